@@ -39,7 +39,7 @@ class Softmax(Primal):
 class Thermostat(Dual):
     def __init__(self, setup):
         super().__init__(setup)
-        self.register_buffer("debt", torch.zeros(len(setup.problem.limits), dtype=torch.float64))
+        self.register_buffer("debt", torch.ones(len(setup.problem.limits), dtype=torch.float64))
 
     def weights(self):
         weights = (self.debt / 2000).clamp(max=1 / (len(self.debt) + 1))

@@ -10,7 +10,8 @@ import polars as pl
 import pytest
 import torch
 
-from cbwlc_torch import Bandit, Policy, Recipe, Run, checkpoints, checks
+from cbwlc_torch import Bandit, Policy, Recipe, Run, checkpoints, checks, experiment
+from cbwlc_torch.cli.compose import compose
 
 STORED = Path(__file__).parent / "checkpoints"
 FACTS = {
@@ -74,12 +75,17 @@ def test_a_finished_run_decides_reports_and_serves(cbwlc, path):
 
 
 @pytest.mark.parametrize("model", ["mlp", "linear", "ogd", "neural_linear", "means", "finite"])
-def test_a_finished_run_warms_a_new_one(train, model):
+def test_a_finished_run_warms_a_new_one(model):
     earlier = STORED / "v1" / "finished" / model
     sizes = ["model.hidden=[4]"] * (model in ("mlp", "neural_linear"))
     job = ["env.context=[chars,lines]", "horizon=100", f"model={model}", *sizes]
-    train(*job, f"warm_start={earlier}")
-    assert pl.read_parquet("run/decisions.parquet")["probability"][0] > 0.9  # a third if cold
+    cold, warm = (
+        experiment.build_run(compose(job + more)).game for more in ([], [f"warm_start={earlier}"])
+    )
+    context = torch.ones(1, warm.problem.features)
+    taught = checkpoints.read(earlier).game().estimate(context)[0]
+    assert torch.allclose(warm.estimate(context)[0], taught, atol=1e-3)
+    assert not torch.allclose(cold.estimate(context)[0], taught, atol=0.05)
 
 
 @stored("live")
@@ -92,7 +98,8 @@ def test_a_live_bandit_takes_its_waiting_feedback_and_keeps_its_cap(path, tmp_pa
     assert bandit.status()["used"]["usd"] == pytest.approx(before["used"]["usd"] + 5)
     bandit.save(tmp_path / "again.ckpt")
     bandit, rng = Bandit.load(tmp_path / "again.ckpt", trust=True), np.random.default_rng(1)
-    for expected_id in range(205, 400):
+    last = 390 if path.stem == "hard_stop" else 400  # it stops once the worst case might not fit
+    for expected_id in range(205, last):
         x = rng.normal()
         choice = bandit.choose({"x": x})
         large = choice.arm == "large"
