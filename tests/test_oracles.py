@@ -63,7 +63,9 @@ def test_linear_is_vovk_azoury_warmuth(described, block):
     context, outcomes = torch.randn(2, 40, 2, generator=generator)
     arm = torch.randint(3, (40,), generator=generator)
     features = torch.tensor([[-1.0], [0.0], [1.0]]) if described else None
-    oracle = oracles.Linear(Setup(replace(PROBLEM, arm_features=features)), regularisation=2)
+    oracle = oracles.Linear(
+        Setup(replace(PROBLEM, arm_features=features), textbook=True), regularisation=2
+    )
     feed(oracle, context, arm, outcomes, block)
 
     basis = np.c_[np.ones(3), np.array([-1, 0, 1]) * 1.5**0.5] if described else np.eye(3)
@@ -81,7 +83,7 @@ def test_linear_is_vovk_azoury_warmuth(described, block):
 
 def test_gradient_descent_by_hand():
     # The gradient -(1, 1) has length sqrt 2, so each weight moves by 0.5 / sqrt 2.
-    oracle = oracles.OnlineGradientDescent(Setup(ONE_ARM))
+    oracle = oracles.OnlineGradientDescent(Setup(ONE_ARM, textbook=True))
     feed(oracle, torch.ones(1, 1), torch.tensor([0]), torch.ones(1, 1))
     assert oracle.predict(torch.ones(1, 1)).item() == pytest.approx(2**-0.5)
 
@@ -154,7 +156,7 @@ def test_costs_that_differ_500_fold_are_each_learned_to_scale():
     feed(oracle, context, arm, torch.stack([0 * cost, cost], 1))
     cheap, dear, untried = oracle.predict(torch.tensor([[1.0, 0.0]]))[0, :, 1].tolist()
     assert [cheap, dear] == pytest.approx([3e-5 * 1.65, 1.5e-2 * 1.65], rel=0.2)
-    assert untried < cheap / 100
+    assert untried < cheap  # as low as any use seen, so that the arm gets tried
 
 
 def test_descent_is_adam_with_weight_decay():
@@ -186,7 +188,7 @@ def test_known_prices_are_used_as_given_and_each_outcome_can_have_its_own_oracle
     predicted = game.oracle.predict(torch.zeros(1, 2))[0]
     assert predicted[:, 1].tolist() == [0, 2, 5]
     assert predicted[0].tolist() == [0, 0, 0, 0]
-    assert predicted[1].tolist() == pytest.approx([1, 2, 0.8 / 4, 1.64 / 3])
+    assert predicted[1].tolist() == pytest.approx([1, 2, 0.4, 0.82])
 
 
 class Broken(nn.Linear):
@@ -206,3 +208,18 @@ def test_a_network_of_the_wrong_size_is_explained():
     }
     with pytest.raises(CbwlcError, match="6 numbers a row"):
         Recipe(model={"network": network}).build(PROBLEM)
+
+
+@pytest.mark.parametrize("hidden", [[], [5], [5, 3]])
+@pytest.mark.parametrize("described", [None, torch.tensor([[1.0, 0], [0, 2], [3, 1]])])
+def test_the_closed_form_gradients_are_autograds(hidden, described):
+    generator = torch.Generator().manual_seed(0)
+    context, outcomes = torch.rand(2, 60, 2, generator=generator)
+    closed, plain = (
+        oracles.MLP(Setup(replace(PROBLEM, arm_features=described)), hidden=hidden) for _ in "ab"
+    )
+    plain._descend_in_closed_form = plain._descend
+    for oracle in (closed, plain):
+        feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
+    assert closed.steps > 50
+    assert torch.allclose(closed.descent.flat, plain.descent.flat, atol=1e-3)

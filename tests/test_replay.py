@@ -74,7 +74,7 @@ def test_oracles_see_only_rows_that_have_gone_by(learn_from):
     run = Run(env, Recipe(model="means"))
     for rounds in run.blocks():
         run.step(rounds)
-        seen = run.game.oracle.members[0].counts.sum()
+        seen = run.game.oracle.members[0].measures.count[:, 0].sum()
         assert seen == (env.position if learn_from == "all" else run.rounds)
 
 

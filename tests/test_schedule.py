@@ -31,7 +31,8 @@ def test_block_lengths_by_hand(horizon, rounds, expected):
 def steps_after_100_rounds(game):
     arm = torch.arange(100) % 2
     game.study(torch.zeros(100, 1), arm, arm[:, None].double())
-    return game.oracle.members[0].steps
+    oracle = game.oracle.members[0]
+    return int(oracle.steps + oracle.credit)  # taken, or owed
 
 
 def test_only_a_long_whole_run_trains_less_at_first():

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from cbwlc_torch.errors import CbwlcError, unknown
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.parts import Setup
 
@@ -32,8 +32,6 @@ class Bank(Oracle):
         super().__init__(setup)
         problem, by_outcome = setup.problem, by_outcome or {}
         learned = {o.name: column for column, o in enumerate(self.targets) if not o.prices}
-        for name in by_outcome.keys() - learned.keys():
-            raise unknown("learned outcome", name, learned, "models")
         usual = [column for name, column in learned.items() if name not in by_outcome]
         groups = [(default, usual)] if usual else []
         groups += [(factory, [learned[name]]) for name, factory in by_outcome.items()]
@@ -79,6 +77,14 @@ class Bank(Oracle):
                     context,
                     arm,
                     outcomes if self.in_order and len(self.members) == 1 else outcomes[:, columns],
+                )
+
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        rows = ~self.is_known[arm, 0]
+        for member, columns in zip(self.members, self.columns, strict=True):
+            if rows.any() and new[columns].any():
+                member.learn_part(
+                    context[rows], arm[rows], outcomes[rows][:, columns], new[columns]
                 )
 
     def capacity(self) -> float:

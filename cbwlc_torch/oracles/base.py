@@ -28,6 +28,15 @@ class Oracle(Part, ABC):
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         """Take in contexts [n, F], played arms [n] and their outcomes [n, M]."""
 
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        """Take in rounds whose outcomes come one by one, as a cost before its reward.
+
+        `outcomes` is NaN where still unknown, and `new` [M] marks what has not been given before.
+        Unless overridden, a round is learned once it is whole.
+        """
+        if not outcomes.isnan().any():
+            self.learn(context, arm, outcomes)
+
     def capacity(self) -> float:
         """The paper's U_0, for preset=paper. Unless overridden, a linear class's: b log(T / b)."""
         shared = self.problem.arm_features

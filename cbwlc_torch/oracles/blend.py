@@ -1,14 +1,27 @@
 """How far to trust the linear part and the network, judged on rounds that they had not seen."""
 
+import math
+
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor, nn
 
-FIRST_TRUST_IN_REWARD, FIRST_TRUST_IN_USE = 0.25, 0.7  # use is as a rule the easier to predict
-PRIOR_STRENGTH = 8.0
-MOST_TRUST = 2.0
-LARGEST_SURPRISE = 3.0  # in deviations; a larger miss counts as one of this size
+from cbwlc_torch.core.moments import LARGEST_SURPRISE
+
+FIRST_TRUST, PRIOR_STRENGTH = 0.5, 8.0  # halfway, and worth about eight telling rounds
+MOST_TRUST = 2.0  # a part that its prior holds back may be doubled, but noise must not run away
 # A part that is ignored early steers no choices, and so never gets the data that would prove it.
+# Every network overfits at first, too, and for as long that is no reason to stifle it.
 EARLY_TRUST, EARLY_ROUNDS = 0.8, 300
+WANTED_TRUST = 0.85  # a network that is trusted less than this is fitting noise
+CAUTION_SPEED = 3.0  # the log of its prior's growth as the data grow e-fold, at no trust
+
+
+def next_caution(caution: float, trust: float, novelty: float, rounds: int) -> float:
+    """The factor on the network's prior. `novelty` is the share of all rounds just judged."""
+    growth = math.exp(CAUTION_SPEED * (WANTED_TRUST - trust) * novelty)
+    return min(1 + rounds / EARLY_ROUNDS, max(1.0, caution * growth))
 
 
 class Blend(nn.Module):
@@ -18,48 +31,50 @@ class Blend(nn.Module):
     what lets one network size serve a noisy log and a clean table alike.
     """
 
-    prior: Tensor  # [M, 1]
     trust: Tensor  # [M, 2]
     curvature: Tensor  # [M, 2, 2]
     pull: Tensor  # [M, 2]
 
-    def __init__(self, is_use: Tensor) -> None:
+    def __init__(self, outcomes: int) -> None:
         super().__init__()
-        outcomes, first = (
-            len(is_use),
-            torch.where(is_use, FIRST_TRUST_IN_USE, FIRST_TRUST_IN_REWARD),
-        )
-        self.register_buffer("prior", first[:, None], persistent=False)
-        self.register_buffer("trust", self.prior.repeat(1, 2))
+        self.register_buffer("trust", torch.full((outcomes, 2), FIRST_TRUST))
         self.register_buffer("curvature", torch.zeros(outcomes, 2, 2))
         self.register_buffer("pull", torch.zeros(outcomes, 2))
 
     def learn(
         self,
-        parts: Tensor,
-        offset: Tensor,
-        target: Tensor,
-        precision: Tensor,
+        parts: np.ndarray,
+        offset: np.ndarray,
+        target: np.ndarray,
+        precision: np.ndarray,
         kept: float,
         rounds: int,
-    ) -> None:
-        """One Newton step from logits in two `parts` [n, M, 2]; the other tensors are [n, M]."""
-        logit = (parts * self.trust).sum(2)
-        chance = (offset + logit).sigmoid()
+    ) -> np.ndarray:
+        """One Newton step from logits in two `parts` [n, M, 2]; the other arrays are [n, M].
+
+        Returns what the blend had expected of these rounds.
+        """
+        buffers = self.trust, self.curvature, self.pull
+        trust, curvature, pull = (buffer.cpu().numpy() for buffer in buffers)
+        logit = (parts * trust).sum(2)
+        chance: np.ndarray = expit(offset + logit)
         error = target - chance
         # The secant keeps one confident miss from throwing the weights far.
-        slope = (chance * (1 - chance)).maximum(error.abs() / 4)
-        # An arm whose outcome has never varied claims a precision that its first miss disproves.
-        precision = precision.minimum(LARGEST_SURPRISE**2 * slope / error.square().clamp(min=1e-30))
-        by_outcome = parts.permute(1, 2, 0)  # [M, 2, n]
-        weighted = by_outcome * (precision * slope).T[:, None]
-        self.curvature.mul_(kept).add_(weighted @ by_outcome.mT)
-        working = precision * (slope * logit + error)
-        self.pull.mul_(kept).add_((by_outcome * working.T[:, None]).sum(2))
+        slope = np.maximum(chance * (1 - chance), np.abs(error) / 4)
+        # An arm whose outcome has hardly varied claims a precision that a large miss disproves.
+        precision = np.minimum(precision, LARGEST_SURPRISE**2 * slope / (error**2 + 1e-30))
+        curvature = kept * curvature + np.einsum("nm,nmi,nmj->mij", precision * slope, parts, parts)
+        pull = kept * pull + np.einsum("nm,nmi->mi", precision * (slope * logit + error), parts)
         # Two sweeps of coordinate descent keep to the bounds, which a clamped solve would not.
-        pull, cross = self.pull + PRIOR_STRENGTH * self.prior, self.curvature[:, 0, 1]
-        own = self.curvature.diagonal(dim1=1, dim2=2) + PRIOR_STRENGTH
         least = EARLY_TRUST / (1 + rounds / EARLY_ROUNDS)
         for part in (0, 1, 0, 1):
-            free = (pull[:, part] - cross * self.trust[:, 1 - part]) / own[:, part]
-            self.trust[:, part] = free.clamp_(least, MOST_TRUST)
+            free = (
+                pull[:, part]
+                + PRIOR_STRENGTH * FIRST_TRUST
+                - curvature[:, 0, 1] * trust[:, 1 - part]
+            )
+            free /= curvature[:, part, part] + PRIOR_STRENGTH
+            trust[:, part] = np.minimum(np.maximum(free, least), MOST_TRUST)
+        for buffer, values in zip(buffers, (trust, curvature, pull), strict=True):
+            buffer.copy_(torch.from_numpy(values))
+        return chance

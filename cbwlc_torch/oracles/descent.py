@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardshrink
 
-MOMENTUM, SECOND_MOMENTUM = 0.9, 0.99
+MOMENTUM, SECOND_MOMENTUM = 0.9, 0.99  # Adam's own, with a memory cut to fit runs of 1,000 steps
 TINY = 1e-16  # anything smaller is cut to 0, since subnormal numbers are very slow
 
 
@@ -36,14 +36,19 @@ class Descent(nn.Module):
         self.sizes = [weight.numel() for weight in self.weights]
         self.first, self.second = torch.zeros(sum(self.sizes)), torch.zeros(sum(self.sizes))
         self.steps = 0
-        self.flat = self.flat_average = self.decay = torch.zeros(0)
+        self.flat = self.flat_average = self.decay = self.gradient = torch.zeros(0)
+        self.gradients: list[Tensor] = []  # views of `gradient`, one for each weight
 
     def prepare(self, decays: Sequence[float]) -> None:
         """Call before a series of steps, with each tensor's weight decay; the last repeats."""
-        if self.flat.data_ptr() != self.weights[0].data_ptr():  # at first, or after a move or copy
+        ends = (self.flat, self.weights), (self.gradient, self.gradients or self.weights)
+        # At first, or after a move or a copy, the parts are not views of the whole.
+        if any(whole.data_ptr() != parts[0].data_ptr() for whole, parts in ends):
             self.flat, self.flat_average = _flatten(self.weights), _flatten(self.averages)
             self.first, self.second = self.first.to(self.flat), self.second.to(self.flat)
-            self.decay = torch.empty_like(self.flat)
+            self.decay, self.gradient = torch.empty_like(self.flat), torch.empty_like(self.flat)
+            parts = zip(self.gradient.split(self.sizes), self.weights, strict=True)
+            self.gradients = [part.view_as(weight) for part, weight in parts]
         self.decay.fill_(decays[-1])
         for part, decay in zip(self.decay.split(self.sizes), decays[:-1], strict=False):
             part.fill_(decay)
@@ -54,7 +59,12 @@ class Descent(nn.Module):
         with torch.enable_grad():
             loss = torch.cat(tuple(outputs)).flatten().dot(torch.cat(tuple(slopes)).flatten())
         parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)
-        gradient = torch.cat([part.reshape(-1) for part in parts]).addcmul_(self.decay, self.flat)
+        torch.cat([part.reshape(-1) for part in parts], out=self.gradient)
+        self.follow_gradient(rate)
+
+    def follow_gradient(self, rate: float) -> None:
+        """One step, once `gradients` have been written."""
+        gradient = self.gradient.addcmul_(self.decay, self.flat)
         self.steps += 1
         self.first.lerp_(gradient, 1 - MOMENTUM)
         self.second.lerp_(gradient.square_().clamp_(min=TINY), 1 - SECOND_MOMENTUM)

@@ -18,15 +18,19 @@ class DirectLagrangian(nn.Module):
     keeps its inputs and its target within [-1, 1] however high the prices go.
     """
 
+    origins: Tensor
     magnitudes: Tensor
 
     def __init__(self, setup: Setup, inner: OracleFactory) -> None:
         super().__init__()
         problem = setup.problem
-        sizes = [
-            max(map(abs, o.known_range("game.regress_on=lagrangian"))) for o in problem.outcomes
-        ]
-        self.register_buffer("magnitudes", torch.tensor(sizes).clamp(min=1e-30), persistent=False)
+        low, high = torch.tensor(
+            [outcome.known_range("game.regress_on=lagrangian") for outcome in problem.outcomes]
+        ).T
+        origins = torch.zeros_like(low) if setup.textbook else (low + high) / 2
+        sizes = (high - origins).maximum(origins - low)
+        self.register_buffer("origins", origins)
+        self.register_buffer("magnitudes", sizes.clamp(min=1e-30))
         widened = replace(problem, features=(problem.features + 1) * len(sizes))
         self.inner = inner(replace(setup, problem=widened, targets=(Outcome("lagrangian", -1, 1),)))
 
@@ -38,8 +42,9 @@ class DirectLagrangian(nn.Module):
 
     def scores(self, context: Tensor, coefficients: Tensor) -> Tensor:
         inputs, size = self._inputs(context, coefficients)
-        return size * self.inner.predict(inputs)[..., 0]
+        return size * self.inner.predict(inputs)[..., 0] + self.origins @ coefficients
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor, coefficients: Tensor) -> None:
         inputs, size = self._inputs(context, coefficients)
-        self.inner.learn(inputs, arm, (outcomes.float() @ coefficients / size)[:, None].double())
+        target = (outcomes - self.origins).float() @ coefficients / size
+        self.inner.learn(inputs, arm, target[:, None].double())

@@ -1,21 +1,22 @@
 """The Vovk-Azoury-Warmuth forecaster."""
 
+import numpy as np
 from torch import Tensor
 
 from cbwlc_torch.errors import number
-from cbwlc_torch.oracles.base import Oracle
+from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.oracles.ridge import Ridge
 from cbwlc_torch.parts import Setup
 
 
-class Linear(Oracle):
+class Linear(Residual):
     """Ridge regression that counts the row to be predicted among its features.
 
     By Sherman and Morrison that divides the ridge prediction by 1 + phi' A^-1 phi.
 
     >>> import torch
     >>> from cbwlc_torch import Problem, Setup
-    >>> oracle = Linear(Setup(Problem(arms=("only",), horizon=10)))
+    >>> oracle = Linear(Setup(Problem(arms=("only",), horizon=10), textbook=True))
     >>> oracle.learn(torch.zeros(2, 0), torch.tensor([0, 0]), torch.tensor([[1.0], [1.0]]))
     >>> oracle.predict(torch.zeros(1, 0))  # 2 / (1 + 2 + 1)
     tensor([[[0.5000]]])
@@ -28,7 +29,12 @@ class Linear(Oracle):
         self.ridge = Ridge(self.features, self.arms, len(self.targets), penalty, shared)
 
     def predict(self, context: Tensor) -> Tensor:
-        return self.ridge.fitted(context) / self.ridge.leverage(context).add_(1)[..., None]
+        centre, level = self.centres()
+        shrinkage = self.ridge.leverage(context).add_(1)[..., None]
+        return context.new_tensor(level).addcdiv(self.ridge.fitted(context, centre), shrinkage)
 
-    def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
+    def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.ridge.add(context, arm, outcomes, self.retention(len(arm)))
+
+    def retract(self, found_wild: np.ndarray) -> None:
+        self.ridge.flatten(found_wild, self.means.measures.mean)

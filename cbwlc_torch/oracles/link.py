@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from cbwlc_torch.oracles.means import Means
 
 LARGEST_GAIN = 1.5  # a fair coin would have 2, and rarer events more; less learns more steadily
-EDGE = 1e-7
+EDGE = 1e-7  # as near to the end of a range as float32 can tell
 
 
 @dataclass(frozen=True)
@@ -16,38 +18,48 @@ class Link:
 
     An output of 0 gives the arm's mean, and 1 adds about one of its deviations. So a coin flip
     gets logistic regression, and a small cost gets its mean times exp(output), however much the
-    arms differ in size. The loss is log loss, weighted by the inverse of the arm's dispersion.
+    arms differ in size. The loss is log loss, weighted by the inverse of the arm's dispersion. An
+    outcome that has never varied for an arm says nothing of the context, and has no weight.
     """
 
     low: Tensor  # [M]
     span: Tensor
-    offset: Tensor  # [K, M]
-    gain: Tensor
-    weight: Tensor  # of the residual, in the gradient with respect to the output
+    by_arm: Tensor  # [K, 6, M]: what `for_rounds` needs, in one place to look up
 
     @classmethod
-    def of(cls, means: Means) -> "Link":
-        low, high = means.bounds()
-        span = high - low
-        divisor = span.clamp(min=1e-30)
-        mean, variance = means.moments()
-        share = ((mean - low) / divisor).clamp(EDGE, 1 - EDGE)
+    def of(cls, means: Means, device: torch.device) -> "Link":
+        (low, high), seen = means.bounds(), means.measures
+        span = np.where(high > low, high - low, 1.0)
+        mean, variance = means.estimates()
+        share = ((mean - low) / span).clip(EDGE, 1 - EDGE)
         slope = share * (1 - share)
         # Few rounds say little of an arm's spread, so start from the widest that its mean allows.
-        doubt = (slope * LARGEST_GAIN).square() / (means.counts + 1)
-        deviation = (variance / divisor.square() + doubt).minimum(slope).sqrt()
-        gain = (deviation / slope).clamp(max=LARGEST_GAIN)
-        weight = gain * slope / deviation.square()
-        return cls(*(part.float() for part in (low, span, share.logit(), gain, weight)))
-
-    def for_arms(self, arm: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The offset, gain and weight for each of these arms, [n, M] each."""
-        return (
-            self.offset.index_select(0, arm),
-            self.gain.index_select(0, arm),
-            self.weight.index_select(0, arm),
+        doubt = (slope * LARGEST_GAIN) ** 2 / (seen.count + 1)
+        deviation = np.sqrt(np.minimum(variance / span**2 + doubt, slope))
+        has_varied = seen.high > seen.low
+        gain = np.minimum(deviation / slope, LARGEST_GAIN) * has_varied
+        precision = slope / deviation**2 * has_varied
+        least, most = (((end - low) / span).clip(0, 1) for end in (seen.low, seen.high))
+        parts = np.log(share / (1 - share)), gain, precision, deviation, least, most
+        foot, width, by_arm = (
+            torch.tensor(part, dtype=torch.float32, device=device)
+            for part in (low, high - low, np.stack(parts, 1))
         )
+        return cls(foot, width, by_arm.expand(means.arms, -1, -1))
 
-    def shares(self, outcomes: Tensor) -> Tensor:
-        """Outcomes on the scale of the sigmoid."""
-        return (outcomes - self.low) / self.span.clamp(min=1e-30)
+    @property
+    def offset(self) -> Tensor:
+        return self.by_arm[:, 0]
+
+    @property
+    def gain(self) -> Tensor:
+        return self.by_arm[:, 1]
+
+    def for_rounds(self, arm: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
+        """The offset, gain, precision, deviation and target of each round, [n, M] each.
+
+        The target is the outcome on the sigmoid's scale. One that is not known has no precision.
+        """
+        offset, gain, precision, deviation, least, most = self.by_arm.index_select(0, arm).unbind(1)
+        target = ((outcomes - self.low) / self.span).clamp_(least, most)
+        return offset, gain, precision * (target == target), deviation, target.nan_to_num_()

@@ -1,69 +1,86 @@
-"""Each arm's running mean: an oracle that ignores the context, and the base of the neural one."""
+"""Each arm's running mean: an oracle that ignores the context, and the base of the others."""
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.moments import Measures, Moments, merged
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.parts import Setup
 
+ROUNDS_TO_JUDGE = 3  # the fewest in which a wild outcome can be told from the others
+
 
 class Means(Oracle):
-    """Each arm starts with one made-up round of the highest reward and no use, to get it tried.
+    """Each arm starts with one made-up round, to get it tried.
 
-    With `pooled`, all arms share one mean.
+    That round has the highest reward seen. Its use is the one most kind to the limit, and counts
+    only until the arm has a use of its own. With `pooled`, all arms share one mean.
     """
-
-    counts: Tensor  # [K, 1]
-    totals: Tensor  # [K, M]
-    squares: Tensor
-    low: Tensor  # [M]: the declared range, widened by what is seen
-    high: Tensor
-    is_use: Tensor
 
     def __init__(self, setup: Setup, *, pooled: bool = False) -> None:
         super().__init__(setup)
-        self.pooled = pooled
-        shape = (1 if pooled else self.arms, len(self.targets))
-        self.register_buffer("counts", torch.zeros(shape[0], 1, dtype=torch.float64))
-        self.register_buffer("totals", torch.zeros(shape, dtype=torch.float64))
-        self.register_buffer("squares", torch.zeros(shape, dtype=torch.float64))
-        is_use = torch.tensor([target in setup.problem.resources for target in self.targets])
-        low = self.totals.new_tensor([math.inf if t.low is None else t.low for t in self.targets])
-        high = low.new_tensor([-math.inf if t.high is None else t.high for t in self.targets])
-        self.register_buffer("is_use", is_use, persistent=False)
-        self.register_buffer("low", torch.where(is_use, low.clamp(max=0), low))
-        self.register_buffer("high", torch.where(is_use, high.clamp(min=0), high))
+        self.pooled, problem = pooled, setup.problem
+        self.is_use = [target in problem.resources for target in self.targets]
+        self.moments = Moments(1 if pooled else self.arms, [not use for use in self.is_use])
+        self.hope = np.ones(len(self.targets))  # the good side: 1 high, -1 low, 0 both or neither
+        self.pace = np.full(len(self.targets), np.nan)  # where one limit says which side that is
+        for column in np.flatnonzero(self.is_use):
+            limits = [c for c in problem.limits if c.resource == self.targets[column].name]
+            self.hope[column] = -sum({limit.sign for limit in limits})
+            if self.hope[column]:
+                self.pace[column] = problem.pace(limits[0])
+
+    @property
+    def measures(self) -> Measures:
+        return self.moments.measures
+
+    def rows(self, arm: Tensor) -> np.ndarray:
+        """Where these arms stand in `measures`."""
+        return np.zeros(len(arm), int) if self.pooled else arm.cpu().numpy()
+
+    def add(self, arm: Tensor, outcomes: Tensor) -> Tensor:
+        """Take in outcomes, NaN for those not known, and return them with wild ones pulled in."""
+        if self.setup.memory:
+            self.moments.fade(self.retention(len(arm)))
+        usual = self.moments.add(self.rows(arm), outcomes.double().cpu().numpy())
+        return torch.from_numpy(usual).to(outcomes.device)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
-        outcomes = outcomes.double()
-        if self.setup.memory:
-            for moment in (self.counts, self.totals, self.squares):
-                moment.mul_(self.retention(len(arm)))
-        rows = torch.zeros_like(arm) if self.pooled else arm
-        self.counts += rows.bincount(minlength=len(self.counts))[:, None]
-        index = rows[:, None].expand_as(outcomes)
-        self.totals.scatter_add_(0, index, outcomes)
-        self.squares.scatter_add_(0, index, outcomes.square())
-        low, high = outcomes.T.contiguous().aminmax(dim=1)
-        torch.minimum(self.low, low, out=self.low)
-        torch.maximum(self.high, high, out=self.high)
+        self.add(arm, outcomes)
 
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        return self.low.nan_to_num(posinf=0), self.high.nan_to_num(neginf=0)
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        self.learn(context, arm, outcomes.where(new, math.nan))
 
-    def moments(self) -> tuple[Tensor, Tensor]:
-        """The mean and the variance of each arm's outcomes, [K, M] each, prior included."""
-        prior = self.bounds()[1].masked_fill(self.is_use, 0)
-        counts = self.counts + 1
-        mean = (self.totals + prior) / counts
-        variance = ((self.squares + prior.square()) / counts - mean.square()).clamp(min=0)
-        return mean.expand(self.arms, -1), variance.expand(self.arms, -1)
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The usual range of each outcome. Some arm must keep a limit, so it reaches the pace."""
+        seen = zip(self.measures.lowest.tolist(), self.measures.highest.tolist(), strict=True)
+        low, high = np.array([t.usual_range(*s) for t, s in zip(self.targets, seen, strict=True)]).T
+        is_void = (low == high) & (self.measures.lowest > self.measures.highest)
+        low, high = (np.where(is_void & ~np.isnan(self.pace), self.pace, e) for e in (low, high))
+        return (
+            np.where(self.hope < 0, np.fmin(low, self.pace), low),
+            np.where(self.hope > 0, np.fmax(high, self.pace), high),
+        )
+
+    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of each arm's outcomes, [K or 1, M], made-up round included."""
+        seen, (low, high) = self.measures, self.bounds()
+        made_up = np.where(self.hope > 0, high, np.where(self.hope < 0, low, seen.centre))
+        # While no arm is known to keep a limit, none is written off on an outcome or two.
+        keeps = (seen.count > 0) & (self.hope * (seen.mean - self.pace) >= 0)
+        in_doubt = ~np.isnan(self.pace) & ~keeps.any(0) & (seen.count < ROUNDS_TO_JUDGE)
+        in_doubt &= self.setup.memory is None
+        believed = (seen.count * ~in_doubt, seen.mean, seen.scatter * ~in_doubt)
+        weight = 1.0 * (~np.array(self.is_use) | (believed[0] == 0))
+        count, mean, scatter = merged(believed, (weight, made_up, 0))
+        return mean, scatter / count
 
     def predict(self, context: Tensor) -> Tensor:
-        return self.moments()[0].float().expand(len(context), -1, -1)
+        return context.new_tensor(self.estimates()[0]).expand(len(context), self.arms, -1)
 
     def capacity(self) -> float:
-        size = len(self.counts)
+        size = 1 if self.pooled else self.arms
         return ((self.setup.switches or 0) + 1) * size * math.log1p(self.problem.horizon / size)

@@ -5,32 +5,41 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles.base import Oracle
-from cbwlc_torch.oracles.blend import Blend
+from cbwlc_torch.oracles.blend import Blend, next_caution
+from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent
+from cbwlc_torch.oracles.gradients import HeadPass, PerceptronPass
 from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
 from cbwlc_torch.oracles.replay import Replay
 from cbwlc_torch.parts import Setup
+from cbwlc_torch.schedule import SHARE_OF_PAST
 
 # Prior precisions of the linear part. Arms are expected to differ less than contexts do.
-LINEAR_PRIORS = {"common": 8.0, "own": 40.0, "bias": 8.0}
-ROUNDS_A_STEP_AT_MOST = 1000
+COMMON_PRIOR, OWN_PRIOR = 8.0, 40.0
+LINEAR_PRIORS = {"common": COMMON_PRIOR, "own": OWN_PRIOR, "bias": COMMON_PRIOR}
+ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still learns
+# A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
 SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 512, 64
-NEWEST_SHARE = 1 / 8  # of a batch, drawn from the rounds that no step has seen
-STEPS_DRAWN_AT_ONCE = 16
-STEPS_TO_SLOW_DOWN, SLOWEST_RATE = 10_000, 0.1
-AVERAGED_SHARE, MOST_STEPS_AVERAGED = 1 / 40, 200  # of the steps so far
+STEPS_AT_ONCE = 16  # that many share the cost of drawing rows and judging the parts
+AVERAGED_SHARE = 1 / 40  # of the steps so far: enough to still their noise, too few to lag
 ROWS_IN_VIEW = 50_000  # about what the averaged steps draw; more rows do not lessen their noise
-JUDGED_ROWS = 256
-WANTED_TRUST, CAUTION_SPEED, MOST_CAUTION = 0.85, 3.0, 100.0
-ROUNDS_TO_EARN_CAUTION = 300  # every network overfits at first; that is no reason to stifle it
 DRIFTING_EFFORT = 1 / 8  # once the memory is full, steps would otherwise never thin out
+
+
+def _slopes(straight: Tensor, curved: Tensor, *rounds: Tensor) -> list[Tensor]:
+    """Of the log loss. The linear part fits alone, and the network fits what it leaves."""
+    offset, gain, weight, target = rounds
+    alone = offset.addcmul(gain, straight)
+    together = alone.addcmul(gain, curved)
+    return [logit.sigmoid_().sub_(target).mul_(weight) for logit in (alone, together)]
 
 
 class MLP(Oracle):
@@ -65,7 +74,10 @@ class MLP(Oracle):
         self.caution = 1.0  # the factor on weight_decay
         shared, outcomes = setup.problem.arm_features, len(self.targets)
         self.means = Means(setup, pooled=shared is not None)
-        self.blend = Blend(self.means.is_use)
+        self.blend = Blend(outcomes)
+        self.changes = Changes(
+            1 if shared is not None else self.arms, outcomes, self.problem.horizon
+        )
         capacity = min(whole("model.replay", replay), int(setup.memory or replay))
         self.replay = Replay(capacity, self.features, outcomes)
 
@@ -92,7 +104,7 @@ class MLP(Oracle):
     @property
     def link(self) -> Link:
         if self._link is None:
-            self._link, self._readout = Link.of(self.means), None
+            self._link, self._readout = Link.of(self.means, self.replay.rows.device), None
         return self._link
 
     def _inputs(self, context: Tensor) -> Tensor:
@@ -126,14 +138,19 @@ class MLP(Oracle):
         self.credit += earned + len(arm) / ROUNDS_A_STEP_AT_MOST
         self.unseen += len(arm)
         self.replay.add(context, arm, outcomes)
-        if self.credit >= 1 or self.replay.added == 1 or 2 * self.unseen > self.replay.capacity:
+        is_worth_it = self.credit >= (1 if self.unseen >= SHARE_OF_PAST * before else STEPS_AT_ONCE)
+        if is_worth_it or self.replay.added == 1 or 2 * self.unseen > self.replay.capacity:
             self._catch_up()
+
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        self.learn(context, arm, outcomes.where(new, math.nan))
 
     def _catch_up(self) -> None:
         newest = self.replay.latest(self.unseen)
-        if self.steps:
-            self._judge(*(tensor[:JUDGED_ROWS] for tensor in newest))
+        changed = self._judge(*(t[:LARGEST_BATCH] for t in newest)) if self.steps else []
         self.means.learn(*newest)
+        for arm, column, since in changed:
+            self._start_afresh(arm, column, since)
         self._link = None
         steps, self.credit = int(self.credit), self.credit % 1
         if steps and self.is_built_in:
@@ -148,62 +165,82 @@ class MLP(Oracle):
                 kept.copy_(now)
         self.unseen = 0
 
+    def _start_afresh(self, arm: int, column: int, since: int) -> None:
+        """The network's output is in the arm's own deviations, so what it knows still holds."""
+        later = self.replay.erase(arm, column, since).cpu().numpy()
+        outcomes = np.full((len(later), len(self.targets)), np.nan)
+        outcomes[:, column] = later
+        self.means.moments.forget(arm, column)
+        self.means.moments.add(np.full(len(later), arm), outcomes)
+
     def _columns(self, arm: Tensor) -> Tensor:
         """Where the played arms' outputs stand in a network's row, [n, M]."""
         outcomes = len(self.targets)
         return torch.arange(outcomes, device=arm.device).add(arm[:, None], alpha=outcomes)
 
-    def _judge(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
-        """Weigh the two parts, and the network's prior, by rounds that neither has seen."""
+    def _judge(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> list[tuple[int, int, int]]:
+        """Weigh the two parts, and the network's prior, by rounds that neither has seen.
+
+        Returns the uses that have changed, as `Changes.watch` does.
+        """
         link, inputs, columns = self.link, self._inputs(context), self._columns(arm)
         models = (self.steady_linear, self.steady_network)
         parts = torch.stack([model(inputs).flatten(1).gather(1, columns) for model in models], 2)
-        offset, gain, weight = link.for_arms(arm)
+        facts = torch.stack([*link.for_rounds(arm, outcomes), (outcomes - link.low) / link.span])
+        offset, gain, precision, deviation, target, unclipped = facts.cpu().numpy()
         novelty = self.unseen / max(self.replay.added, self.unseen)
         kept = (1 - novelty) ** 2 * self.retention(self.unseen)  # early verdicts go out of date
-        self.blend.learn(
-            parts * gain[..., None],
-            offset,
-            link.shares(outcomes).clamp(0, 1),
-            weight / gain,
-            kept,
-            self.replay.added,
-        )
-        distrust = WANTED_TRUST - self.blend.trust[:, 1].mean().item()
-        growth = math.exp(CAUTION_SPEED * distrust * min(novelty, 0.02 * self.unseen))
-        most = min(MOST_CAUTION, 1 + self.replay.added / ROUNDS_TO_EARN_CAUTION)
-        self.caution = min(most, max(1.0, self.caution * growth))
+        logits = parts.cpu().numpy() * gain[..., None]
+        expected = self.blend.learn(logits, offset, target, precision, kept, self.replay.added)
+        trust = self.blend.trust[:, 1].mean().item()
+        self.caution = next_caution(self.caution, trust, novelty, self.replay.added)
+        if self.means.pooled or not any(self.means.is_use):
+            return []
+        is_watched = (precision > 0) & self.means.is_use
+        errors = np.where(is_watched, (unclipped - expected) / deviation, np.nan)
+        return self.changes.watch(arm.cpu().numpy(), errors, self.replay.added - self.unseen)
 
     def _batches(self, steps: int) -> Iterator[tuple[Tensor, ...]]:
         link, rows = self.link, len(self.replay)
         size = min(max(rows // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
-        for first in range(0, steps, STEPS_DRAWN_AT_ONCE):
-            count = min(STEPS_DRAWN_AT_ONCE, steps - first)
+        for first in range(0, steps, STEPS_AT_ONCE):
+            count = min(STEPS_AT_ONCE, steps - first)
             ages = torch.randint(rows, (count, size), generator=self.generator)
-            ages[:, : min(int(size * NEWEST_SHARE), self.unseen)].remainder_(self.unseen)
             context, arm, outcomes = self.replay.by_age(ages.view(-1))
-            offset, gain, weight = link.for_arms(arm)
-            inputs, target = self._inputs(context).contiguous(), link.shares(outcomes)
-            drawn = inputs, self._columns(arm), offset, gain, weight / size, target
+            offset, gain, precision, _, target = link.for_rounds(arm, outcomes)
+            inputs, weight = self._inputs(context).contiguous(), precision.mul_(gain).div_(size)
+            drawn = inputs, self._columns(arm), offset, gain, weight, target
             yield from [drawn] if count == 1 else zip(*(t.split(size) for t in drawn), strict=True)
 
     def _train(self, steps: int) -> None:
-        rate = self.learning_rate * max(SLOWEST_RATE, (1 + self.steps / STEPS_TO_SLOW_DOWN) ** -0.5)
         rows = len(self.replay)
         decays = [prior / rows for prior in LINEAR_PRIORS.values()]
         self.descent.prepare([*decays, self.weight_decay * self.caution / min(rows, ROWS_IN_VIEW)])
-        for inputs, columns, offset, gain, weight, target in self._batches(steps):
+        descend = self._descend_in_closed_form if self.is_built_in else self._descend
+        descend(self._batches(steps))
+        self.steps += steps
+        window = max(1.0, AVERAGED_SHARE * self.steps)
+        self.descent.average(1 - (1 - 1 / window) ** steps)
+
+    def _descend(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
+        for inputs, columns, *rounds in batches:
             with torch.enable_grad():
                 straight = self.linear.forward(inputs).gather(1, columns)
                 curved = self.network(inputs).flatten(1).gather(1, columns)
-            # The linear part fits alone, and the network fits what it leaves.
-            alone = offset.addcmul(gain, straight.detach())
-            together = alone.addcmul(gain, curved.detach())
-            slopes = [logit.sigmoid_().sub_(target).mul_(weight) for logit in (alone, together)]
-            self.descent.step([straight, curved], slopes, rate)
-        self.steps += steps
-        window = min(MOST_STEPS_AVERAGED, max(1.0, AVERAGED_SHARE * self.steps))
-        self.descent.average(1 - (1 - 1 / window) ** steps)
+            slopes = _slopes(straight.detach(), curved.detach(), *rounds)
+            self.descent.step([straight, curved], slopes, self.learning_rate)
+
+    def _descend_in_closed_form(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
+        assert isinstance(self.network, Perceptron)
+        linear = HeadPass(self.linear, self.descent.gradients[:3])
+        network = PerceptronPass(self.network, self.descent.gradients[3:])
+        with torch.inference_mode():
+            for inputs, columns, *rounds in batches:
+                outputs = linear.forward(inputs, columns), network.forward(inputs, columns)
+                alone, together = _slopes(*outputs, *rounds)
+                linear.backward(alone, columns)
+                network.backward(together, columns)
+                self.descent.follow_gradient(self.learning_rate)
 
     def train(self, mode: bool = True) -> Self:
         """One copy always trains and the other always predicts, whatever a caller's mode."""

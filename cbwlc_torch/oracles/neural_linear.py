@@ -23,7 +23,7 @@ class NeuralLinear(Oracle):
     tenth, they are renewed and the fit is made again from the replay.
     """
 
-    saved = ("since_refit",)
+    saved = ("since_refit", "is_centred")
 
     def __init__(
         self,
@@ -42,23 +42,36 @@ class NeuralLinear(Oracle):
         penalty = number("model.regularisation", regularisation, 0)
         self.ridge = Ridge(width, self.arms, len(self.targets), penalty, setup.problem.arm_features)
         self.since_refit = 0
+        self.is_centred = True  # on the arms' means; a fit of format 1 is so from its next refit
 
     def _design(self, context: Tensor) -> Tensor:
         return torch.cat([context, self.frozen.embed(context)], 1) if self.features else context
 
     def predict(self, context: Tensor) -> Tensor:
-        return self.ridge.fitted(self._design(context)).clamp(*self._bounds())
-
-    def _bounds(self) -> tuple[Tensor, Tensor]:
-        low, high = self.teacher.means.bounds()
-        return low.float(), high.float()
+        means = self.teacher.means
+        centre, level = (self.is_centred * m for m in (means.measures.mean, means.estimates()[0]))
+        predicted = self.ridge.fitted(self._design(context), centre).add_(context.new_tensor(level))
+        return predicted.clamp_(*map(context.new_tensor, means.bounds()))
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.teacher.learn(context, arm, outcomes)
+        self._fit(context, arm, outcomes)
+
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        self.teacher.learn_part(context, arm, outcomes, new)
+        if not outcomes.isnan().any():
+            self._fit(context, arm, outcomes)
+
+    def _fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.since_refit += len(arm)
         replay, kept = self.teacher.replay, self.retention(len(arm))
         if self.since_refit >= (REFIT_GROWTH - 1) * min(replay.added, 4 * replay.capacity):
             self.frozen.load_state_dict(self.teacher.steady_network.state_dict())
             (context, arm, outcomes), kept = replay.latest(len(replay)), 0.0
-            self.since_refit = 0
-        self.ridge.add(self._design(context), arm, outcomes, kept)
+            self.since_refit, self.is_centred = 0, True
+        seen, rows = self.teacher.means.measures, self.teacher.means.rows(arm)
+        low, high, mean = (
+            outcomes.new_tensor(part[rows]) for part in (seen.low, seen.high, seen.mean)
+        )
+        usual = outcomes.clamp(low, high).where(~outcomes.isnan() & (low <= high), mean)
+        self.ridge.add(self._design(context), arm, usual, kept)

@@ -40,6 +40,14 @@ class Replay(nn.Module):
         )
         return rows[:, : self.features], rows[:, -1].long(), rows[:, self.features : -1]
 
+    def erase(self, arm: int, outcome: int, before: int) -> Tensor:
+        """Make that outcome of that arm unknown in the rounds `before`. Returns the later ones."""
+        ages = torch.arange(len(self), device=self.rows.device)
+        places = (self.added - 1 - ages) % self.capacity
+        is_arms, is_early = self.rows[places, -1] == arm, ages >= self.added - before
+        self.rows[places[is_arms & is_early], self.features + outcome] = torch.nan
+        return self.rows[places[is_arms & ~is_early], self.features + outcome]
+
     def latest(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         return self.by_age(torch.arange(min(count, len(self))))
 

@@ -1,5 +1,6 @@
 """Exact online ridge regression, on features of the context and the arm."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -84,11 +85,20 @@ class Ridge(nn.Module):
         self.inverse[models] = inverse
         self.coefficients[models] = inverse @ self.moment[models]
 
-    def fitted(self, context: Tensor) -> Tensor:
-        """The ridge predictions, [n, K, M]."""
+    def flatten(self, cells: np.ndarray, levels: np.ndarray) -> None:
+        """For these `cells` [models, M], pretend that every outcome so far was at its level."""
+        flat = self.gram[:, :, :1] * self.gram.new_tensor(levels)[:, None]
+        chosen = torch.from_numpy(cells).to(flat.device)[:, None]
+        self.moment.copy_(flat.where(chosen, self.moment))
+        self.coefficients.copy_(self.inverse @ self.moment)
+
+    def fitted(self, context: Tensor, centre: np.ndarray) -> Tensor:
+        """The ridge predictions [n, K, M] of the outcomes less their `centre` [models, M]."""
         design = with_intercept(context)
         outcomes = self.moment.shape[2]
-        weights = self.coefficients.float().view(-1, design.shape[1], outcomes)
+        of_ones = self.inverse @ self.gram[:, :, :1]  # the fit is linear in the outcomes
+        weights = self.coefficients - of_ones * of_ones.new_tensor(centre)[:, None]
+        weights = weights.float().view(-1, design.shape[1], outcomes)
         fitted = (design @ weights.transpose(0, 1).flatten(1)).view(len(design), -1, outcomes)
         return fitted if self.basis is None else self.basis @ fitted
 

@@ -1,0 +1,61 @@
+"""What the linear oracles share: they learn how outcomes differ from their arm's mean."""
+
+import math
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbwlc_torch.oracles.base import Oracle
+from cbwlc_torch.oracles.means import Means
+from cbwlc_torch.parts import Setup
+
+
+class Residual(Oracle):
+    """Predicts the arm's mean and a correction, so that no shift of an outcome can matter.
+
+    With `origins`, outcomes are taken as they come and measured from those. Under preset=paper
+    they are the foot of the reward's declared range and no use, as the theorems have them.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ("origins",)
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.means = Means(setup, pooled=setup.problem.arm_features is not None)
+        feet = [(t is self.problem.reward and t.low) or 0.0 for t in self.targets]
+        self.origins = feet if setup.textbook else None
+
+    @abstractmethod
+    def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
+        """Take in whole rounds, after `means` has, and with wild outcomes pulled in."""
+
+    def retract(self, found_wild: np.ndarray) -> None:
+        """Unlearn the cells [K or 1, M] in which an outcome that was fitted has proved wild."""
+
+    def centres(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the correction is fitted around, and what it is added to, [K or 1, M] each."""
+        if self.origins is None:
+            return self.means.measures.mean, self.means.estimates()[0]
+        origin = np.broadcast_to(self.origins, self.means.measures.mean.shape).copy()
+        return origin, origin
+
+    def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
+        self._take_in(context, arm, outcomes, outcomes)
+
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        self._take_in(context, arm, outcomes, outcomes.where(new, math.nan))
+
+    def _take_in(self, context: Tensor, arm: Tensor, outcomes: Tensor, news: Tensor) -> None:
+        before = self.means.measures
+        self.means.add(arm, news)
+        if self.origins is None:
+            now, rows = self.means.measures, self.means.rows(arm)
+            if (found_wild := (now.high < before.high) | (now.low > before.low)).any():
+                self.retract(found_wild)
+            low, high = (torch.from_numpy(end[rows]).to(outcomes) for end in (now.low, now.high))
+            outcomes = outcomes.clamp(low, high)
+        if not outcomes.isnan().any():
+            self.fit(context, arm, outcomes)
