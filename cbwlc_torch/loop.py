@@ -63,8 +63,10 @@ class Run:
             self.game.budget.horizon = self.rounds + max(1.0, expected)
             self.game.budget.sure_horizon = self.rounds + sure
             if not (wanted := self.game.room()):
-                return
+                break
             yield self.env.draw(wanted)
+        # After a hard stop the rounds not played still count, as rounds that used nothing.
+        self.game.alarm.close(self.game.budget, self.rounds + self.env.rounds_left()[0])
 
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""

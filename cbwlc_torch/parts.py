@@ -22,6 +22,7 @@ class Setup:
     switches: int | None = None  # how often the environment changes, if the user knows
     targets: tuple[Outcome, ...] | None = None  # what an oracle predicts, if not every outcome
     head_start: float = 0.0  # updates are as sparse as if this many more rounds had been played
+    textbook: bool = False  # under preset=paper; oracles are built before its `theory` is known
 
 
 class Part(nn.Module):

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +23,7 @@ def reward_unit(setup: Setup, budget: Budget) -> float:
     if setup.theory:
         setup.problem.reward.known_range("preset=paper")
         return setup.problem.reward.span or 1.0
-    return budget.ledger.spread(0) or setup.problem.reward.span or budget.ledger.largest(0) or 1.0
+    return budget.ledger.spread(0) or setup.problem.reward.span or 1.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Payoff:
     constant: float
     lowest: float  # the range of L
     highest: float
+    usual: float  # the reward's centre, in its unit
+    by_arm: list[float]  # added to each arm's estimate, for `Budget.use_correction`; or empty
 
     @classmethod
     def of(cls, setup: Setup, dual: Dual, budget: Budget) -> "Payoff":
@@ -51,7 +54,8 @@ class Payoff:
             slopes[account.column] -= account.sign * price / unit
             constant += price / unit * target
 
-        ranges = [budget.ledger.range(column) for column in range(len(slopes))]
+        range_of = budget.ledger.range if setup.theory else budget.ledger.usual_range
+        ranges = list(map(range_of, range(len(slopes))))
         if setup.theory:  # one range for all prices, as the theorems' primals assume
             slacks = [0.0] + [
                 (target - account.sign * use) / limit_unit
@@ -63,15 +67,14 @@ class Payoff:
         else:
             ends = [(s * low, s * high) for s, (low, high) in zip(slopes, ranges, strict=True)]
             lowest, highest = constant + sum(map(min, ends)), constant + sum(map(max, ends))
+        centre = budget.ledger.measures.centre[0] if budget.ledger.observed else sum(ranges[0]) / 2
+        usual = float(centre) / unit
+        by_arm = np.zeros(0 if setup.theory else len(setup.problem.arms))
+        for account, price in zip(accounts, prices, strict=True) if len(by_arm) else ():
+            by_arm -= price / unit * budget.use_correction(account)
+        ends_and_centre = lowest, highest, usual
         return cls(
-            weights,
-            targets,
-            units,
-            prices,
-            slopes,
-            constant,
-            lowest,
-            highest,
+            weights, targets, units, prices, slopes, constant, *ends_and_centre, by_arm.tolist()
         )
 
     @cached_property
@@ -80,6 +83,11 @@ class Payoff:
 
     def coefficients(self, device: torch.device) -> Tensor:
         return self._coefficients.to(device)
+
+    def offsets(self, origin: float, like: Tensor) -> Tensor:
+        """What turns `outcomes @ slopes` into each arm's score, measured from `origin`."""
+        by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
+        return like.new_tensor([self.constant - origin + amount for amount in by_arm])
 
     def __call__(self, outcomes: Tensor) -> Tensor:
         return outcomes @ outcomes.new_tensor(self.slopes) + self.constant

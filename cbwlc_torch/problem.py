@@ -19,7 +19,6 @@ from cbwlc_torch.spaces import Space
 KINDS = ("at_most", "at_least", "mean_at_most", "mean_at_least")
 RESERVED_NAMES = ("round", "row", "arm", "probability", "reward")
 MAX_ARMS = 100_000
-SMALLEST_SIGNED_UNIT = 0.1  # of the largest use
 
 
 @dataclass(frozen=True)
@@ -109,6 +108,15 @@ class Outcome:
             return None
         return (self.high - self.low) or self.magnitude
 
+    def usual_range(self, lowest: float, highest: float) -> tuple[float, float]:
+        """A price list's range, or else the one seen.
+
+        A declared range serves only until the outcome has varied: it may reach to a wild one.
+        """
+        if self.low is not None and self.high is not None and (self.prices or lowest >= highest):
+            return min(self.low, lowest), max(self.high, highest)
+        return (lowest, highest) if lowest <= highest else (0.0, 0.0)
+
     def known_range(self, needed_by: str) -> tuple[float, float]:
         if self.low is None or self.high is None:
             raise CbwlcError(
@@ -116,16 +124,6 @@ class Outcome:
                 f"Declare it, as in ranges={{{self.name!r}: (0, 1)}}."
             )
         return self.low, self.high
-
-
-def limit_unit(per_round: float, magnitude: float, signed: bool) -> float:
-    """What a limit's slack is divided by: the paper's B/T, where that is a usable scale.
-
-    A bound at or near zero on use of both signs says nothing of the size of that use.
-    """
-    if per_round == 0:
-        return magnitude or 1.0
-    return max(abs(per_round), SMALLEST_SIGNED_UNIT * magnitude if signed else 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,9 +196,14 @@ class Problem:
         return limit.per_round(self.budget_rounds or self.horizon)
 
     def unit(self, limit: Limit, largest_seen: float = 0.0) -> float:
-        resource = self.outcomes[self.column(limit)]
-        signed = resource.low is not None and resource.low < 0
-        return limit_unit(self.pace(limit), resource.magnitude or largest_seen, signed)
+        """What the paper divides a slack by: B/T. For a bound of zero, the size of the use.
+
+        On use of both signs, a bound that one round can pass is as good as zero.
+        """
+        resource, pace = self.outcomes[self.column(limit)], abs(self.pace(limit))
+        size = resource.magnitude or largest_seen
+        is_zero = not pace or ((resource.low or 0) < 0 and pace * self.horizon < size)
+        return (size or 1.0) if is_zero else pace
 
     @property
     def ratio(self) -> float:

@@ -106,3 +106,29 @@ def test_a_cap_of_zero_on_a_price_list_is_never_touched():
 def test_contradictory_limits_are_refused():
     with pytest.raises(CbwlcError, match="contradict"):
         envs.Knapsacks(horizon=100, limits={"wood": {"at_most": 10, "mean_at_least": 0.2}})
+
+
+def after_two_rounds(budget):
+    """Uses of 1 and 3, so a deviation of 1, out of 400 for 100 rounds."""
+    limits = (Limit("usd", "at_most", 400),)
+    problem = Problem(("a",), 100, resources=(Outcome("usd"),), limits=limits)
+    game = Recipe(model="means", budget=budget).build(problem)
+    game.learn(game.choose(torch.zeros(2, 0)), torch.tensor([[1.0, 1.0], [0.0, 3.0]]))
+    return game
+
+
+def test_the_reserve_and_the_unit_by_hand():
+    payoff = after_two_rounds({"safety": 2}).payoff
+    assert payoff.targets == pytest.approx([(396 - 2 * (98**0.5 + 4)) / 98])
+    assert payoff.units == [4 - 1]
+
+
+def test_stricts_default_epsilon_is_a_deviation_of_the_whole_runs_use():
+    game = after_two_rounds({"name": "strict", "safety": 0})
+    assert game.budget.epsilon(game.budget.accounts[0]) == pytest.approx(10 / 400)
+    assert game.payoff.targets == pytest.approx([(396 - 10) / 98])
+
+
+def test_a_learned_use_gets_the_benefit_of_one_standard_error():
+    game = after_two_rounds("paced")
+    assert game.budget.use_correction(game.budget.accounts[0]) == pytest.approx([-(0.5**0.5)])

@@ -6,6 +6,7 @@ import torch
 from cbwlc_torch import Setup, duals
 from cbwlc_torch.checks import PROBLEM, check_dual
 from cbwlc_torch.recipe import BUILT_IN
+from cbwlc_torch.theory import Theory
 
 SLACK = torch.tensor([-1.0, 1.0], dtype=torch.float64)
 
@@ -54,3 +55,14 @@ def test_fixed_share_turns_round_sooner_than_hedge():
 
     assert weight_after_a_switch(duals.FixedShare(Setup(PROBLEM), rate=0.2, share=0.01)) > 0.8
     assert weight_after_a_switch(duals.Hedge(Setup(PROBLEM), rate=0.2)) < 0.01
+
+
+def test_fixed_shares_default_share_and_rate_are_the_theorems():
+    setup = Setup(PROBLEM, switches=4, theory=Theory(PROBLEM, 1.0))
+    dual = duals.FixedShare(setup)
+    complexity = 5 * math.log(3) + 4 * (1 + math.log(500))
+    # Slacks run from the floor's -1 at no use to its 4 at full use.
+    assert (dual.share, dual.rate) == pytest.approx(
+        (4 / 2000, math.sqrt(8 * complexity / 2000) / 5)
+    )
+    assert duals.FixedShare(Setup(PROBLEM, eta=100)).share == pytest.approx(1 / 2000 / 100)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from torch import Tensor
 
 from cbwlc_torch.budgets.ledger import Ledger
@@ -13,7 +14,7 @@ from cbwlc_torch.parts import Part, Setup
 from cbwlc_torch.problem import Limit
 
 OVERTIME_WINDOW = 0.01  # of the horizon: how far ahead pacing looks once the horizon has passed
-SMALLEST_SPREAD = 0.3  # of the largest use; less would price a seldom-played arm out for good
+ROUNDING = 1e-9
 
 
 class BudgetExhausted(CbwlcError):
@@ -29,8 +30,9 @@ class Account:
     sign: int
     pace: float  # the allowance for one round
     width: float  # from this limit to the one on the resource's other side, per round
-    unit: float | None  # None where it depends on the use seen so far
+    unit: float | None  # the paper's B/T, unless the bound is zero
     grows: bool  # whether the allowance grows with the number of rounds
+    prices: tuple[float, ...] | None = None  # each arm's use, if it is known
 
     def allowance(self, rounds: float) -> float:
         return self.pace * rounds if self.grows else self.sign * self.limit.bound
@@ -40,6 +42,7 @@ class Budget(Part, ABC):
     """The base of all budgets. A subclass writes `target`, and may guard with `allowed`."""
 
     saved: ClassVar[tuple[str, ...]] = ("horizon", "sure_horizon")
+    may_stop: ClassVar[bool] = False  # whether it ends a run early rather than break a limit
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -58,8 +61,9 @@ class Budget(Part, ABC):
                     limit.sign,
                     limit.sign * pace,
                     min(widths, default=math.inf),
-                    unit=problem.unit(limit) if pace else None,
+                    unit=abs(pace) or None,
                     grows=limit.is_mean or problem.budget_rounds is not None,
+                    prices=problem.outcomes[problem.column(limit)].prices,
                 )
             )
 
@@ -74,14 +78,68 @@ class Budget(Part, ABC):
     def left(self, account: Account) -> float:
         return account.allowance(self.ledger.rounds + self.rounds_left) - self.load(account)
 
+    def room_in_a_round(self, account: Account) -> float:
+        """From the most sparing use up to the pace: the paper's B/T, for a use that starts at 0.
+
+        No shift or change of sign alters it. Where it is next to nothing, the use's range serves.
+        """
+        low, high = self.ledger.usual_range(account.column)
+        room = account.pace - min(account.sign * low, account.sign * high)
+        if room * self.horizon > high - low:
+            return room
+        return max(high - low, -room) or abs(account.pace) or 1.0
+
     def unit(self, account: Account) -> float:
-        """What the limit's slack is divided by. A bound of zero takes the use's own deviation."""
-        if account.unit is not None:
-            return account.unit
-        largest = self.problem.unit(account.limit, self.ledger.largest(account.column))
+        """What the limit's slack is divided by."""
         if self.setup.theory:
-            return largest
-        return max(self.ledger.spread(account.column), SMALLEST_SPREAD * largest)
+            return self.problem.unit(account.limit, self.ledger.largest(account.column))
+        return self.room_in_a_round(account)
+
+    def use_by_arm(self, account: Account) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most signed use to expect of each arm, by its own reports alone.
+
+        An arm that has made none is presumed to use just the pace. A price counts as listed, or
+        as reported where that is worse.
+        """
+        seen, column = self.ledger.measures, account.column
+        ends = account.sign * seen.low[:, column], account.sign * seen.high[:, column]
+        least, most = ends[:: account.sign]
+        if account.prices:
+            listed = account.sign * np.array(account.prices)
+            return listed + self.use_correction(account), np.maximum(most, listed)
+        presumed = np.full(len(most), account.pace)
+        if self.problem.null_index is not None:
+            presumed[self.problem.null_index] = 0
+        return np.where(least <= most, least, presumed), np.where(least <= most, most, presumed)
+
+    def use_correction(self, account: Account) -> np.ndarray:
+        """What to add to each arm's predicted signed use when arms are compared.
+
+        A learned use gets the benefit of one standard error, or a few unlucky rounds could shut
+        out the only arm that keeps the limit. A price gets what reports have added to it.
+        """
+        seen, column = self.ledger.measures, account.column
+        count = seen.count[:, column]
+        if not account.prices:
+            return -np.sqrt(seen.scatter[:, column]) / np.maximum(count, 1)  # type: ignore[no-any-return]
+        listed = np.array(account.prices)
+        is_contradicted = (seen.low[:, column] < listed) | (seen.high[:, column] > listed)
+        return (account.sign * (seen.mean[:, column] - listed)).clip(0) * is_contradicted  # type: ignore[no-any-return]
+
+    def expected_use(self, account: Account, predicted: Tensor) -> Tensor:
+        """Signed use [n, K]: the model's, but within what each arm has been seen to use."""
+        use = account.sign * predicted[..., account.column].double()
+        return use.clamp_(*map(use.new_tensor, self.use_by_arm(account)))
+
+    def blind_arms(self) -> list[int]:
+        """The arms that have waiting choices, and no report of some limited use."""
+        columns = [account.column for account in self.accounts if not account.prices]
+        ledger, null = self.ledger, self.problem.null_index
+        return [
+            arm
+            for arm, choices in ledger.unreported.items()
+            if choices and arm != null and not all(ledger.has_reported(arm, c) for c in columns)
+        ]
 
     @abstractmethod
     def target(self, account: Account) -> float:
@@ -104,7 +162,12 @@ class Budget(Part, ABC):
 
     def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
         """What a choice counts as until its outcome comes."""
-        return predicted
+        use = list(predicted)
+        for account in self.accounts:
+            least, most = (float(end[arm]) for end in self.use_by_arm(account))
+            signed = account.sign * predicted[account.column]
+            use[account.column] = account.sign * min(max(signed, least), most)
+        return use
 
     def price_discount(self, prices: list[float]) -> float:
         """A factor for `prices`, which are in reward for one unit of each limit's resource."""

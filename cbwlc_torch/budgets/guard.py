@@ -1,5 +1,8 @@
 """The hard guard: an arm is played only while its largest possible use still fits."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -8,13 +11,18 @@ from cbwlc_torch.errors import quoted
 
 
 class HardGuard:
-    """Keeps a budget's at-most limits with certainty. It has no state of its own."""
+    """Keeps at-most limits with certainty. It has no state of its own."""
 
-    def __init__(self, budget: Budget, name: str) -> None:
-        self.budget = budget
-        self.caps = [account for account in budget.accounts if account.sign > 0]
-        self.worst = [self._largest_use(cap, name) for cap in self.caps]  # [caps][K]
-        self.dearest = [max(worst) for worst in self.worst]
+    def __init__(self, budget: Budget, caps: Sequence[Account], name: str) -> None:
+        self.budget, self.caps = budget, caps
+        arms = max(1, len(budget.problem.arms))
+        self.declared = np.array([self._largest_use(cap, name) for cap in caps]).reshape(-1, arms)
+
+    @property
+    def worst(self) -> np.ndarray:
+        """[caps, K]: each arm's largest use as declared, or as reported where that is higher."""
+        reported = self.budget.ledger.moments.ends[1].T[[cap.column for cap in self.caps]]
+        return np.maximum(self.declared, reported)  # type: ignore[no-any-return]
 
     def _largest_use(self, cap: Account, name: str) -> list[float]:
         problem = self.budget.problem
@@ -24,36 +32,26 @@ class HardGuard:
         high = resource.known_range(name)[1]
         return [0.0 if arm == problem.null_arm else high for arm in problem.arms] or [high]
 
-    def _left(self) -> list[float]:
+    def _left(self) -> np.ndarray:
         rounds = max(self.budget.sure_horizon, self.budget.ledger.rounds + 1)
-        return [cap.allowance(rounds) - self.budget.load(cap) for cap in self.caps]
-
-    def _fitting(self, left: list[float]) -> list[bool]:
-        """For each arm, whether it fits. One that uses nothing always does."""
-        spare = [max(amount, 0.0) for amount in left]
-        return [
-            all(use <= amount for use, amount in zip(uses, spare, strict=True))
-            for uses in zip(*self.worst, strict=True)
-        ]
+        left = [cap.allowance(rounds) - self.budget.load(cap) for cap in self.caps]
+        return np.array(left).clip(0)[:, None]  # an arm that uses nothing always fits
 
     def room(self, wanted: int) -> int:
-        left = self._left()
-        if all(wanted * most <= amount for most, amount in zip(self.dearest, left, strict=True)):
-            return wanted
-        fitting = self._fitting(left)
-        if not any(fitting):
+        worst, left = self.worst, self._left()
+        fitting = worst[:, (worst <= left).all(0)]
+        if not fitting.shape[1]:
             return 0
-        for worst, amount in zip(self.worst, left, strict=True):
-            largest = max(use for use, fits in zip(worst, fitting, strict=True) if fits)
-            if largest > 0:
-                wanted = min(wanted, int(amount / largest))
+        for largest, amount in zip(fitting.max(1).tolist(), left[:, 0].tolist(), strict=True):
+            if wanted * largest > amount:
+                wanted = int(amount / largest)
         return wanted
 
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
-        left = self._left()
-        if all(most <= amount for most, amount in zip(self.dearest, left, strict=True)):
+        fitting = (self.worst <= self._left()).all(0)
+        if fitting.all():
             return available
-        fits = torch.tensor(self._fitting(left), device=predicted.device)
+        fits = torch.tensor(fitting, device=predicted.device)
         allowed = fits.expand(len(predicted), -1) if available is None else fits & available
         if not allowed.any(1).all():
             limits = quoted(cap.limit for cap in self.caps)
@@ -62,6 +60,6 @@ class HardGuard:
 
     def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
         use = list(predicted)
-        for cap, worst in zip(self.caps, self.worst, strict=True):
-            use[cap.column] = worst[arm]
+        for cap, worst in zip(self.caps, self.worst[:, arm].tolist(), strict=True):
+            use[cap.column] = worst
         return use

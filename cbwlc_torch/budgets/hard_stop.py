@@ -11,6 +11,8 @@ from cbwlc_torch.parts import Setup
 class HardStop(Paced):
     """Bars an arm once its largest possible use would not fit, and stops when none is left."""
 
+    may_stop = True
+
     def __init__(self, setup: Setup, *, safety: float = 0.0) -> None:
         super().__init__(setup, safety=safety)
         for limit in setup.problem.limits:
@@ -20,7 +22,7 @@ class HardStop(Paced):
                     "so stopping would break it. Use budget=strict or budget=paced."
                 )
         self.guarded = False
-        self.guard = HardGuard(self, "budget=hard_stop")
+        self.guard = HardGuard(self, self.accounts, "budget=hard_stop")
 
     def theorem_eta(self) -> float:
         return 1.0
@@ -42,7 +44,7 @@ class HardStop(Paced):
         """
         if self.setup.theory or self.problem.null_arm is not None:
             return 1.0
-        uses = (self.ledger.mean(account.column) for account in self.accounts)
-        cost = sum(price * use for price, use in zip(prices, uses, strict=True))
-        reward = self.ledger.mean(0)
+        usual = self.ledger.measures.centre.tolist()
+        cost = sum(p * usual[a.column] for p, a in zip(prices, self.accounts, strict=True))
+        reward: float = usual[0]
         return reward / cost if 0 < reward < cost else 1.0

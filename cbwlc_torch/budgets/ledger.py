@@ -3,64 +3,113 @@
 import math
 from collections.abc import Sequence
 
-import torch
-from torch import Tensor
+import numpy as np
+from torch import Tensor, from_numpy
 
+from cbwlc_torch.core.moments import Measures, Moments
 from cbwlc_torch.parts import Part, Setup
 
 
 class Ledger(Part):
-    """Running sums for each outcome, the reward first.
+    """Running sums for each outcome, the reward first. They take every outcome in full.
 
-    They are Python floats, since every choice reads them and few numbers are involved.
+    They are Python floats, since every choice reads them and few numbers are involved. What is
+    *usual* comes from `measures`, in which a wild outcome has been pulled in.
     """
 
-    saved = ("rounds", "observed", "totals", "squares", "lows", "highs", "held")
-    largest_by_arm: Tensor  # [K, outcomes]
+    saved = (
+        "rounds",
+        "reports",
+        "totals",
+        "wild",
+        "lows",
+        "highs",
+        "held",
+        "unreported",
+        "debuts",
+        "heard_at",
+    )
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         outcomes = len(setup.problem.outcomes)
         self.rounds = 0  # chosen, whether or not the outcome has come
-        self.observed = 0
+        self.reports = [0] * outcomes
         self.totals = [0.0] * outcomes
-        self.squares = [0.0] * outcomes
+        self.wild = [0.0] * outcomes  # the part of `totals` that says nothing of other rounds
         self.lows = [math.inf] * outcomes
         self.highs = [-math.inf] * outcomes
         self.held = [0.0] * outcomes  # for choices whose outcome has not come
-        self.register_buffer("largest_by_arm", torch.zeros(len(setup.problem.arms), outcomes))
+        self.unreported: dict[int, int] = {}  # by arm: choices whose use has not come
+        self.debuts: dict[int, int] = {}  # by arm: the round of the first of those
+        self.heard_at = 0  # the round of the latest report of use
+        alike = [column == 0 for column in range(outcomes)]
+        self.moments = Moments(max(1, len(setup.problem.arms)), alike)
+
+    @property
+    def observed(self) -> int:
+        """The rounds whose reward has come."""
+        return self.reports[0]
+
+    @property
+    def measures(self) -> Measures:
+        return self.moments.measures
+
+    @property
+    def largest_by_arm(self) -> Tensor:
+        """[K, outcomes]: the most that each arm has brought in a round, and at least 0."""
+        return from_numpy(self.moments.ends[1]).clamp(min=0).float()
 
     def record(self, arm: Tensor, outcomes: Tensor) -> None:
-        """Enter a block's outcomes, [n, outcomes] in float64."""
+        """Enter a block's rounds with their outcomes, [n, outcomes] in float64."""
         self.rounds += len(arm)
-        self.observed += len(arm)
-        by_outcome = outcomes.T.contiguous()
-        sums = by_outcome.sum(1), by_outcome.square().sum(1), *by_outcome.aminmax(dim=1)
-        for column, (total, square, low, high) in enumerate(torch.stack(sums, 1).tolist()):
+        self.enter(arm, outcomes)
+
+    def enter(self, arm: Tensor, outcomes: Tensor) -> None:
+        """Enter outcomes of rounds that are counted already; NaN is one that has not come."""
+        values = outcomes.cpu().numpy()
+        arms = np.zeros(len(arm), int) if self.problem.space else arm.cpu().numpy()
+        usual = self.moments.add(arms, values)
+        known = ~np.isnan(values)
+        by_outcome = zip(
+            known.sum(0).tolist(),
+            values.sum(0, where=known).tolist(),
+            (values - usual).sum(0, where=known).tolist(),
+            values.min(0, where=known, initial=math.inf).tolist(),
+            values.max(0, where=known, initial=-math.inf).tolist(),
+            strict=True,
+        )
+        for column, (count, total, wild, low, high) in enumerate(by_outcome):
+            self.reports[column] += count
             self.totals[column] += total
-            self.squares[column] += square
+            self.wild[column] += wild
             self.lows[column] = min(self.lows[column], low)
             self.highs[column] = max(self.highs[column], high)
-        if self.problem.space is None:
-            index = arm[:, None].expand_as(outcomes)
-            self.largest_by_arm.scatter_reduce_(0, index, outcomes.float(), "amax")
 
     def hold(self, use: Sequence[float], rounds: int = 1) -> None:
         """Count `rounds` choices at `use` each until their outcome comes; -1 takes one back."""
         self.rounds += rounds
         self.held = [held + rounds * amount for held, amount in zip(self.held, use, strict=True)]
 
+    def await_report(self, arm: int, choices: int = 1) -> None:
+        """Note a choice whose use is still to be reported; -1 notes that it has been."""
+        self.unreported[arm] = self.unreported.get(arm, 0) + choices
+        self.debuts.setdefault(arm, self.rounds)
+        if choices < 0:
+            self.heard_at = self.rounds
+
+    def has_reported(self, arm: int, column: int) -> bool:
+        return bool(self.moments.ends[1, arm, column] > -math.inf)
+
     def committed(self, column: int) -> float:
         return self.totals[column] + self.held[column]
 
     def mean(self, column: int) -> float:
-        return self.totals[column] / max(self.observed, 1)
+        return self.totals[column] / max(self.reports[column], 1)
 
     def spread(self, column: int) -> float:
-        """The standard deviation of one round's outcome."""
-        if self.lows[column] >= self.highs[column]:
-            return 0.0
-        return math.sqrt(max(0.0, self.squares[column] / self.observed - self.mean(column) ** 2))
+        """The standard deviation of one round's usual outcome."""
+        return float(self.measures.spread[column])
 
     def largest(self, column: int) -> float:
         """The largest size seen, of either sign."""
@@ -71,4 +120,9 @@ class Ledger(Part):
         outcome = self.problem.outcomes[column]
         if outcome.low is not None and outcome.high is not None:
             return outcome.low, outcome.high
-        return (self.lows[column], self.highs[column]) if self.observed else (0.0, 0.0)
+        return (self.lows[column], self.highs[column]) if self.reports[column] else (0.0, 0.0)
+
+    def usual_range(self, column: int) -> tuple[float, float]:
+        return self.problem.outcomes[column].usual_range(
+            float(self.measures.lowest[column]), float(self.measures.highest[column])
+        )

@@ -5,24 +5,22 @@ import math
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import Account, Budget
+from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
 from cbwlc_torch.errors import number
 from cbwlc_torch.parts import Setup
 
-LARGEST_RESERVE = 0.25  # of one round's unit, or of the room between a floor and a cap
+LARGEST_RESERVE = 0.25  # of the room that a limit leaves, so that noise cannot claim it all
 LAST_SURPRISES = 4  # deviations kept in hand at the very end, for a learned resource
 END_GAME = 0.1  # the last share of the horizon, in which the guard trusts predictions
-RISK = 1.5  # an arm may use this multiple of the most that it has used before
-KNOWN_FIRST = 1e3  # where limits pull apart, the known ones win: they can be kept exactly
-ROUNDING = 1e-9
-REVIEW_WEIGHT = 0.2
+BLIND_SHARE = 1 / 50  # of the rounds: an arm fifty times too dear then only doubles the spending
 
 
 class Paced(Budget):
     """Aims each round at (bound - used - reserve) / (rounds left).
 
-    The reserve is `safety` deviations of the use still to come, so it melts away at the end. A
-    guard bars an arm once playing it would leave too little for even the most frugal finish.
+    The reserve is `safety` deviations of the use that is not yet known, so it melts away at the
+    end. A guard bars an arm once playing it could leave too little for even the most frugal
+    finish; it never bars the arm that is expected to use least.
     Under preset=paper there is none of this: the target is B/T.
     """
 
@@ -34,79 +32,106 @@ class Paced(Budget):
         self.guarded = not setup.theory and setup.problem.space is None
         self.frugal: list[float] = []  # each limit's mean signed use under its most sparing arm
 
-    def _prices(self, account: Account) -> tuple[float, ...] | None:
-        return self.problem.outcomes[account.column].prices
-
     def target(self, account: Account) -> float:
         if self.setup.theory:
             return account.pace
-        rounds = self.rounds_left
-        deviations = math.sqrt(rounds) + (0 if self._prices(account) else LAST_SURPRISES)
-        reserve = self.safety * self.ledger.spread(account.column) * deviations
+        rounds, ledger = self.rounds_left, self.ledger
+        deviations = math.sqrt(rounds)
+        if not account.prices:
+            # Waiting choices add their own noise, and the error of the mean that they are held at.
+            reports = ledger.reports[account.column]
+            waiting = ledger.rounds - reports
+            deviations = math.sqrt(rounds + waiting * (1 + waiting / (reports + 1)))
+            deviations += LAST_SURPRISES
+        reserve = self.safety * ledger.spread(account.column) * deviations
         most = LARGEST_RESERVE * min(self.unit(account) * self.horizon, account.width * rounds)
         return (self.left(account) - min(reserve, most)) / rounds
 
     def review(self, predicted: Tensor, available: Tensor | None) -> None:
-        if not self.guarded or not self.accounts:
+        if not self.guarded or not self.accounts or self.rounds_left > 2 * END_GAME * self.horizon:
             return
-        if self.frugal and available is None and self.rounds_left > 2 * END_GAME * self.horizon:
-            return
-        use = torch.stack([a.sign * predicted[..., a.column] for a in self.accounts])
+        use = torch.stack([self.expected_use(account, predicted) for account in self.accounts])
         if available is not None:
             use = use.masked_fill(~available, math.inf)
         latest = use.amin(2).mean(1).tolist()
         before = self.frugal or latest
-        self.frugal = [b + REVIEW_WEIGHT * (n - b) for b, n in zip(before, latest, strict=True)]
+        self.frugal = [b + END_GAME * (n - b) for b, n in zip(before, latest, strict=True)]
 
-    def _headroom(self, index: int, least: float) -> float:
-        """What is left beyond the needs of the most frugal finish; no round uses under `least`."""
+    def _headroom(self, index: int) -> float:
+        """What is left beyond the needs of the most frugal finish."""
         account, rounds = self.accounts[index], self.rounds_left
+        room = self.room_in_a_round(account)
+        least = account.pace - room
+        if account.prices:
+            least = min(account.sign * price for price in account.prices)
         # Early predictions could make a limit look lost, and then stop the learning that saves it.
         if self.frugal and rounds <= END_GAME * self.horizon:
-            rounding = 1e-6 * self.ledger.largest(account.column)
-            least = self.frugal[index] if self.frugal[index] > least + rounding else least
-        return self.left(account) - least * rounds + ROUNDING * self.unit(account)
-
-    def _arm_risk(self, account: Account) -> Tensor | None:
-        """How much more than the safest arm each arm may use, [K], where the arm alone says."""
-        if prices := self._prices(account):
-            risk = account.sign * self.ledger.largest_by_arm.new_tensor(prices, dtype=torch.float64)
-        elif account.sign > 0 and self.ledger.lows[account.column] >= 0:
-            risk = RISK * self.ledger.largest_by_arm[:, account.column].double()
-        else:
-            return None
-        return risk - risk.min()
+            least = max(least, self.frugal[index])
+        return max(0.0, self.left(account) - least * rounds) + ROUNDING * room
 
     def _tight(self, rounds: float) -> list[tuple[Account, float]]:
         """The limits whose headroom `rounds` rounds could use up, with that headroom."""
         tight = []
         for index, account in enumerate(self.accounts if self.guarded else ()):
-            low, high = self.ledger.range(account.column)
-            headroom = self._headroom(index, min(account.sign * low, account.sign * high))
-            if headroom < rounds * RISK * (high - min(low, 0)):
-                tight.append((account, max(headroom, ROUNDING * self.unit(account))))
+            low, high = self.ledger.usual_range(account.column)
+            width = max(high, account.sign * account.pace) - min(low, account.sign * account.pace)
+            if (headroom := self._headroom(index)) < rounds * width:
+                tight.append((account, headroom))
         return tight
 
     def room(self, wanted: int) -> int:
         for account, headroom in self._tight(wanted) if wanted > 1 else ():
-            risk = self._arm_risk(account)
-            if risk is not None and (largest := risk[risk <= headroom].max().item()) > 0:
+            most = self.use_by_arm(account)[1]
+            risk = most - most.min()
+            if (largest := risk[risk <= headroom].max()) > 0:
                 wanted = min(wanted, int(headroom / largest))
         return wanted
 
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
         tight = self._tight(1)
-        if not tight:
-            return available
-        overshoot = torch.zeros_like(predicted[..., 0], dtype=torch.float64)
-        for account, headroom in tight:
-            risk, weight = self._arm_risk(account), KNOWN_FIRST
-            if not self._prices(account):
-                use = account.sign * predicted[..., account.column]
-                excess, weight = use - use.amin(1, keepdim=True), 1.0
-                risk = excess if risk is None else excess.maximum(risk)
-            assert risk is not None
-            overshoot.add_((risk - headroom).clamp_(min=0), alpha=weight / self.unit(account))
+        # Where limits pull apart, those with price lists come first: they can be kept exactly.
+        for is_known in (True, False):
+            if some := [pair for pair in tight if bool(pair[0].prices) == is_known]:
+                overshoot = sum(
+                    self._overshoot(account, headroom, predicted, available)
+                    for account, headroom in some
+                )
+                assert isinstance(overshoot, Tensor)
+                available = overshoot <= overshoot.amin(1, keepdim=True)
+        return self._with_few_blind(predicted, available) if self.guarded else available
+
+    def _overshoot(
+        self, account: Account, headroom: float, predicted: Tensor, available: Tensor | None
+    ) -> Tensor:
+        """How far each arm could pass the headroom, beyond what the most frugal one uses."""
+        use = self.expected_use(account, predicted)
         if available is not None:
-            overshoot.masked_fill_(~available, math.inf)
-        return overshoot <= overshoot.amin(1, keepdim=True)
+            use = use.masked_fill(~available, math.inf)
+        least, frugal = use.min(1, keepdim=True)
+        most = use.new_tensor(self.use_by_arm(account)[1])
+        risk = (use - least).maximum(most - most[frugal])
+        return (risk - headroom).clamp_(min=0) / self.unit(account)
+
+    def _with_few_blind(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
+        """An arm that has reported no use may cost anything, so few of its choices may wait.
+
+        That holds only beside an arm that is known to keep the pace, for else it is the hope.
+        """
+        ledger, blind = self.ledger, self.blind_arms()
+        overdrawn = [
+            arm
+            for arm in blind
+            if ledger.unreported[arm] > BLIND_SHARE * (ledger.rounds - ledger.debuts[arm])
+        ]
+        if not overdrawn:
+            return available
+        before = torch.ones_like(predicted[..., 0], dtype=torch.bool)
+        before = before if available is None else available
+        keeps_pace = before.clone()
+        keeps_pace[:, blind] = False
+        for account in self.accounts:
+            use = self.expected_use(account, predicted).mean(0)
+            keeps_pace &= use <= min(account.pace, self.target(account))
+        after = before.clone()
+        after[:, overdrawn] = False
+        return after.where(keeps_pace.any(1, keepdim=True), before)

@@ -6,12 +6,9 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.base import Account
 from cbwlc_torch.budgets.guard import HardGuard
-from cbwlc_torch.budgets.paced import Paced
+from cbwlc_torch.budgets.paced import LARGEST_RESERVE, Paced
 from cbwlc_torch.errors import CbwlcError, positive
 from cbwlc_torch.parts import Setup
-
-PRACTICAL_DEVIATIONS = 1.0
-LARGEST_PRACTICAL_EPSILON = 0.25
 
 
 class Strict(Paced):
@@ -33,22 +30,33 @@ class Strict(Paced):
         if epsilon is None and setup.theory:
             epsilon = setup.theory.epsilon()
         self.fixed_epsilon = None if epsilon is None else positive("budget.epsilon", epsilon, 0.5)
-        has_null = setup.problem.null_arm is not None
-        self.guard = HardGuard(self, "budget=strict with a null arm") if has_null else None
+        self.guard = None
+        if setup.problem.null_arm is not None:
+            caps = [account for account in self.accounts if self._can_be_guarded(account)]
+            self.guard = HardGuard(self, caps, "budget=strict with a null arm")
 
-    def epsilon(self, account: Account) -> float:
-        """Unless fixed: a deviation of the whole run's use, as a share of the bound."""
-        if self.fixed_epsilon is not None:
-            return self.fixed_epsilon
-        unit = super().unit(account)
-        noise = PRACTICAL_DEVIATIONS * self.ledger.spread(account.column) / math.sqrt(self.horizon)
-        return min(noise, LARGEST_PRACTICAL_EPSILON * min(unit, account.width)) / unit
+    def _can_be_guarded(self, account: Account) -> bool:
+        """Use of both signs wanders, so under a cap near zero no arm would ever be sure to fit."""
+        resource = self.problem.outcomes[account.column]
+        if account.sign < 0 or resource.low is None or resource.low >= 0:
+            return account.sign > 0
+        return account.allowance(self.horizon) > (resource.high or 0) * math.sqrt(self.horizon)
 
     def _tightening(self, account: Account) -> float:
-        return self.epsilon(account) * super().unit(account)
+        """For each round. Unless fixed, it comes to a deviation of the whole run's use."""
+        if self.fixed_epsilon is not None:
+            largest = self.ledger.largest(account.column)
+            return self.fixed_epsilon * self.problem.unit(account.limit, largest)
+        noise = self.ledger.spread(account.column) / math.sqrt(self.horizon)
+        return min(noise, LARGEST_RESERVE * min(super().unit(account), account.width))
+
+    def epsilon(self, account: Account) -> float:
+        """The tightening as a share of the bound."""
+        largest = self.ledger.largest(account.column)
+        return self._tightening(account) / self.problem.unit(account.limit, largest)
 
     def unit(self, account: Account) -> float:
-        return super().unit(account) - self._tightening(account)
+        return super().unit(account) - (self._tightening(account) if self.setup.theory else 0)
 
     def left(self, account: Account) -> float:
         return super().left(account) - self._tightening(account) * self.horizon
@@ -70,4 +78,5 @@ class Strict(Paced):
         return super().allowed(predicted, sure)
 
     def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
-        return self.guard.amount_to_hold(arm, predicted) if self.guard else predicted
+        use = super().amount_to_hold(arm, predicted)
+        return self.guard.amount_to_hold(arm, use) if self.guard else use

@@ -6,21 +6,17 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.moments import LARGEST_SURPRISE
 from cbwlc_torch.parts import Part, Setup
 from cbwlc_torch.problem import Problem
 
 # In deviations of the reward, for one round's worth of a limit. It is low, since spending early
 # buys data that makes all later spending go further.
 FIRST_PRICE = 0.01
-# In units a round. Without the first, a tiny steady slack would take full steps; without the
-# second, it would in long blocks.
-LEAST_NOISE, LEAST_DRIFT = 0.3, 0.08
-SHORTEST_MEMORY = 0.005  # of the horizon
-TREND_WEIGHT = 0.1
-MOST_HASTE, HASTE_FROM = (
-    4.0,
-    0.5,
-)  # the extra step, and the share of the horizon at which it is full
+LEAST_NOISE = 0.3  # in units a round; without it, a tiny steady slack would take full steps
+# Steps that keep one direction lengthen up to fivefold; without that, floors are missed by 3%.
+# The direction is that of the last ten steps, and early on it is too noisy to follow in full.
+MOST_HASTE, TREND_WEIGHT, HASTE_FROM = 4.0, 0.1, 0.5
 STEP_FORGETTING = 2  # a slack's weight in the step size grows with this power of its round
 
 
@@ -48,9 +44,10 @@ def slack_width(problem: Problem) -> float:
 class AdaptiveStep(torch.nn.Module):
     """Divides each limit's slack by the root of its summed squares.
 
-    Early slacks fade, or one wild round of first exploration would still the price for good. All
-    fade faster toward the horizon, where there is less and less time to mend a miss. While
-    the steps keep one direction, the price is far from right, and they lengthen.
+    A slack counts as a few of those roots at most, and early ones fade, or one dear round of first
+    exploration would still the price. All fade faster toward the horizon, where there is less and
+    less time to mend a miss. While the steps keep one direction, the price is far from right, and
+    they lengthen.
     """
 
     energy: Tensor
@@ -67,13 +64,12 @@ class AdaptiveStep(torch.nn.Module):
 
     def forward(self, slack: Tensor, rounds: int) -> Tensor:
         total = int(self.rounds.add_(rounds))
-        memory = min(
-            self.memory, max(abs(self.horizon - total) / 2, SHORTEST_MEMORY * self.horizon)
-        )
+        memory = min(self.memory, max(abs(self.horizon - total) / 2, rounds, 1))
         kept = (1 - rounds / max(total, 1)) ** STEP_FORGETTING * math.exp(-rounds / memory)
-        self.energy.mul_(kept).addcmul_(slack, slack).add_(
-            rounds * LEAST_NOISE**2 + (rounds * LEAST_DRIFT) ** 2
-        )
+        self.energy.mul_(kept).add_(rounds * LEAST_NOISE**2)
+        reach = self.energy.sqrt().mul_(LARGEST_SURPRISE)
+        slack = slack.clamp(-reach, reach)
+        self.energy.addcmul_(slack, slack)
         step = slack / self.energy.sqrt().clamp_(min=1e-12)
         self.trend.mul_(1 - TREND_WEIGHT).add_(torch.stack([step, step.abs()]), alpha=TREND_WEIGHT)
         agreement = (self.trend[0] / self.trend[1].clamp(min=1e-12)).square_()

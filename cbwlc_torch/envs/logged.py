@@ -136,6 +136,7 @@ class LoggedEnv(FileEnv):
             stated if self.clip is None else stated.clamp(min=positive("env.clip", self.clip, 1))
         )
         self.keep_rate = self.chance[rows].min().item()
+        self.sure_rate = self._lowest_keep_rate()
         self.kept = 0
         horizon = max(1, round(self.keep_rate * self.length))
         self.problem = replace(self.problem, horizon=horizon, budget_rounds=self.length)
@@ -147,6 +148,15 @@ class LoggedEnv(FileEnv):
                 f"{round(better * self.length):,}, at the price of a bias against the "
                 f"{CLIP_QUANTILE:.0%} of rows below it."
             )
+
+    def _lowest_keep_rate(self) -> float:
+        """The share of rows that any policy keeps. Under a clip it depends on the arms played."""
+        rows, arms = self.usable_rows, len(self.problem.arms)
+        by_arm = self.logged_arm[rows].bincount(self.keep_rate / self.chance[rows], arms)
+        offers = len(rows) if self.mask is None else self.mask[rows].sum(0)
+        # The counts tell where the stated propensities are wrong, and an arm is rarer than said.
+        counted = (by_arm / offers).nan_to_num(1.0).min().item()
+        return min(self.unclipped[rows].min().item(), counted)
 
     def _compare_with_counts(self, stated: Tensor) -> None:
         """Summed over the rows of any arm, 1 / propensity should come to the number of rows."""
@@ -179,9 +189,16 @@ class LoggedEnv(FileEnv):
         return Feedback(self.outcomes[rows[kept]], kept, passed_by=passed_by)
 
     def rounds_left(self) -> tuple[float, float]:
-        expected = (self.length - self.position) * self.keep_rate
-        deviation = math.sqrt(expected * (1 - self.keep_rate))
-        return expected, max(0.0, expected - SURE_DEVIATIONS * deviation)
+        rows = self.length - self.position
+        least = rows * self.sure_rate
+        deviation = math.sqrt(least * (1 - self.sure_rate))
+        # A clip loses rows of the rare arms, so the rate so far is a better guess than the stated.
+        rate = (
+            self.keep_rate
+            if self.clip is None
+            else (self.kept + 1) / (self.position + 1 / self.keep_rate)
+        )
+        return rows * rate, max(0.0, least - SURE_DEVIATIONS * deviation)
 
     def row_marks(self) -> Tensor:
         """A hash of each run of a few rows' contexts, arms and rewards, by which a later evaluation

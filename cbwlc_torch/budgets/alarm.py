@@ -1,0 +1,89 @@
+"""Says once that a limit is broken, can no longer be kept, or is being spent blind."""
+
+from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
+from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
+from cbwlc_torch.errors import warn
+from cbwlc_torch.parts import Part, Setup
+
+BLIND_SHARE_OF_HORIZON = 0.05  # as much as a user would hate to find spent on a guess
+
+
+class Alarm(Part):
+    """Watches any budget's books. It changes no choice."""
+
+    saved = ("said",)
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.said: list[str] = []
+
+    def say(self, topic: str, message: str) -> None:
+        if topic not in self.said:
+            self.said.append(topic)
+            warn(message)
+
+    def check(self, budget: Budget) -> None:
+        ledger = budget.ledger
+        rounds_left = budget.horizon - ledger.rounds
+        # How many rounds a log has left is not known, so its end is for the run to call.
+        if rounds_left <= 0 and budget.sure_horizon == budget.horizon:
+            self.close(budget, ledger.rounds)
+        elif rounds_left > 0:
+            for account in budget.accounts:
+                if (least := self._least_use(budget, account)) is not None:
+                    self._judge(budget, account, least)
+        if ledger.unreported:
+            self._check_feedback(budget)
+
+    def close(self, budget: Budget, rounds: float) -> None:
+        """Judge the limits as they stand, over that many rounds."""
+        for account in budget.accounts:
+            self._report(budget, account, rounds, 0.0)
+
+    def _least_use(self, budget: Budget, account: Account) -> float | None:
+        """The least signed use of a round to come, if that can be said."""
+        ledger, column = budget.ledger, account.column
+        resource = self.problem.outcomes[column]
+        ends = [ledger.lows[column], ledger.highs[column]] if ledger.reports[column] else []
+        if resource.low is not None and resource.high is not None:
+            ends += [resource.low, resource.high]
+        elif ledger.reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
+            # So few reports show no more than that a cost is not negative.
+            return 0.0 if ends and account.sign > 0 and account.pace > 0 <= ends[0] else None
+        least = min(account.sign * end for end in ends)
+        may_use_nothing = self.problem.null_arm is not None or budget.may_stop
+        return min(least, 0.0) if may_use_nothing else least
+
+    def _judge(self, budget: Budget, account: Account, least: float) -> None:
+        """By the kindest number of rounds that may yet come, since a log's is not known."""
+        doubt = budget.horizon - budget.sure_horizon
+        rounds = budget.horizon + (doubt if account.pace > least else -doubt)
+        self._report(budget, account, rounds, least * (rounds - budget.ledger.rounds))
+
+    def _report(self, budget: Budget, account: Account, rounds: float, to_come: float) -> None:
+        allowance, load = account.allowance(rounds), budget.load(account)
+        if load + to_come - allowance <= ROUNDING * max(abs(allowance), abs(load)):
+            return
+        is_over = budget.ledger.rounds >= rounds or (account.sign > 0 and load > allowance)
+        held = budget.ledger.held[account.column]
+        self.say(
+            account.limit.name,
+            f"The limit '{account.limit}' {'is broken' if is_over else 'can no longer be kept'}: "
+            f"after {budget.ledger.rounds:,} of {rounds:,.0f} rounds the use is "
+            f"{account.sign * load:.6g} in all, and the bound comes to "
+            f"{account.sign * allowance:.6g}."
+            + (f" That counts {held:.6g} for choices that await feedback." if held else ""),
+        )
+
+    def _check_feedback(self, budget: Budget) -> None:
+        ledger = budget.ledger
+        if all(account.prices for account in budget.accounts):
+            return
+        untold = sum(ledger.unreported[arm] for arm in budget.blind_arms())
+        blind = max(untold, min(ledger.rounds - ledger.heard_at, sum(ledger.unreported.values())))
+        if blind > max(BLIND_SHARE_OF_HORIZON * budget.horizon, 1 / BLIND_SHARE_OF_HORIZON):
+            self.say(
+                "blind",
+                f"The budget is being spent blind: {blind:,} choices rest on no report of what "
+                "they use. Report it with `spend` as soon as it is known, or give `prices`.",
+            )
