@@ -1,8 +1,9 @@
 """The live interface: named arms and raw contexts in, choices out."""
 
+import math
 import threading
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,9 @@ from cbwlc_torch.lagrange import Game
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live import journal
 from cbwlc_torch.live.player import Player
-from cbwlc_torch.live.statement import outcome_vector, state_problem, with_arm
+from cbwlc_torch.live.statement import outcome_vector, reported_use, state_problem, with_arm
 from cbwlc_torch.live.waiting import Waiting
-from cbwlc_torch.problem import Problem, find_arm, parse_limits
+from cbwlc_torch.problem import Limit, Problem, find_arm, parse_limits
 from cbwlc_torch.recipe import Recipe, Spec
 from cbwlc_torch.tables.encoder import Encoder
 from cbwlc_torch.tables.growing import BUCKETS, GrowingEncoder
@@ -82,9 +83,10 @@ class Bandit:
         )
         self._recipe = Recipe(model, primal, dual, budget, preset, models or {})
         self._seed = whole("seed", seed, 0)
+        self._remarked: set[str] = set()
         width = 1 if features is None else whole("features", features) + BUCKETS
         game = self._new_game(replace(problem, features=width), self._seed)
-        player = Player(game, Waiting(max_waiting), range(len(problem.arms)))
+        player = Player(game, Waiting(max_waiting))
         self._open(player, None if features is None else GrowingEncoder(width), log)
 
     def _open(
@@ -96,7 +98,11 @@ class Bandit:
 
     def _new_game(self, problem: Problem, seed: int) -> Game:
         with torch.inference_mode(False):
-            game = self._recipe.build(problem, seed)
+            game = self._recipe.build(problem, seed, quiet=True)
+        for topic, message in self._recipe.remarks(game).items():
+            if topic not in self._remarked:
+                self._remarked.add(topic)
+                warn(message)
         if not isinstance(game.budget, HardStop):
             check_known_prices(problem)
         return game
@@ -184,11 +190,20 @@ class Bandit:
             choices += [Choice(id_, arms[arm], probability) for id_, arm, probability in chosen]
         return choices
 
+    def spend(self, id: int, used: Mapping[str, float]) -> None:
+        """Report a choice's use as soon as it is known. Its reward may come later, or never."""
+        with self._lock:
+            entry = self._player.waiting.find(id)
+            use = reported_use(self._problem, used, entry.spent)
+            self._player.spend(int(id), use)
+            self._compare_with_declared(entry.arm, use)
+
     def learn(self, id: int, reward: float, used: Mapping[str, float] | None = None) -> None:
         """Report a choice's outcome, at any time and in any order. An error changes nothing."""
         with self._lock:
             problem, entry = self._problem, self._player.waiting.find(id)
-            outcomes = outcome_vector(problem, entry.arm, reward, used)
+            use = reported_use(problem, used, entry.spent)
+            outcomes = outcome_vector(problem, entry.arm, reward, use)
             if self._log and entry.record is not None:
                 names = ["reward", *(resource.name for resource in problem.resources)]
                 made = {
@@ -200,14 +215,27 @@ class Bandit:
                     self._log, entry.record, made | dict(zip(names, outcomes, strict=True))
                 )
             self._player.learn(int(id), outcomes)
-            for resource, amount in zip(problem.resources, outcomes[1:], strict=True):
-                if (
-                    resource.high is not None
-                    and amount > resource.high
-                    and hasattr(self._player.game.budget, "guard")
-                ):
-                    warn(
-                        f"A use of {resource.name!r} is above its range, so the limit is not sure."
+            self._compare_with_declared(entry.arm, use)
+
+    def _compare_with_declared(self, arm: int, use: list[float]) -> None:
+        game = self._player.game
+        for resource, amount in zip(game.problem.resources, use[1:], strict=True):
+            if math.isnan(amount):
+                continue
+            if resource.prices and not math.isclose(amount, resource.prices[arm], rel_tol=1e-6):
+                game.alarm.say(
+                    f"price of {resource.name} for {arm}",
+                    f"{self.arms[arm]!r} used {amount:g} of {resource.name!r}, but its price is "
+                    f"listed as {resource.prices[arm]:g}. Use is booked as reported, and the "
+                    "limit is guarded by the higher figure.",
+                )
+            elif not resource.prices and getattr(game.budget, "guard", None):
+                most = 0.0 if arm == game.problem.null_index else resource.high
+                if most is not None and amount > most:
+                    game.alarm.say(
+                        f"range of {resource.name}",
+                        f"A use of {resource.name!r} is above its range, so the limit is not "
+                        "sure. It is guarded by the higher figure from now on.",
                     )
 
     def add_arm(
@@ -235,7 +263,9 @@ class Bandit:
                 budget_rounds=None,
             )
             game = self._new_game(problem, self._seed)
-            warming.carry_over(game, old.state_dict(), (*warming.ORACLES, "primal."))
+            warming.carry_over(
+                game, old.state_dict(), (*warming.ORACLES, "primal.", "budget.ledger.moments.")
+            )
             self._player.start_period(game)
 
     def status(self) -> dict[str, Any]:
@@ -257,7 +287,18 @@ class Bandit:
                 "prices": {
                     c.name: p for c, p in zip(game.problem.limits, game.payoff.prices, strict=True)
                 },
+                "limits": [self._standing(limit) for limit in game.problem.limits],
             }
+
+    def _standing(self, limit: Limit) -> dict[str, Any]:
+        """In the bound's own terms, and with waiting choices counted."""
+        ledger = self._player.game.budget.ledger
+        used = ledger.committed(self._problem.column(limit))
+        used /= max(1, ledger.rounds) if limit.is_mean else 1
+        bound = limit.bound
+        if not limit.is_mean and self._problem.budget_rounds:  # a log's, scaled to its kept rows
+            bound = self._problem.pace(limit) * self._player.game.budget.horizon
+        return asdict(limit) | {"bound": bound, "used": used, "left": bound - used}
 
     def save(self, path: str | Path) -> None:
         """Write everything, waiting choices included. A failed write leaves the old file whole."""
@@ -286,9 +327,10 @@ class Bandit:
             game = saved.game()
         bandit = cls.__new__(cls)
         bandit._recipe, bandit._seed = saved.recipe, saved.content["seed"]
+        bandit._remarked = set(saved.recipe.remarks(game))
         if live := saved.content.get("live"):
             encoder = None if saved.content["encoder"] is None else saved.encoder()
             bandit._open(Player.from_plain(game, live), encoder, log)
         else:
-            bandit._open(Player(game, Waiting(MAX_WAITING), ()), saved.encoder(), log)
+            bandit._open(Player(game, Waiting(MAX_WAITING)), saved.encoder(), log)
         return bandit

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,25 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.errors import warn
+from cbwlc_torch.game.newcomers import TRIAL_CHOICES, Newcomers
 from cbwlc_torch.lagrange import Game
 from cbwlc_torch.live.waiting import Pending, Waiting
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.schedule import MOST_PREDICTIONS
 
-FIRST_TRIES = 3
-TRIAL_CHOICES = 20
+
+def _unspent(held: list[float], spent: list[float] | None) -> list[float]:
+    if spent is None:
+        return held
+    return [amount if math.isnan(told) else 0.0 for amount, told in zip(held, spent, strict=True)]
 
 
 class Player:
     """Works in encoded contexts and arm numbers. It is not safe across threads by itself."""
 
-    def __init__(self, game: Game, waiting: Waiting, untried: Sequence[int]) -> None:
+    def __init__(self, game: Game, waiting: Waiting) -> None:
         self.game, self.waiting = game, waiting
-        self.untried = set(untried)  # arms with no outcome yet
-        self.trials: dict[int, int] = {}  # arms added later, and how many choices they are owed
+        self.newcomers = Newcomers()
         self.due = 0  # the round at which prices next move
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
 
@@ -37,18 +41,6 @@ class Player:
             game.move_prices(*self.latest or ())
         self.due = rounds + max(1, game.room())
 
-    def _without_overdrawn(self, rows: int, available: Tensor | None) -> Tensor | None:
-        """An arm counts as free until its first outcome, so only a few such choices may wait."""
-        quota = FIRST_TRIES + math.sqrt(len(self.waiting.entries))
-        overdrawn = [arm for arm in self.untried if self.waiting.by_arm[arm] > quota]
-        arms = len(self.game.problem.arms)
-        if not overdrawn or len(self.untried) == arms:
-            return available
-        before = torch.ones(rows, arms, dtype=torch.bool) if available is None else available
-        after = before.clone()
-        after[:, overdrawn] = False
-        return after.where(after.any(1, keepdim=True), before)
-
     def room(self) -> int:
         self._move_prices_if_due()
         return max(1, min(self.game.room(), self.due - self.game.budget.ledger.rounds))
@@ -59,10 +51,8 @@ class Player:
         """The id, arm and probability for each of at most `room()` contexts."""
         self._move_prices_if_due()
         game, budget = self.game, self.game.budget
-        if self.untried:
-            available = self._without_overdrawn(len(contexts), available)
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
-            decisions = game.choose(torch.from_numpy(contexts), available, tuple(self.trials))
+            decisions = game.choose(torch.from_numpy(contexts), available, self.newcomers)
         self.latest = decisions.predicted, available
         if budget.ledger.rounds <= budget.horizon < budget.ledger.rounds + len(contexts):
             warn(
@@ -71,29 +61,29 @@ class Player:
             )
         chosen = []
         predicted = decisions.predicted.numpy()
+        barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
         rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), records, strict=True)
         for row, (arm, probability, record) in enumerate(rows):
             held = self._amount_to_hold(arm, predicted[row, arm].tolist())
+            budget.ledger.await_report(arm)
             budget.ledger.hold(held)
+            entry = Pending(
+                contexts[row].copy(), arm, probability, held, arm in budget.blind_arms(), record
+            )
+            entry.barred = None if barred is None else np.flatnonzero(barred[row]).tolist()
             chosen.append((self.waiting.next_id, arm, probability))
-            if expired := self.waiting.add(
-                Pending(contexts[row].copy(), arm, probability, held, arm in self.untried, record)
-            ):
+            if expired := self.waiting.add(entry):
                 self._expire(expired)
-            if arm in self.trials:
-                self.trials[arm] -= 1
-                self.trials = {arm: owed for arm, owed in self.trials.items() if owed}
+            self.newcomers.note_choice(arm, budget.ledger.has_reported(arm, 0))
+        if budget.ledger.rounds >= budget.horizon:
+            game.alarm.check(budget)
         return chosen
 
     def _amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
-        problem, budget = self.game.problem, self.game.budget
-        for account in budget.accounts:
-            column = account.column
-            if prices := problem.outcomes[column].prices:
-                predicted[column] = prices[arm]  # exact, where the prediction has been rounded
-            elif arm in self.untried and account.sign > 0 and arm != problem.null_index:
-                predicted[column] = max(budget.ledger.mean(column), account.pace)
-        return budget.amount_to_hold(arm, predicted)
+        for column, outcome in enumerate(self.game.problem.outcomes):
+            if outcome.prices:
+                predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
+        return self.game.budget.amount_to_hold(arm, predicted)
 
     def _expire(self, entry: Pending) -> None:
         """Its hold stays for good. One made in ignorance is first brought up to date."""
@@ -102,7 +92,7 @@ class Player:
                 f"More than max_waiting={self.waiting.capacity:,} choices await feedback. The "
                 "oldest now expire, and stay counted at their predicted use."
             )
-        if entry.guessed and entry.arm not in self.untried:
+        if entry.guessed:
             self._predict_again([entry])
 
     def _predict_again(self, entries: Iterable[Pending]) -> None:
@@ -122,26 +112,78 @@ class Player:
             for entry, outcomes in zip(part, played(predicted, arms).tolist(), strict=True):
                 assert entry.held is not None
                 ledger.hold(entry.held, -1)
-                entry.held = self._amount_to_hold(entry.arm, outcomes)
+                entry.held = _unspent(self._amount_to_hold(entry.arm, outcomes), entry.spent)
                 ledger.hold(entry.held)
         # Pacing spreads the change over the rounds left. As one round's use it would stun the dual.
         for index, account in enumerate(budget.accounts):
             game.priced_loads[index] += budget.load(account) - before[index]
 
+    def spend(self, choice_id: int, use: list[float]) -> None:
+        """Book what has been reported of a choice so far; the rest of `use` is NaN."""
+        self._take_in(self.waiting.find(choice_id), use)
+
     def learn(self, choice_id: int, outcomes: list[float]) -> None:
-        entry = self.waiting.remove(choice_id)
-        self.untried.discard(entry.arm)
+        self._take_in(self.waiting.remove(choice_id), outcomes)
+
+    def _take_in(self, entry: Pending, outcomes: list[float]) -> None:
+        game, before = self.game, entry.spent or [math.nan] * len(outcomes)
+        is_new = [
+            math.isnan(b) and not math.isnan(o) for b, o in zip(before, outcomes, strict=True)
+        ]
+        if not any(is_new):
+            return
+        entry.spent = outcomes
+        if is_new[0]:
+            self.newcomers.unheard.pop(entry.arm, None)
         with torch.inference_mode(False):  # the caller may be serving under it
             context, arm = torch.tensor(entry.context)[None], torch.tensor([entry.arm])
             seen = torch.tensor([outcomes], dtype=torch.float64)
+            new = None if all(is_new) else torch.tensor(is_new)
+            game.teach(context, arm, seen, new)
             if entry.held is None:
-                self.game.study(context, arm, seen)
-            else:
-                self.game.budget.ledger.hold(entry.held, -1)
-                self.game.observe(context, arm, torch.tensor([entry.probability]), seen)
-                # Feedback may never come to correct an early hold, so do it as the data double.
-                if self.game.budget.ledger.observed.bit_count() == 1:
-                    self._predict_again(self.waiting.entries.values())
+                if is_new[0]:
+                    game.primal.study(arm)
+                return
+            if is_new[0]:
+                probability, payoff = torch.tensor([entry.probability]), game.payoff
+                game.primal.learn_among(
+                    arm, probability, payoff.on_unit_scale(seen), self._allowed(entry)
+                )
+            self._book(entry, before, seen if new is None else seen.where(new, math.nan))
+
+    def _allowed(self, entry: Pending) -> Tensor | None:
+        if not entry.barred:
+            return None
+        allowed = torch.ones(1, len(self.game.problem.arms), dtype=torch.bool)
+        allowed[0, entry.barred] = False
+        return allowed
+
+    def _book(self, entry: Pending, before: list[float], news: Tensor) -> None:
+        """Put what is reported in the place of what was held."""
+        assert entry.held is not None and entry.spent is not None
+        budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
+        entry.held = _unspent(held, entry.spent)
+        ledger.hold(held, -1)
+        ledger.hold(entry.held)
+        ledger.enter(torch.tensor([entry.arm]), news)
+        if self._lacks_use(before) and not self._lacks_use(entry.spent):
+            ledger.await_report(entry.arm, -1)
+        # Feedback may never come to correct an early hold, so do it as the arm's reports double.
+        counts, reported = ledger.measures.count[entry.arm], news[0].tolist()
+        for account in budget.accounts:
+            column = account.column
+            if math.isnan(reported[column]):
+                continue
+            is_certain = account.prices or getattr(budget, "guard", None)
+            is_surprise = is_certain and account.sign * (reported[column] - held[column]) > 0
+            if is_surprise or (not account.prices and int(counts[column]).bit_count() == 1):
+                self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
+                break
+        self.game.alarm.check(budget)
+
+    def _lacks_use(self, outcomes: list[float]) -> bool:
+        learned = [a.column for a in self.game.budget.accounts if not a.prices]
+        return any(math.isnan(outcomes[column]) for column in learned or [0])
 
     def start_period(self, game: Game) -> None:
         """Choices still waiting will teach the oracles, but stay on the old period's books."""
@@ -152,15 +194,15 @@ class Player:
     def add_arm(self, game: Game) -> None:
         arm = len(game.problem.arms) - 1
         self.game, self.latest = game, None
-        self.untried.add(arm)
-        self.trials[arm] = TRIAL_CHOICES
+        self.newcomers.trials[arm] = TRIAL_CHOICES
 
     def to_plain(self) -> dict[str, Any]:
-        plain = {"trials": self.trials, "due": self.due, "latest": self.latest}
-        return plain | {"untried": sorted(self.untried), "waiting": self.waiting.to_plain()}
+        plain = asdict(self.newcomers) | {"due": self.due, "latest": self.latest}
+        return plain | {"waiting": self.waiting.to_plain()}
 
     @classmethod
     def from_plain(cls, game: Game, plain: Mapping[str, Any]) -> "Player":
-        player = cls(game, Waiting.from_plain(plain["waiting"]), plain["untried"])
-        player.trials, player.due, player.latest = plain["trials"], plain["due"], plain["latest"]
+        player = cls(game, Waiting.from_plain(plain["waiting"]))
+        player.newcomers = Newcomers(plain["trials"], plain["unheard"])
+        player.due, player.latest = plain["due"], plain["latest"]
         return player

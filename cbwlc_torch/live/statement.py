@@ -1,5 +1,6 @@
 """From the live interface's arguments to a problem."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -53,20 +54,33 @@ def state_problem(
     )
 
 
-def outcome_vector(
-    problem: Problem, arm: int, reward: Any, used: Mapping[str, Any] | None
+def reported_use(
+    problem: Problem, used: Mapping[str, Any] | None, earlier: list[float] | None
 ) -> list[float]:
-    """The reward and every resource's use. A price list or the null arm answers for itself."""
+    """An outcome vector with what is `used` and was reported `earlier`, and NaN for the rest."""
     used = {} if used is None else used
     if not isinstance(used, Mapping):
         raise CbwlcError(f"`used` must be a dict of amounts by resource, not {used!r}.")
     names = [resource.name for resource in problem.resources]
-    for name in used.keys() - set(names):
-        raise unknown("resource", name, names, "used")
+    vector = list(earlier or [math.nan] * len(problem.outcomes))
+    for name, given in used.items():
+        if name not in names:
+            raise unknown("resource", name, names, "used")
+        column, amount = 1 + names.index(name), number(f"used[{name!r}]", given, -1e30, 1e30)
+        if vector[column] != amount and not math.isnan(vector[column]):
+            raise CbwlcError(
+                f"This choice's use of {name!r} was reported already, as {vector[column]:g}."
+            )
+        vector[column] = amount
+    return vector
+
+
+def outcome_vector(problem: Problem, arm: int, reward: Any, use: list[float]) -> list[float]:
+    """The reward and every resource's use. A price list or the null arm answers for itself."""
     vector = [number("reward", reward, -1e30, 1e30)]
-    for resource in problem.resources:
-        if resource.name in used:
-            vector.append(number(f"used[{resource.name!r}]", used[resource.name], -1e30, 1e30))
+    for resource, amount in zip(problem.resources, use[1:], strict=True):
+        if not math.isnan(amount):
+            vector.append(amount)
         elif resource.prices or arm == problem.null_index:
             vector.append(resource.prices[arm] if resource.prices else 0.0)
         else:

@@ -1,6 +1,6 @@
 """Choices whose outcome has not come."""
 
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -19,6 +19,8 @@ class Pending:
     held: list[float] | None  # what it counts as; None if it belongs to an earlier period
     guessed: bool  # whether that was before any outcome of this arm
     record: str | None  # the start of its line in the log
+    spent: list[float] | None = None  # the outcomes reported so far, and NaN for the rest
+    barred: list[int] | None = None  # the arms that could not have been chosen
 
 
 class Waiting:
@@ -27,14 +29,12 @@ class Waiting:
     def __init__(self, capacity: int) -> None:
         self.capacity = whole("max_waiting", capacity)
         self.entries: OrderedDict[int, Pending] = OrderedDict()
-        self.by_arm: Counter[int] = Counter()
         self.next_id = 0
         self.expired = 0
 
     def add(self, entry: Pending) -> Pending | None:
         """File `entry` under `next_id`, and return the choice that this makes expire, if any."""
         self.entries[self.next_id] = entry
-        self.by_arm[entry.arm] += 1
         self.next_id += 1
         if len(self.entries) <= self.capacity:
             return None
@@ -54,9 +54,7 @@ class Waiting:
         return self.entries[int(choice_id)]
 
     def remove(self, choice_id: int) -> Pending:
-        entry = self.entries.pop(choice_id)
-        self.by_arm[entry.arm] -= 1
-        return entry
+        return self.entries.pop(choice_id)
 
     def to_plain(self) -> dict[str, Any]:
         columns = {
@@ -72,5 +70,4 @@ class Waiting:
         waiting.next_id, waiting.expired = plain["next_id"], plain["expired"]
         columns = [plain["context"].numpy(), *(plain[f.name] for f in fields(Pending)[1:])]
         waiting.entries.update(zip(plain["ids"], map(Pending, *columns), strict=True))
-        waiting.by_arm.update(plain["arm"])
         return waiting
