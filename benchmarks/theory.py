@@ -18,6 +18,7 @@ from matplotlib.figure import Figure
 from cbwlc_torch import Recipe, Run, envs, experiment
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.envs.simulators.base import Simulator, coin
+from cbwlc_torch.evaluation import benchmarks
 from cbwlc_torch.evaluation.estimators import mean_over_seeds
 
 MARGIN = 0.4  # of the capped and floored instance; it is checked before use
@@ -80,10 +81,16 @@ def recipe_for(variant: str, setting: str, horizon: int) -> Recipe:
 def proved_bound(setting: str, horizon: int) -> float:
     """The theorem's bound on outcome-regret, with its hidden factor taken as 1."""
     problem = TwoContexts(horizon=horizon, limits={"use": SETTINGS[setting]}).problem
-    combined = recipe_for("preset=paper", setting, horizon).build(problem).setup.theory.regret_bound
-    if setting == "no margin":
-        return math.sqrt(horizon * combined)
-    return problem.ratio * combined / (MARGIN if setting == "margin" else 1)
+    game = recipe_for("preset=paper", setting, horizon).build(problem, quiet=True)
+    return game.setup.theory.promise(setting == "hard stop")
+
+
+def uniform_regret(setting: str, horizon: int) -> float:
+    """The expected outcome-regret of playing every arm alike, with no learning at all."""
+    env = TwoContexts(horizon=horizon, limits={"use": SETTINGS[setting]})
+    reward, use = env.stretches()[0][1].outcomes.mean((0, 1)).tolist()
+    misses = [limit.sign * (use - limit.bound) for limit in env.problem.limits]
+    return horizon * max(benchmarks(env).optimum - reward, *misses)
 
 
 def stationary(variant: str, setting: str, horizon: int, seed: int) -> float:
@@ -164,6 +171,8 @@ def horizons(options: argparse.Namespace, figure: Figure) -> None:
         axes.set(xscale="log", yscale="log", title=setting, xlabel="horizon")
         bounds = [proved_bound(setting, 10**n) for n in range(2, 7)]
         axes.plot(np.logspace(2, 6, 5), bounds, ":", color="0.5", label="the theorem's bound")
+        uniform = [uniform_regret(setting, 10**n) for n in range(2, 7)]
+        axes.plot(np.logspace(2, 6, 5), uniform, "--", color="0.5", label="uniform play")
         for variant, span in spans.items():
             draw(axes, span, values := next(found), variant)
             rows.append(
@@ -175,11 +184,22 @@ def horizons(options: argparse.Namespace, figure: Figure) -> None:
                     power,
                     f"{values[-1].mean():,.0f}",
                     f"{proved_bound(setting, span[-1]):,.0f}",
+                    f"{uniform_regret(setting, span[-1]):,.0f}",
                 ]
             )
     figure.axes[0].set_ylabel("outcome-regret")
     print_table(
-        ["setting", "variant", "horizons", "exponent", "proved", "last regret", "its bound"], rows
+        [
+            "setting",
+            "variant",
+            "horizons",
+            "exponent",
+            "proved",
+            "last regret",
+            "bound",
+            "uniform play",
+        ],
+        rows,
     )
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from torch import nn
 
 from cbwlc_torch import budgets, duals, oracles, primals, targets
-from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, whole
+from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
+from cbwlc_torch.game.remarks import changed_options, remarks
 from cbwlc_torch.lagrange import Game
 from cbwlc_torch.oracles.bank import Bank, OracleFactory
 from cbwlc_torch.oracles.direct import DirectLagrangian
@@ -158,16 +159,22 @@ class Recipe:
     block: int | None = None
     regress_on: str = "outcomes"
 
-    def build(self, problem: Problem, seed: int = 0, *, whole_run: bool = False) -> Game:
-        """A `whole_run` is judged by its total alone, so a long one may hurry its first rounds."""
-        options = (
-            self.preset if isinstance(self.preset, Mapping) else {"name": self.preset or "none"}
-        )
-        targets.check_keys(Preset, options, "preset")
-        preset = Preset(**options)
+    def _preset_options(self) -> Mapping[str, Any]:
+        return self.preset if isinstance(self.preset, Mapping) else {"name": self.preset or "none"}
+
+    def build(
+        self, problem: Problem, seed: int = 0, *, whole_run: bool = False, quiet: bool = False
+    ) -> Game:
+        """A `whole_run` is judged by its total alone, so a long one may hurry its first rounds.
+
+        Unless `quiet`, it warns of its `remarks`.
+        """
+        targets.check_keys(Preset, self._preset_options(), "preset")
+        preset = Preset(**self._preset_options())
         seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(4).tolist()
         memory = preset.rounds_to_remember(problem.horizon)
         setup = Setup(problem, seeds[0], memory=memory, switches=preset.switches)
+        setup = replace(setup, textbook=preset.name == "paper")
         if whole_run and preset.name == "none":
             setup = replace(setup, head_start=head_start(problem.horizon))
 
@@ -189,7 +196,7 @@ class Recipe:
         else:
             setup = replace(setup, eta=budget.theorem_eta() if setup.theory else PRACTICAL_ETA)
         dual = self.dual or ("fixed_share" if memory else "hedge")
-        return Game(
+        game = Game(
             setup,
             oracle=oracle,
             direct=direct,
@@ -198,6 +205,21 @@ class Recipe:
             budget=budget,
             block=None if self.block is None else whole("game.block", self.block),
         )
+        for message in () if quiet else self.remarks(game).values():
+            warn(message)
+        return game
+
+    def remarks(self, game: Game) -> dict[str, str]:
+        """By topic: the options that have no effect on `game`, and a theorem that says nothing."""
+        chosen = changed_options("preset", Preset, self._preset_options())
+        for group in BUILT_IN:
+            options = _as_mapping(getattr(self, group) or {}, group)
+            part = targets.locate(options[targets.TARGET], group)
+            chosen |= changed_options(group, part, options)
+            if group == "model" and part not in (oracles.MLP, oracles.Means):
+                chosen.add(group)
+        given = {"models": self.models, "game.regress_on": self.regress_on != "outcomes"}
+        return remarks(game, chosen | {key for key, value in given.items() if value})
 
     def _oracles(
         self, setup: Setup, uses_oracles: bool
@@ -205,6 +227,10 @@ class Recipe:
         """Where the primal needs no predicted outcomes, the budget's guard still gets arm means."""
         one_of("game.regress_on", self.regress_on, ("outcomes", "lagrangian", "fundamental"))
         model = _oracle_factory(self.model, "model")
+        own = {str(k): _oracle_factory(spec, f"models.{k}") for k, spec in self.models.items()}
+        learned = [outcome.name for outcome in setup.problem.outcomes if not outcome.prices]
+        for name in own.keys() - set(learned):
+            raise unknown("learned outcome", name, learned, "models")
         if setup.problem.space is not None:
             return None, None
         if not uses_oracles:
@@ -213,7 +239,6 @@ class Recipe:
             return Bank(setup, oracles.Means), DirectLagrangian(setup, model)
         if self.regress_on == "fundamental":
             return Fundamental(setup, model), None
-        own = {str(k): _oracle_factory(spec, f"models.{k}") for k, spec in self.models.items()}
         return Bank(setup, model, own), None
 
     def to_plain(self) -> dict[str, Any]:

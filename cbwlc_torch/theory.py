@@ -40,6 +40,16 @@ class Theory:
             return 2 / self.margin
         return max(1.0, math.sqrt(self.problem.horizon / self.regret_bound) / self.problem.ratio)
 
+    def promise(self, has_hard_stop: bool) -> float:
+        """The bound on outcome-regret: Theorem `thm:main-BwK`, or `thm:main` (a) or (b)."""
+        if has_hard_stop or not self.problem.limits:
+            return self.problem.ratio * self.regret_bound
+        if self.margin:
+            return self.problem.ratio * self.regret_bound / self.margin
+        # With eta held at 1, the first term is the larger.
+        balanced = math.sqrt(self.problem.horizon * self.regret_bound)
+        return max(self.problem.ratio * self.regret_bound, balanced)
+
     def gamma(self, eta: float) -> float:
         """Theorem `thm:CB-main`, with the factor 1/eta that its proof gives."""
         size = len(self.problem.arms) * self.problem.horizon

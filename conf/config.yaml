@@ -2,7 +2,7 @@ defaults:
   - _self_
   - model: mlp
   - primal: squarecb
-  - dual: hedge
+  - dual: auto
   - budget: paced
   - env: llm_routing
   - preset: none

@@ -98,3 +98,27 @@ def test_a_rows_fit_does_not_depend_on_its_own_outcome():
 
     change = (first_fit(100) - first_fit(0)).abs()
     assert change[0] < 0.01 < 0.5 < change.max()
+
+
+def test_a_verdict_rests_on_the_doubly_robust_interval():
+    """The model alone is sure of itself where the log is not."""
+    frame = campaign(1000).with_columns(paid=np.random.default_rng(0).normal(5, 3, 1000))
+    log, chosen = log_of(frame), torch.zeros(1000).long()
+    use = assess(log, chosen, [])["resources"]["cost"]
+    bound = (use["dm"]["high"] + use["dr"]["high"]) / 2
+    assert use["dm"]["high"] < bound < use["dr"]["high"]
+    found = assess(log, chosen, [Limit("cost", "mean_at_most", bound)])
+    assert found["limits"][0]["verdict"] == "too close to call"
+
+
+def test_an_estimated_propensity_comes_from_a_model_that_never_saw_the_row():
+    """So with two arms, a row's chances of either sum to 1, whichever it was given."""
+    rng = np.random.default_rng(0)
+    x, arm = rng.normal(size=60), rng.integers(2, size=60)
+
+    def chance(first):
+        log = {"x": x, "arm": np.r_[first, arm[1:]], "won": arm}
+        keys = {"arm": "arm", "reward": "won", "propensity": "estimate", "replayed": False}
+        return envs.LoggedEnv(path=log, **keys).chance[0].item()
+
+    assert chance(0) + chance(1) == pytest.approx(1, abs=1e-5)

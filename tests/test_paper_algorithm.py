@@ -7,7 +7,9 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe
+from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs, experiment
+from cbwlc_torch.cli.compose import compose
+from cbwlc_torch.theory import Theory
 
 T, K, F = 150, 3, 2
 BOUNDS, SIGNS = np.array([60.0, 30.0]), np.array([1, -1])
@@ -134,3 +136,63 @@ def test_the_theorems_epsilon_is_used_where_admissible_and_explained_where_not()
         recipe.build(mean_capped(10_000))
     with pytest.raises(CbwlcError, match=r"preset\.margin"):
         Recipe(budget="strict", preset="paper").build(mean_capped(horizon))
+
+
+@pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
+class TestTheConstantsByHand:
+    def test_the_default_error_bound_is_the_oracles_and_r_counts_the_limits(self):
+        theory = Recipe(model="linear", preset="paper").build(PROBLEM).setup.theory
+        error = 9 * math.log(1 + T / 9) + math.log(2 * 3 / 0.05)  # 3 arms with 3 weights each
+        assert theory.error_bound == pytest.approx(error)
+        assert theory.regret_bound == pytest.approx(
+            math.sqrt(2 * error * T * math.log(2 * T / 0.05))
+        )
+
+    def test_the_promise_is_the_theorems(self):
+        def promise(margin, stop):
+            return Theory(mean_capped(10**6), 4, margin).promise(stop)
+
+        regret = math.sqrt(4e6 * math.log(2e7))
+        assert promise(0.5, False) == pytest.approx(2 * regret / 0.5)
+        assert promise(None, False) == pytest.approx(math.sqrt(1e6 * regret))
+        assert promise(None, True) == pytest.approx(2 * regret)
+
+    def test_the_lagrangian_with_a_wide_reward_and_signed_use(self):
+        problem = Problem(
+            ("a", "b"),
+            10_000,
+            reward=Outcome("reward", -10, 30),
+            resources=(Outcome("c", -1, 1),),
+            limits=(Limit("c", "at_most", 100),),
+        )
+        game = Recipe(model="means", preset={"name": "paper", "margin": 0.5}).build(problem)
+        seen = game.payoff(torch.tensor([[20.0, 0.5]], dtype=torch.float64)).item()
+        assert (seen, problem.ratio) == pytest.approx((20 / 40 + 4 * 0.5 * (1 - 100 * 0.5), 100))
+
+    @pytest.mark.parametrize(("reward", "use"), [(1, 1), (50, 1e-6)])
+    def test_outcome_regret_is_in_the_papers_units(self, reward, use):
+        env = envs.TableEnv(
+            path={"r_a": np.zeros(200), "r_b": np.full(200, reward)},
+            arms=["a", "b"],
+            reward="r_{arm}",
+            resources={"c": {"b": use}},
+            limits={"c": {"mean_at_most": 0.3 * use}},
+        )
+        for arm, expected in (("a", 60), ("b", 140)):
+            run = Run(env, Recipe(model="means", preset="paper"))
+            ledger, played = run.game.budget.ledger, float(arm == "b")
+            ledger.record(torch.zeros(200).long(), played * torch.tensor([[reward, use]] * 200))
+            env.position = 200
+            assert run.summary()["outcome_regret"] == pytest.approx(expected)
+
+    @pytest.mark.parametrize(
+        ("more", "dual"),
+        [
+            ([], "Hedge"),
+            (["preset.switches=5"], "FixedShare"),
+            (["preset.switches=5", "dual=hedge"], "Hedge"),
+        ],
+    )
+    def test_switches_bring_fixed_share_on_the_command_line(self, more, dual):
+        config = compose(["env=knapsacks", "model=finite", "preset=paper", *more])
+        assert type(experiment.build_run(config).game.dual).__name__ == dual

@@ -148,3 +148,19 @@ def test_one_row_in_plain_floats_draws_as_the_tensors_do(arms):
         quick.study(arm)
         tensors.study(arm)
     assert quick.usual_best == pytest.approx(tensors.usual_best)
+
+
+def test_fastcb_with_two_arms_by_hand():
+    fast = primals.FastCB(setup(2), gamma=100)
+    assert chances(fast, 0.9, 0.899)[1] == pytest.approx(0.9 / 1.9, abs=1e-4)
+    assert chances(fast, 0.9, 0.1)[1] == pytest.approx(0.9 / 81.8)
+
+
+@pytest.mark.parametrize("kind", [primals.Exp3P, primals.Exp3S])
+def test_exp3_comes_to_prefer_a_good_arm_that_is_seldom_on_offer(kind):
+    primal = kind(Setup(Problem(("good", "poor"), 10_000)), exploration=0.1)
+    allowed = torch.tensor([[True, True]] + [[False, True]] * 4)
+    for _ in range(2000):
+        arm, probability = primal.choose(torch.zeros(5, 2).where(allowed, -math.inf))
+        primal.learn_among(arm, probability, 0.9 - 0.4 * arm, allowed)
+    assert chances(primal, 0.0, 0.0)[0] > 0.8

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,10 @@ from cbwlc_torch.resources import BUNDLED, shipped
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset")
 PATH_KEYS = ("hydra.run.dir", "hydra.sweep.dir", "env.path", "env.arm_features", "warm_start")
+AUTOMATIC_DUALS = {
+    "hedge": "cbwlc_torch.duals.Hedge",
+    "fixed_share": "cbwlc_torch.duals.FixedShare",
+}
 TASK_OVERRIDE = "+task=file"
 FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--info", "-i")
 TWIN_KINDS = {"at_most": "mean_at_most", "at_least": "mean_at_least"}
@@ -105,6 +109,13 @@ def _warm_start(config: dict[str, Any]) -> Any:
     }
 
 
+def automatic_dual(config: Mapping[str, Any]) -> str:
+    """What `dual=auto` stands for."""
+    preset = config["preset"] if isinstance(config.get("preset"), dict) else {}
+    changes = preset.get("name") == "drifting" or preset.get("switches") or preset.get("memory")
+    return "fixed_share" if changes else "hedge"
+
+
 def resolved(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
     plain: Any = OmegaConf.to_container(config, resolve=True)
     for owner, key in (
@@ -116,6 +127,8 @@ def resolved(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
         if isinstance(path, str) and not path.startswith(BUNDLED):
             owner[key] = os.path.abspath(os.path.expanduser(path))
     plain["warm_start"] = _warm_start(plain)
+    if isinstance(plain.get("dual"), dict) and not {"_target_", "name"} & plain["dual"].keys():
+        plain["dual"] = {"_target_": AUTOMATIC_DUALS[automatic_dual(plain)], **plain["dual"]}
     # A bound on the command line replaces the file's bound on that side, total or mean.
     given = {override.lstrip("+").partition("=")[0] for override in overrides}
     limits = plain["budget"].get("limits") if isinstance(plain.get("budget"), dict) else None

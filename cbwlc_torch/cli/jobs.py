@@ -24,6 +24,8 @@ def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
     """What tells this run from the others of a sweep: each group's choice, and the overrides."""
     hydra = HydraConfig.get()
     settings: dict[str, Any] = {group: hydra.runtime.choices[group] for group in compose.GROUPS}
+    if settings["dual"] == "auto":
+        settings["dual"] = compose.automatic_dual(plain)
     settings["seed"] = plain["seed"]
     for override in hydra.overrides.task:
         key = override.lstrip("+").partition("=")[0]

@@ -6,7 +6,7 @@
 Groups, with the default first:
   model   mlp linear ogd finite neural_linear means
   primal  squarecb fastcb greedy exp3p exp3s one_point kernel
-  dual    hedge fixed_share gradient
+  dual    auto hedge fixed_share gradient
   budget  paced strict hard_stop
   preset  none paper drifting
   env     llm_routing pendigits open_bandit thornton; table logged labels; synthetic knapsacks

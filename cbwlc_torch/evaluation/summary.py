@@ -25,7 +25,7 @@ def summarise(
     # After a hard stop the rounds not played still count, as rounds that used and earned nothing.
     horizon = max(1.0, ledger.rounds + env.rounds_left()[0])
     limits: list[dict[str, Any]] = []
-    misses = []
+    misses, magnitudes = [], []
     for index, limit in enumerate(problem.limits):
         total = ledger.totals[problem.column(limit)]
         scaled = not limit.is_mean and problem.budget_rounds is not None
@@ -33,6 +33,8 @@ def summarise(
         used = total / horizon if limit.is_mean else total
         miss = violation(problem, limit, used, bound)
         misses.append(miss * horizon if limit.is_mean else miss)
+        column = problem.column(limit)
+        magnitudes.append(problem.outcomes[column].magnitude or ledger.largest(column) or 1.0)
         limits.append(
             {
                 "resource": limit.resource,
@@ -48,6 +50,11 @@ def summarise(
         )
     best = known.earned_by(horizon)
     regret = None if best is None else best - ledger.totals[0]
+    outcome_regret = None
+    if regret is not None:  # in the paper's units: rewards span 1, and use lies in [-1, 1]
+        low, high = ledger.range(0)
+        scaled_misses = (miss / size for miss, size in zip(misses, magnitudes, strict=True))
+        outcome_regret = max([regret / (problem.reward.span or high - low or 1.0), *scaled_misses])
     broken = sum(max(0.0, entry["relative_violation"]) for entry in limits)
     size = max(abs(ledger.mean(0)), ledger.spread(0))
     return {
@@ -63,7 +70,7 @@ def summarise(
         "margin": known.margin,
         "objective": ledger.totals[0] / horizon - PENALTY * size * broken,
         "regret": regret,
-        "outcome_regret": None if regret is None else max([regret, *misses]),
+        "outcome_regret": outcome_regret,
         "primal_regret": tally.primal_regret,
         "dual_regret": tally.dual_regret(game.setup.eta),
         "limits": limits,

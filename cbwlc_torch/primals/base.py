@@ -15,6 +15,7 @@ class Primal(Part, ABC):
 
     uses_oracles: ClassVar[bool] = True
     continuous: ClassVar[bool] = False
+    from_lowest: ClassVar[bool] = False  # whether scores start from 0, not centre on it
     saved: ClassVar[tuple[str, ...]] = ("rounds",)
 
     def __init__(self, setup: Setup) -> None:
@@ -46,6 +47,16 @@ class Primal(Part, ABC):
     def learn(self, arm: Tensor, probability: Tensor, payoff: Tensor) -> None:
         """Take in a block's realised Lagrangian payoffs, scaled to [0, 1]."""
         self.study(arm)
+
+    def learn_among(
+        self, arm: Tensor, probability: Tensor, payoff: Tensor, allowed: Tensor | None
+    ) -> None:
+        """The same, for a primal that must know which arms [n, K] it could have played."""
+        self.learn(arm, probability, payoff)
+
+    def hope(self, arm: int) -> float:
+        """What it adds to an arm's score to get the arm tried."""
+        return 0.0
 
     def study(self, arm: Tensor) -> None:
         """Note that the oracles have learned from these arms, in play or from a log."""

@@ -1,6 +1,7 @@
 """EXP3.P (Auer, Cesa-Bianchi, Freund and Schapire), for problems without contexts."""
 
 import math
+from abc import abstractmethod
 
 import torch
 from torch import Tensor
@@ -11,7 +12,11 @@ from cbwlc_torch.primals.base import Primal, leaders
 
 
 class ExponentialWeights(Primal):
-    """Weights over the arms, mixed with the uniform distribution by the share `exploration`."""
+    """Weights over the arms, mixed with the uniform distribution by the share `exploration`.
+
+    An arm that may not be played is credited with what the round brought, as a sleeping expert is.
+    Its weight then rests on the rounds in which it was on offer, however few those are.
+    """
 
     uses_oracles = False
     log_weights: Tensor
@@ -19,6 +24,7 @@ class ExponentialWeights(Primal):
     def __init__(self, setup: Setup, exploration: float) -> None:
         super().__init__(setup)
         self.exploration = number("primal.exploration", exploration, 0, 1)
+        self._awake: Tensor | None = None
         arms = len(setup.problem.arms)
         self.register_buffer("log_weights", torch.zeros(arms, dtype=torch.float64))
 
@@ -27,9 +33,23 @@ class ExponentialWeights(Primal):
         weighted = torch.where(barred, -math.inf, self.log_weights).softmax(-1)
         return weighted.lerp(leaders(barred.double()), self.exploration).to(scores.dtype)
 
-    def estimated_gains(self, arm: Tensor, probability: Tensor, payoff: Tensor) -> Tensor:
-        """Each arm's importance-weighted payoff, summed over the block."""
-        return torch.zeros_like(self.log_weights).index_add_(0, arm, payoff.double() / probability)
+    def learn_among(
+        self, arm: Tensor, probability: Tensor, payoff: Tensor, allowed: Tensor | None
+    ) -> None:
+        self._awake = allowed  # by way of `learn`, which a subclass may have extended
+        self.learn(arm, probability, payoff)
+
+    def learn(self, arm: Tensor, probability: Tensor, payoff: Tensor) -> None:
+        self.study(arm)
+        payoff, allowed, self._awake = payoff.double(), self._awake, None
+        gains = torch.zeros_like(self.log_weights).index_add_(0, arm, payoff / probability)
+        if allowed is not None:
+            gains += payoff @ (~allowed).double()
+        self.reweigh(gains, len(arm), allowed)
+
+    @abstractmethod
+    def reweigh(self, gains: Tensor, rounds: int, allowed: Tensor | None) -> None:
+        """Take in each arm's importance-weighted payoff, summed over `rounds`."""
 
 
 class Exp3P(ExponentialWeights):
@@ -45,10 +65,13 @@ class Exp3P(ExponentialWeights):
         alpha = 2 * math.sqrt(math.log(arms * horizon / number("primal.delta", delta, 1e-300, 1)))
         self.bonus = alpha / math.sqrt(arms * horizon)
 
-    def learn(self, arm: Tensor, probability: Tensor, payoff: Tensor) -> None:
-        super().learn(arm, probability, payoff)
-        chances = self.probabilities(torch.zeros_like(self.log_weights)[None])[0]
-        bonus = len(arm) * self.bonus / chances.clamp(min=1e-12)
-        rate = self.exploration / (3 * len(chances))
-        self.log_weights += rate * (self.estimated_gains(arm, probability, payoff) + bonus)
+    def reweigh(self, gains: Tensor, rounds: int, allowed: Tensor | None) -> None:
+        scores = torch.zeros_like(self.log_weights)[None]
+        if allowed is None:
+            doubt = rounds / self.probabilities(scores)[0].clamp(min=1e-12)
+        else:
+            chances = self.probabilities(scores.where(allowed, -math.inf)).clamp(min=1e-12)
+            # Where an arm sleeps it gets the mean bonus of a play, which is the number awake.
+            doubt = chances.reciprocal().where(allowed, allowed.sum(1, keepdim=True)).sum(0)
+        self.log_weights += self.exploration / (3 * len(gains)) * (gains + self.bonus * doubt)
         self.log_weights -= self.log_weights.max()

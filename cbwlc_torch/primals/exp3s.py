@@ -22,9 +22,7 @@ class Exp3S(ExponentialWeights):
         super().__init__(setup, exploration)
         self.alpha = 1 / horizon if alpha is None else number("primal.alpha", alpha, 0, 1)
 
-    def learn(self, arm: Tensor, probability: Tensor, payoff: Tensor) -> None:
-        super().learn(arm, probability, payoff)
-        arms = len(self.log_weights)
-        step = self.exploration / arms * self.estimated_gains(arm, probability, payoff)
-        shared = self.log_weights.new_tensor(len(arm) * math.e * self.alpha / arms).log()
+    def reweigh(self, gains: Tensor, rounds: int, allowed: Tensor | None) -> None:
+        step = self.exploration / len(gains) * gains
+        shared = self.log_weights.new_tensor(rounds * math.e * self.alpha / len(gains)).log()
         self.log_weights.copy_((self.log_weights.log_softmax(0) + step).logaddexp(shared))

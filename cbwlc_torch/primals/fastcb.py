@@ -12,15 +12,18 @@ from cbwlc_torch.primals.squarecb import SquareCB, closed_form
 def reweighted(scores: Tensor, gamma: float) -> Tensor:
     """p(a) = y* / (K y* + gamma (y* - y(a))), where y* is the best reward y.
 
-    A Lagrangian can be negative, so y is the score above the worst allowed arm's.
+    A Lagrangian can be negative, so the game measures y from the lowest that it can be.
     """
     gaps = gaps_to_best(scores)
-    best = gaps.masked_fill(gaps == math.inf, 0).amax(-1, keepdim=True)
+    widest = gaps.masked_fill(gaps == math.inf, 0).amax(-1, keepdim=True)
+    best = scores.amax(-1, keepdim=True).maximum(widest)  # an estimate can fall below 0
     return closed_form(gaps / best.clamp(min=1e-30), gamma)
 
 
 class FastCB(SquareCB):
     """Inverse gap weighting with each gap measured against the best reward."""
+
+    from_lowest = True
 
     def __init__(
         self,

@@ -101,6 +101,9 @@ class SquareCB(Primal):
             if self.problem.null_index is not None and not self.problem.null_earns:
                 self.bonus[self.problem.null_index] = 0
 
+    def hope(self, arm: int) -> float:
+        return self.bonus[arm].item()
+
     @property
     def gamma(self) -> float:
         gamma = self.fixed_gamma

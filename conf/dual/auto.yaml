@@ -1,0 +1,3 @@
+# hedge; or fixed_share where the preset expects the world to change
+rate: null
+step: 0.24
