@@ -15,12 +15,13 @@ from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.lagrange import Game
 from cbwlc_torch.problem import Problem
 from cbwlc_torch.recipe import Recipe
+from cbwlc_torch.runs import migrations
 from cbwlc_torch.tables.columns import Number
 from cbwlc_torch.tables.encoder import Encoder
 from cbwlc_torch.tables.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
-VERSION = 1
+VERSION = 2
 FILE_NAME = "last.ckpt"
 OWN_CLASSES = frozenset(
     f"{module}.{name}"
@@ -88,14 +89,21 @@ class Checkpoint:
     def game(self) -> Game:
         if not self.content["problem"]["arms"]:
             raise CbwlcError(f"{self.path} is from a continuous env, and has no model to apply.")
-        game = self.recipe.build(Problem.from_plain(self.content["problem"]), self.content["seed"])
+        problem = Problem.from_plain(self.content["problem"])
+        game = self.recipe.build(problem, self.content["seed"], quiet=True)
         self.restore(game)
         return game
 
+    def state_for(self, game: Game, prefixes: tuple[str, ...] = ("",)) -> dict[str, Any]:
+        """The game's stored entries under `prefixes`, in today's format."""
+        if self.content["format_version"] == 1:
+            return migrations.game_state(self.content, game, prefixes)
+        return {k: v for k, v in self.content["game"].items() if k.startswith(prefixes)}
+
     def restore(self, game: Game) -> None:
         try:
-            game.load_state_dict(self.content["game"])
-        except (RuntimeError, KeyError) as error:
+            game.load_state_dict(self.state_for(game))
+        except (RuntimeError, KeyError, ValueError) as error:
             raise CbwlcError(
                 f"{self.path} does not fit the model that it names: {error}"
             ) from error
@@ -128,4 +136,6 @@ def read(path: str | Path, trust: bool = False) -> Checkpoint:
     if lacking := {"problem", "recipe", "seed", "game"} - content.keys():
         raise CbwlcError(f"{path} is damaged: it lacks {quoted(sorted(lacking))}.")
     check_trusted(content["recipe"], path, trust)
+    if version == 1:
+        migrations.upgrade_content(content)
     return Checkpoint(path, content)

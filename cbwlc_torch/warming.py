@@ -42,18 +42,16 @@ def from_checkpoint(game: Game, earlier: Checkpoint) -> None:
             raise CbwlcError(
                 f"warm_start: {earlier.path} has the {what} {quoted(before)}, not {quoted(now)}."
             )
-    state = earlier.content["game"]
     try:
-        game.load_state_dict(
-            game.state_dict() | {k: v for k, v in state.items() if k.startswith(ORACLES)}
-        )
-    except (RuntimeError, KeyError) as error:
+        game.load_state_dict(game.state_dict() | earlier.state_for(game, ORACLES))
+    except (RuntimeError, KeyError, ValueError) as error:
         raise CbwlcError(
             f"warm_start: {earlier.path} has another model or context. Use the same model settings."
         ) from error
     own = game.primal.state_dict(prefix="primal.")
-    if own.keys() == {key for key in state if key.startswith("primal.")}:
-        carry_over(game, state, ("primal.",))  # so that it does not explore as if it knew nothing
+    if own.keys() == {key for key in earlier.content["game"] if key.startswith("primal.")}:
+        # So that it does not explore as if it knew nothing.
+        carry_over(game, earlier.state_for(game, ("primal.",)), ("primal.",))
 
 
 def from_log(game: Game, log: LoggedEnv) -> None:

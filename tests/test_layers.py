@@ -5,10 +5,11 @@ import cbwlc_torch
 
 PACKAGE = Path(cbwlc_torch.__file__).parent
 LAYERS = """
-    __main__ cli training reports experiment folder bandit policy live warming checkpoints loop
-    evaluation envs tables checks recipe lagrange schedule payoff primals duals oracles budgets
-    parts theory problem spaces targets decoding resources atomic errors
+    __main__ cli training reports experiment folder bandit policy live warming checkpoints runs
+    loop evaluation envs tables checks game primals duals oracles schedule
+    budgets core parts theory problem spaces targets decoding resources atomic errors
 """.split()  # noqa: SIM905
+PART_OF = {"recipe": "game", "lagrange": "game", "payoff": "game"}
 ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "lightning": "training"}
 
 
@@ -24,8 +25,12 @@ def test_imports_point_one_way():
     wrong = []
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        layer = PART_OF.get(layer, layer)
         for top, *rest in imports(path):
-            upward = top == "cbwlc_torch" and rest[0] in LAYERS[: LAYERS.index(layer)]
+            upward = (
+                top == "cbwlc_torch"
+                and PART_OF.get(rest[0], rest[0]) in LAYERS[: LAYERS.index(layer)]
+            )
             if upward or ONLY_IN.get(top, layer) != layer:
                 wrong.append((str(path), top, rest))
     assert wrong == []

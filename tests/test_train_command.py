@@ -11,7 +11,7 @@ import yaml
 from conftest import CAMPAIGN_TASK, campaign
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cbwlc_torch import targets
+from cbwlc_torch import checkpoints, targets
 from cbwlc_torch.recipe import BUILT_IN
 from cbwlc_torch.resources import resolve, shipped
 
@@ -62,7 +62,7 @@ def test_the_default_job_trains_on_the_routing_data_and_says_nothing_else(tmp_pa
     assert limit["used"] == pytest.approx(decisions["usd"].mean())
     assert limit["violation"] == pytest.approx(limit["used"] - 0.000235)
     assert limit["violation"] < 0.01 * 0.000235
-    assert torch.load(run / "last.ckpt", weights_only=True)["format_version"] == 1
+    assert torch.load(run / "last.ckpt", weights_only=True)["format_version"] == 2
 
 
 @pytest.mark.parametrize(
@@ -206,13 +206,15 @@ def test_a_warm_start_begins_with_what_was_learned(train, campaign_run, source):
         train(
             campaign_run / "task.yaml", "horizon=40", "model.effort=200", *arguments, folder=folder
         )
-        return torch.load(f"{folder}/last.ckpt")["game"]
+        return checkpoints.read(folder).game()
 
     cold = final_state(folder="cold")
     warm = final_state(f"warm_start={campaign_run / source}", folder="warm")
-    counts = "oracle.registered.0.means.counts"
-    assert cold[counts].sum() <= 40 < 3000 <= warm[counts].sum()
-    assert warm["budget.ledger._extra_state"]["rounds"] <= 40
+    cold_rounds, warm_rounds = (
+        game.oracle.members[0].means.measures.count[:, 0].sum() for game in (cold, warm)
+    )
+    assert cold_rounds <= 40 < 3000 <= warm_rounds
+    assert warm.budget.ledger.rounds <= 40
 
 
 def test_imports_stay_light():
