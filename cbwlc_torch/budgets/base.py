@@ -116,15 +116,17 @@ class Budget(Part, ABC):
         """What to add to each arm's predicted signed use when arms are compared.
 
         A learned use gets the benefit of one standard error, or a few unlucky rounds could shut
-        out the only arm that keeps the limit. A price gets what reports have added to it.
+        out the only arm that keeps the limit. A price gets what reports have added to it,
+        once two have contradicted it: one alone may be wild.
         """
         seen, column = self.ledger.measures, account.column
         count = seen.count[:, column]
         if not account.prices:
             return -np.sqrt(seen.scatter[:, column]) / np.maximum(count, 1)  # type: ignore[no-any-return]
-        listed = np.array(account.prices)
-        is_contradicted = (seen.low[:, column] < listed) | (seen.high[:, column] > listed)
-        return (account.sign * (seen.mean[:, column] - listed)).clip(0) * is_contradicted  # type: ignore[no-any-return]
+        listed = account.sign * np.array(account.prices)
+        second_worst = self.ledger.moments.runners_up()[int(account.sign > 0), :, column]
+        is_confirmed = (second_worst > listed) & (count > 1)
+        return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
 
     def expected_use(self, account: Account, predicted: Tensor) -> Tensor:
         """Signed use [n, K]: the model's, but within what each arm has been seen to use."""

@@ -119,12 +119,16 @@ class Moments(nn.Module):
         self.body[:, arm, column] = self.weights[:, arm, column] = 0
         self.edges[:, arm, column] = self.ends[:, arm, column] = -np.inf
 
+    def runners_up(self) -> np.ndarray:
+        """The next most extreme outcome at each end, [2, K, M]; or the only one."""
+        return np.maximum(self.edges, np.where(self.ends > -np.inf, -self.ends, -np.inf)[::-1])  # type: ignore[no-any-return]
+
     def _tamed_ends(self) -> np.ndarray:
         """The ends [2, K, M], each pulled in to the next most extreme outcome if it is wild."""
         ends, present = self.ends, self.ends > -np.inf
         values = np.where(present, SIDES * ends, 0)
         count, mean, scatter = merged(self.body, (self.weights[::-1], values[::-1], 0))
-        runner_up = np.maximum(self.edges, np.where(present, -ends, -np.inf)[::-1])
+        runner_up = self.runners_up()
         has_varied = runner_up > -np.maximum(ends, self.edges)[::-1]
         far = (values - mean) ** 2 * count >= has_varied * scatter * (count + ROUNDS_OF_GRACE)
 
