@@ -11,6 +11,7 @@ from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, 
 from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
 from cbwlc_torch.oracles.replay import Replay
+from cbwlc_torch.problem import parse_limits
 from cbwlc_torch.recipe import BUILT_IN
 
 ONE_ARM = Problem(("only",), 100, features=1, reward=Outcome("reward", 0, 1))
@@ -148,7 +149,8 @@ def test_neural_oracles_learn_a_curve(kind):
 
 
 def test_costs_that_differ_500_fold_are_each_learned_to_scale():
-    problem = replace(PROBLEM, resources=(Outcome("cost"),), limits=())
+    cap = parse_limits({"cost": {"mean_at_most": 1e-3}})
+    problem = replace(PROBLEM, resources=(Outcome("cost"),), limits=cap)
     generator = torch.Generator().manual_seed(0)
     context, arm = torch.randn(600, 2, generator=generator), torch.arange(600) % 2
     cost = torch.tensor([3e-5, 1.5e-2])[arm] * (0.5 * context[:, 0]).exp()

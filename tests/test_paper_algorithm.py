@@ -181,7 +181,8 @@ class TestTheConstantsByHand:
         for arm, expected in (("a", 60), ("b", 140)):
             run = Run(env, Recipe(model="means", preset="paper"))
             ledger, played = run.game.budget.ledger, float(arm == "b")
-            ledger.record(torch.zeros(200).long(), played * torch.tensor([[reward, use]] * 200))
+            outcomes = torch.tensor([[reward, use]] * 200, dtype=torch.float64)
+            ledger.record(torch.zeros(200).long(), played * outcomes)
             env.position = 200
             assert run.summary()["outcome_regret"] == pytest.approx(expected)
 
