@@ -10,6 +10,7 @@ from torch import nn
 from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, oracles
 from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
+from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.replay import Replay
 from cbwlc_torch.problem import parse_limits
 from cbwlc_torch.recipe import BUILT_IN
@@ -225,3 +226,14 @@ def test_the_closed_form_gradients_are_autograds(hidden, described):
         feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
     assert closed.steps > 50
     assert torch.allclose(closed.descent.flat, plain.descent.flat, atol=1e-3)
+
+
+def test_an_arm_whose_use_is_not_yet_believed_has_no_weight_in_training():
+    limits = parse_limits({"seconds": {"mean_at_most": 400}})
+    problem = Problem(("a", "b"), 100, 1, resources=(Outcome("seconds"),), limits=limits)
+    means = oracles.Means(Setup(problem))
+    seconds = torch.tensor([900.0, 3600, 1, 3600, 2000])
+    means.add(torch.tensor([0, 0, 1, 1, 1]), torch.stack([seconds.log(), seconds], 1))
+    precision = Link.of(means, torch.device("cpu")).by_arm[:, 2, 1]
+    assert precision[0] == 0  # two rounds, and no arm is known to keep the limit
+    assert 1 <= precision[1] < 3

@@ -36,7 +36,8 @@ class Link:
         # Few rounds say little of an arm's spread, so start from the widest that its mean allows.
         doubt = (slope * LARGEST_GAIN) ** 2 / (seen.count + 1)
         deviation = np.sqrt(np.minimum(variance / span**2 + doubt, slope))
-        has_varied = seen.high > seen.low
+        # An arm whose rounds are not yet believed has a made-up mean, and no variance to weigh by.
+        has_varied = (seen.high > seen.low) & (variance > 0)
         gain = np.minimum(deviation / slope, LARGEST_GAIN) * has_varied
         precision = slope / deviation**2 * has_varied
         least, most = (((end - low) / span).clip(0, 1) for end in (seen.low, seen.high))
