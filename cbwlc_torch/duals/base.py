@@ -12,7 +12,7 @@ from cbwlc_torch.problem import Problem
 
 # In deviations of the reward, for one round's worth of a limit. It is low, since spending early
 # buys data that makes all later spending go further.
-FIRST_PRICE = 0.01
+FIRST_PRICE = 0.03
 LEAST_NOISE = 0.3  # in units a round; without it, a tiny steady slack would take full steps
 # Steps that keep one direction lengthen up to fivefold; without that, floors are missed by 3%.
 # The direction is that of the last ten steps, and early on it is too noisy to follow in full.
