@@ -19,7 +19,7 @@ class Strict(Paced):
     null arm, at-most limits are also guarded as under the hard stop.
     """
 
-    def __init__(self, setup: Setup, *, epsilon: float | None = None, safety: float = 1.0) -> None:
+    def __init__(self, setup: Setup, *, epsilon: float | None = None, safety: float = 2.0) -> None:
         super().__init__(setup, safety=safety)
         for account in self.accounts:
             if account.width == 0:

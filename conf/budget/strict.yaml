@@ -1,4 +1,4 @@
 _target_: cbwlc_torch.budgets.Strict
 epsilon: null
-safety: 1.0
+safety: 2.0
 limits: {}

@@ -43,7 +43,7 @@ RUNS = {
     name: [*ROUTING, f"model={name}", *(f"model.{key}={value}" for key, value in options.items())]
     for name, options in MODELS.items()
 } | {
-    "lagrangian": [*ROUTING, "model=linear", "game.regress_on=lagrangian", "models.typo=linear"],
+    "lagrangian": [*ROUTING, "model=linear", "game.regress_on=lagrangian"],
     "paper": [*ROUTING, "model=linear", "preset=paper", "primal=exp3p", "dual=fixed_share"],
     "log": ["env=thornton", "model.hidden=[4]", "budget=hard_stop", "horizon=900", "dual=gradient"],
     "own": ["horizon=300", *(f"{group}=own" for group in OWN)],
