@@ -132,3 +132,9 @@ def test_stricts_default_epsilon_is_a_deviation_of_the_whole_runs_use():
 def test_a_learned_use_gets_the_benefit_of_one_standard_error():
     game = after_two_rounds("paced")
     assert game.budget.use_correction(game.budget.accounts[0]) == pytest.approx([-(0.5**0.5)])
+
+
+def test_a_block_under_the_hard_stop_fits_even_if_every_round_is_the_dearest():
+    usd = Outcome("usd", prices=(0, 3))
+    problem = Problem(("a", "b"), 100, resources=(usd,), limits=(Limit("usd", "at_most", 20),))
+    assert Recipe(model="means", budget="hard_stop", block=50).build(problem).room() == 6

@@ -5,6 +5,7 @@ import torch
 
 from cbwlc_torch import Setup, duals
 from cbwlc_torch.checks import PROBLEM, check_dual
+from cbwlc_torch.duals.base import slack_width
 from cbwlc_torch.recipe import BUILT_IN
 from cbwlc_torch.theory import Theory
 
@@ -66,3 +67,16 @@ def test_fixed_shares_default_share_and_rate_are_the_theorems():
         (4 / 2000, math.sqrt(8 * complexity / 2000) / 5)
     )
     assert duals.FixedShare(Setup(PROBLEM, eta=100)).share == pytest.approx(1 / 2000 / 100)
+
+
+def test_fixed_share_mixes_once_for_each_round_of_a_block():
+    dual = duals.FixedShare(Setup(PROBLEM), rate=math.log(2), share=0.5)
+    dual.learn(SLACK, 3)  # Hedge gives weights of 2, 1/2 and 1; an eighth of that is kept
+    assert dual.weights().tolist() == pytest.approx([w / 3.5 / 8 + 7 / 24 for w in (2, 0.5, 1)])
+
+
+def test_the_gradient_duals_textbook_rate():
+    setup = Setup(PROBLEM, theory=Theory(PROBLEM, 1.0))
+    # Zinkevich: the simplex's diameter, sqrt(2), over the longest gradient and sqrt(T).
+    longest = math.sqrt(len(PROBLEM.limits)) * slack_width(PROBLEM)
+    assert duals.Gradient(setup).rate == pytest.approx(math.sqrt(2 / PROBLEM.horizon) / longest)

@@ -148,6 +148,10 @@ class TestTheConstantsByHand:
             math.sqrt(2 * error * T * math.log(2 * T / 0.05))
         )
 
+    def test_without_oracles_r_counts_the_arms_and_the_switches(self):
+        theory = Theory(PROBLEM, None, switches=4)
+        assert theory.regret_bound == pytest.approx(math.sqrt(3 * 5 * T * math.log(2 * T / 0.05)))
+
     def test_the_promise_is_the_theorems(self):
         def promise(margin, stop):
             return Theory(mean_capped(10**6), 4, margin).promise(stop)

@@ -164,3 +164,9 @@ def test_exp3_comes_to_prefer_a_good_arm_that_is_seldom_on_offer(kind):
         arm, probability = primal.choose(torch.zeros(5, 2).where(allowed, -math.inf))
         primal.learn_among(arm, probability, 0.9 - 0.4 * arm, allowed)
     assert chances(primal, 0.0, 0.0)[0] > 0.8
+
+
+def test_hope_in_an_arm_fades_with_the_root_of_its_plays():
+    primal = primals.SquareCB(setup(3), optimism=1.2)
+    primal.study(torch.tensor([1] * 3 + [2] * 15))
+    assert [primal.hope(arm) for arm in range(3)] == pytest.approx([1.2, 0.6, 0.3])
