@@ -4,18 +4,22 @@ Names load on first use, so that the command line's help and a sweep's parent st
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from cbwlc_torch.errors import CbwlcError, CbwlcWarning
+from cbwlc_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from cbwlc_torch.bandit import Bandit, Choice
     from cbwlc_torch.budgets import BudgetExhausted
+    from cbwlc_torch.core.parts import Setup
+    from cbwlc_torch.core.problem import Limit, Outcome, Problem
+    from cbwlc_torch.game.recipe import Recipe
     from cbwlc_torch.loop import Run
-    from cbwlc_torch.parts import Setup
     from cbwlc_torch.policy import Policy
-    from cbwlc_torch.problem import Limit, Outcome, Problem
-    from cbwlc_torch.recipe import Recipe
+
+sys.meta_path.append(MovedModules())
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,16 +37,16 @@ __all__ = [
     "Setup",
 ]
 _HOMES = {
-    "Bandit": "bandit",
-    "Choice": "bandit",
+    "Bandit": "live.bandit",
+    "Choice": "live.bandit",
     "BudgetExhausted": "budgets",
-    "Run": "loop",
-    "Setup": "parts",
-    "Policy": "policy",
-    "Limit": "problem",
-    "Outcome": "problem",
-    "Problem": "problem",
-    "Recipe": "recipe",
+    "Run": "runs.run",
+    "Setup": "core.parts",
+    "Policy": "offline.policy",
+    "Limit": "core.problem",
+    "Outcome": "core.problem",
+    "Problem": "core.problem",
+    "Recipe": "game.recipe",
 }
 
 

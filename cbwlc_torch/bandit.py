@@ -13,17 +13,17 @@ from torch import Tensor
 
 from cbwlc_torch import checkpoints, warming
 from cbwlc_torch.budgets import BudgetExhausted, HardStop
+from cbwlc_torch.core.problem import Limit, Problem, find_arm, parse_limits
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, warn, whole
 from cbwlc_torch.evaluation.yardsticks import check_known_prices
-from cbwlc_torch.lagrange import Game
+from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live import journal
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.statement import outcome_vector, reported_use, state_problem, with_arm
 from cbwlc_torch.live.waiting import Waiting
-from cbwlc_torch.problem import Limit, Problem, find_arm, parse_limits
-from cbwlc_torch.recipe import Recipe, Spec
 from cbwlc_torch.tables.encoder import Encoder
 from cbwlc_torch.tables.growing import BUCKETS, GrowingEncoder
 

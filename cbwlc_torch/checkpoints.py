@@ -10,11 +10,12 @@ from typing import Any
 
 import torch
 
-from cbwlc_torch import atomic, budgets, duals, envs, oracles, primals, targets
+from cbwlc_torch import budgets, duals, envs, oracles, primals
+from cbwlc_torch.core import atomic, building
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.lagrange import Game
-from cbwlc_torch.problem import Problem
-from cbwlc_torch.recipe import Recipe
+from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import migrations
 from cbwlc_torch.tables.columns import Number
 from cbwlc_torch.tables.encoder import Encoder
@@ -33,7 +34,7 @@ OWN_CLASSES = frozenset(
 
 def check_trusted(config: Any, source: Path, trust: bool) -> None:
     """Refuse to import what a file names, other than this package's classes, unless told to."""
-    foreign = [name for name in map(str, targets.named_targets(config)) if name not in OWN_CLASSES]
+    foreign = [name for name in map(str, building.named_targets(config)) if name not in OWN_CLASSES]
     if foreign and not trust:
         raise CbwlcError(
             f"{source} names code from outside this package: {quoted(foreign)}. Opening it would "
@@ -47,7 +48,7 @@ def check_run_trusted(config: Mapping[str, Any], source: Path, trust: bool) -> N
     def env_targets(env: Any) -> list[Any]:
         if not isinstance(env, Mapping):
             return []
-        named = [{key: env[key] for key in (targets.TARGET, targets.ARGS) if key in env}]
+        named = [{key: env[key] for key in (building.TARGET, building.ARGS) if key in env}]
         return named + [env_targets(phase) for phase in env.get("phases") or ()]
 
     parts = [config.get(group) for group in ("model", "models", "primal", "dual", "budget")]

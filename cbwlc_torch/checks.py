@@ -18,12 +18,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Part, Setup
+from cbwlc_torch.core.problem import Limit, Outcome, Problem
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.parts import Part, Setup
 from cbwlc_torch.primals import Primal
-from cbwlc_torch.problem import Limit, Outcome, Problem
 from cbwlc_torch.spaces import Box
 
 __all__ = ["check_dual", "check_oracle", "check_primal"]

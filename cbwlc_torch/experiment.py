@@ -6,13 +6,14 @@ from typing import Any
 
 import torch
 
-from cbwlc_torch import checkpoints, resources, targets, warming
+from cbwlc_torch import checkpoints, resources, warming
+from cbwlc_torch.core import building
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.evaluation import Benchmarks
+from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.loop import Run
-from cbwlc_torch.recipe import Recipe
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (
@@ -51,7 +52,7 @@ def build_env(config: Mapping[str, Any], **changes: Any) -> Env:
         "horizon": config["horizon"],
         "seed": config["seed"],
     }
-    env = targets.prepare(config["env"], "env", nested=False)(**(shared | changes))
+    env = building.prepare(config["env"], "env", nested=False)(**(shared | changes))
     if not isinstance(env, Env):
         raise CbwlcError(f"env._target_ must give an Env, not {type(env).__name__}.")
     return env
@@ -77,7 +78,7 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     earlier = checkpoints.read(warm_start, trust=True) if isinstance(warm_start, str) else None
     source = saved or earlier
     takes_encoder = "encoder" in (
-        targets.keywords(targets.locate(config["env"].get(targets.TARGET), "env")) or ()
+        building.keywords(building.locate(config["env"].get(building.TARGET), "env")) or ()
     )
     encoding = {"encoder": source.encoder()} if source and takes_encoder else {}
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
@@ -89,7 +90,9 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
             raise CbwlcError(
                 "warm_start takes a run; or, for an env on a file, a log or its task file."
             )
-        log = targets.prepare({**warm_start, targets.TARGET: LoggedEnv}, "warm_start", nested=False)
+        log = building.prepare(
+            {**warm_start, building.TARGET: LoggedEnv}, "warm_start", nested=False
+        )
         warming.from_log(
             run.game, log(encoder=run.env.encoder, seed=config["seed"], replayed=False)
         )

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch import atomic
+from cbwlc_torch.core import atomic
 from cbwlc_torch.errors import CbwlcError
 
 

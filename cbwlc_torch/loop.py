@@ -13,8 +13,8 @@ from cbwlc_torch.envs import Env, Rounds
 from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks, benchmarks
-from cbwlc_torch.lagrange import Game
-from cbwlc_torch.recipe import Recipe
+from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.recipe import Recipe
 
 
 @dataclass(frozen=True)

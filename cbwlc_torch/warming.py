@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.checkpoints import Checkpoint
+from cbwlc_torch.core.problem import Problem, find_arm
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.lagrange import Game
-from cbwlc_torch.problem import Problem, find_arm
+from cbwlc_torch.game.lagrange import Game
 
 ORACLES = ("oracle.", "direct.")
 STUDY_SHARE = 1 / 20  # of the rows so far: each block is judged before it is learned

@@ -9,7 +9,7 @@ import torch
 
 from cbwlc_torch import Bandit, BudgetExhausted, Outcome, Problem, Recipe, Run, Setup, envs
 from cbwlc_torch.evaluation import Benchmarks
-from cbwlc_torch.recipe import BUILT_IN
+from cbwlc_torch.game.recipe import BUILT_IN
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
 

@@ -5,9 +5,9 @@ import torch
 
 from cbwlc_torch import Setup, duals
 from cbwlc_torch.checks import PROBLEM, check_dual
+from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.duals.base import slack_width
-from cbwlc_torch.recipe import BUILT_IN
-from cbwlc_torch.theory import Theory
+from cbwlc_torch.game.recipe import BUILT_IN
 
 SLACK = torch.tensor([-1.0, 1.0], dtype=torch.float64)
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from cbwlc_torch import Problem, Setup, primals
 from cbwlc_torch.checks import check_primal
+from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.primals.kernel import smoothing_kernel
-from cbwlc_torch.recipe import BUILT_IN
 from cbwlc_torch.spaces import Ball, Box
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from cbwlc_torch import Problem, Recipe
-from cbwlc_torch.schedule import block_length
+from cbwlc_torch.game.schedule import block_length
 
 
 def game_of(horizon, whole_run=True, **recipe):

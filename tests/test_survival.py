@@ -16,7 +16,7 @@ import torch
 from conftest import CAMPAIGN_TASK, campaign
 
 from cbwlc_torch import Bandit, CbwlcError, checkpoints
-from cbwlc_torch.recipe import BUILT_IN
+from cbwlc_torch.game.recipe import BUILT_IN
 
 STORED = Path(__file__).parent / "checkpoints"
 
@@ -177,7 +177,7 @@ def test_files_that_are_not_whole_checkpoints_get_clear_messages(tmp_path):
         "model": {"network": {"_target_": "os.mkdir", "_args_": [marker]}}
     }
     disguised = content["recipe"] | {
-        "primal": {"_target_": "cbwlc_torch.atomic.os.mkdir", "_args_": [marker]}
+        "primal": {"_target_": "cbwlc_torch.core.atomic.os.mkdir", "_args_": [marker]}
     }
     for stored, message in [
         (whole[: len(whole) // 2], "cut short"),

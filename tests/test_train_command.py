@@ -11,8 +11,9 @@ import yaml
 from conftest import CAMPAIGN_TASK, campaign
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cbwlc_torch import checkpoints, targets
-from cbwlc_torch.recipe import BUILT_IN
+from cbwlc_torch import checkpoints
+from cbwlc_torch.core import building
+from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.resources import resolve, shipped
 
 QUICK = ["env=knapsacks", "horizon=200", "model=linear"]
@@ -82,13 +83,13 @@ def test_every_shipped_env_runs(train, name):
 )
 def test_each_config_lists_its_class_and_that_classs_own_defaults(group, name):
     config = yaml.safe_load((shipped("conf") / group / f"{name}.yaml").read_text())
-    kind = targets.locate(config.pop("_target_"), group)
+    kind = building.locate(config.pop("_target_"), group)
     config.pop("limits", None)
     defaults = {
         key: p.default for key, p in inspect.signature(kind).parameters.items() if key != "setup"
     }
     assert kind is BUILT_IN[group][name]
-    assert config == targets.to_plain(defaults)
+    assert config == building.to_plain(defaults)
 
 
 def test_presets_set_their_parts(train):

@@ -2,8 +2,8 @@
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
+from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import warn
-from cbwlc_torch.parts import Part, Setup
 
 BLIND_SHARE_OF_HORIZON = 0.05  # as much as a user would hate to find spent on a guess
 

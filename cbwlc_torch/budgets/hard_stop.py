@@ -4,8 +4,8 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.guard import HardGuard
 from cbwlc_torch.budgets.paced import Paced
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.parts import Setup
 
 
 class HardStop(Paced):

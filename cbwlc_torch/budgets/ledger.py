@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor, from_numpy
 
 from cbwlc_torch.core.moments import Measures, Moments
-from cbwlc_torch.parts import Part, Setup
+from cbwlc_torch.core.parts import Part, Setup
 
 
 class Ledger(Part):

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
-from cbwlc_torch.parts import Setup
 
 LARGEST_RESERVE = 0.25  # of the room that a limit leaves, so that noise cannot claim it all
 LAST_SURPRISES = 4  # deviations kept in hand at the very end, for a learned resource

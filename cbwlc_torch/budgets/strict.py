@@ -7,8 +7,8 @@ from torch import Tensor
 from cbwlc_torch.budgets.base import Account
 from cbwlc_torch.budgets.guard import HardGuard
 from cbwlc_torch.budgets.paced import LARGEST_RESERVE, Paced
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError, positive
-from cbwlc_torch.parts import Setup
 
 
 class Strict(Paced):

@@ -20,14 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from cbwlc_torch import experiment, targets
+    from cbwlc_torch import experiment
     from cbwlc_torch.cli.compose import compose
+    from cbwlc_torch.core import building
     from cbwlc_torch.envs import LoggedEnv
     from cbwlc_torch.policy import Policy
 
     config = compose([options.task, *options.overrides])
     experiment.check_keys(config)
-    log = targets.prepare(config["env"], "env", nested=False)
+    log = building.prepare(config["env"], "env", nested=False)
     if log.func is not LoggedEnv:
         raise CbwlcError(f"{options.task} must describe a log: `- override /env: logged`.")
     result = Policy(options.run, trust=options.trust).evaluate(

@@ -2,7 +2,7 @@
 
 import argparse
 
-from cbwlc_torch import atomic
+from cbwlc_torch.core import atomic
 from cbwlc_torch.folder import RunFolder
 from cbwlc_torch.reports.terminal import say
 

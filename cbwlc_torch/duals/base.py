@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
-from cbwlc_torch.parts import Part, Setup
-from cbwlc_torch.problem import Problem
+from cbwlc_torch.core.parts import Part, Setup
+from cbwlc_torch.core.problem import Problem
 
 # In deviations of the reward, for one round's worth of a limit. It is low, since spending early
 # buys data that makes all later spending go further.

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.duals.hedge import Hedge
 from cbwlc_torch.errors import number
-from cbwlc_torch.parts import Setup
 
 
 class FixedShare(Hedge):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual, slack_width
 from cbwlc_torch.errors import positive
-from cbwlc_torch.parts import Setup
 
 LOWEST_PRICE = 0.2  # of the first; from here a limit that starts to bind is soon priced again
 HIGHEST_LOG_ODDS = 3.0  # against time; more would only delay the way back

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import whole
-from cbwlc_torch.problem import Problem
 
 Limits = Mapping[str, Mapping[str, float | None] | None]
 ENV_STREAM = 1  # keeps an env's random numbers apart from a game's with the same seed

@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome, find_arm, fold, price_list
 from cbwlc_torch.envs import propensities
 from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.files import FileEnv, as_list, required
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
-from cbwlc_torch.problem import Outcome, find_arm, fold, price_list
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.columns import stable_hash
 from cbwlc_torch.tables.numbers import read_numbers

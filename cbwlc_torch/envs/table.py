@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome, arm_name, price_list
 from cbwlc_torch.envs.base import Feedback, Population, Rounds
 from cbwlc_torch.envs.files import FileEnv, as_list, required
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.problem import Outcome, arm_name, price_list
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
 
 Lookup = Callable[[Tensor], Tensor]  # from rows [n] to one outcome of every arm, [n, K]

@@ -12,11 +12,11 @@ import torch
 from scipy import optimize, sparse
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Limit, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.problem import Limit, Problem
 
 GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)

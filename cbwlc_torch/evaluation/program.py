@@ -13,10 +13,10 @@ import torch
 from scipy.optimize import linprog
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.problem import Problem
 
 REHEARSAL_ROWS = 20_000  # a larger table first solves a sample, to start near the right prices
 EXACT_GAP, LARGE_GAP = 1e-7, 2e-5  # between the bounds on the optimum, in units of the reward

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.lagrange import Decisions, Game
+from cbwlc_torch.game.lagrange import Decisions, Game
 from cbwlc_torch.oracles.base import played
 
 

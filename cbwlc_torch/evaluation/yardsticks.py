@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env, Population
 from cbwlc_torch.evaluation.program import Infeasible, Optimum, Program
-from cbwlc_torch.problem import Problem
 
 
 @dataclass(frozen=True)

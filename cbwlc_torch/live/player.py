@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.errors import warn
+from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.newcomers import TRIAL_CHOICES, Newcomers
-from cbwlc_torch.lagrange import Game
+from cbwlc_torch.game.schedule import MOST_PREDICTIONS
 from cbwlc_torch.live.waiting import Pending, Waiting
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.schedule import MOST_PREDICTIONS
 
 
 def _unspent(held: list[float], spent: list[float] | None) -> list[float]:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import Oracle
-from cbwlc_torch.parts import Setup
 
 OracleFactory = Callable[[Setup], Oracle]
 

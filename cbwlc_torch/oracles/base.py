@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from cbwlc_torch.parts import Part, Setup
+from cbwlc_torch.core.parts import Part, Setup
 
 
 class Oracle(Part, ABC):

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.oracles.bank import OracleFactory
-from cbwlc_torch.parts import Setup
-from cbwlc_torch.problem import Outcome
 
 
 class DirectLagrangian(nn.Module):

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError, number, whole
 from cbwlc_torch.oracles.base import Oracle
-from cbwlc_torch.parts import Setup
 
 MIXABILITY = 2.0  # of squared error on [0, 1]
 

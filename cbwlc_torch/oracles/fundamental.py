@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.bank import OracleFactory
 from cbwlc_torch.oracles.base import Oracle
-from cbwlc_torch.parts import Setup
-from cbwlc_torch.problem import Outcome
 
 
 class Fundamental(Oracle):

@@ -3,10 +3,10 @@
 import numpy as np
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.oracles.ridge import Ridge
-from cbwlc_torch.parts import Setup
 
 
 class Linear(Residual):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.moments import Measures, Moments, merged
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import Oracle
-from cbwlc_torch.parts import Setup
 
 ROUNDS_TO_JUDGE = 3  # the fewest in which a wild outcome can be told from the others
 

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, positive, whole
+from cbwlc_torch.game.schedule import SHARE_OF_PAST
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
@@ -19,8 +21,6 @@ from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
 from cbwlc_torch.oracles.replay import Replay
-from cbwlc_torch.parts import Setup
-from cbwlc_torch.schedule import SHARE_OF_PAST
 
 # Prior precisions of the linear part. Arms are expected to differ less than contexts do.
 COMMON_PRIOR, OWN_PRIOR = 8.0, 40.0

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.mlp import MLP
 from cbwlc_torch.oracles.networks import Perceptron
 from cbwlc_torch.oracles.ridge import Ridge
-from cbwlc_torch.parts import Setup
 
 REFIT_GROWTH = 1.1
 

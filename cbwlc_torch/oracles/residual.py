@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.means import Means
-from cbwlc_torch.parts import Setup
 
 
 class Residual(Oracle):

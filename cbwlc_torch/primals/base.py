@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.parts import Part, Setup
 
 
 class Primal(Part, ABC):

@@ -5,8 +5,8 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.base import Primal
 
 BASELINE_MEMORY = 200  # rounds

@@ -6,8 +6,8 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.base import Primal, leaders
 
 

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.exp3p import ExponentialWeights
 
 

@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from cbwlc_torch.parts import Setup
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.primals.base import gaps_to_best
 from cbwlc_torch.primals.squarecb import SquareCB, closed_form
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.base import Primal, gaps_to_best, leaders
 
 

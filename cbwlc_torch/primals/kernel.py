@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError, positive, whole
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.continuous import ContinuousPrimal
 
 MAX_DIMENSION = 3

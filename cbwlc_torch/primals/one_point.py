@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import positive
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.continuous import ContinuousPrimal
 
 

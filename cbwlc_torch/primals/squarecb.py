@@ -7,8 +7,8 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, one_of
-from cbwlc_torch.parts import Setup
 from cbwlc_torch.primals.base import Primal
 
 NEWTON_STEPS = 60

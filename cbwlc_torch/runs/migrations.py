@@ -15,13 +15,13 @@ from torch import nn
 from cbwlc_torch.budgets.alarm import Alarm
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.moments import Moments
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.duals import Gradient, Hedge
-from cbwlc_torch.lagrange import Game
+from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.primals import SquareCB
-from cbwlc_torch.problem import Problem
 
 EXTRA = "_extra_state"
 LEDGER = "budget.ledger."

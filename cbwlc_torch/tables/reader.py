@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbwlc_torch import decoding, resources, targets
+from cbwlc_torch import decoding, resources
+from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.delimited import read_delimited
 from cbwlc_torch.tables.format import Format
@@ -30,7 +31,7 @@ def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
         return source
     if not isinstance(format, Mapping | None):
         raise CbwlcError("env.format must be a mapping, such as {decimal: ','}.")
-    targets.check_keys(Format, format or {}, "env.format")
+    building.check_keys(Format, format or {}, "env.format")
     options = Format(**(format or {}))
     if isinstance(source, str | os.PathLike):
         return _read_file(resources.resolve(os.fspath(source)), options)

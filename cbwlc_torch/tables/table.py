@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cbwlc_torch.core.problem import arm_name, fold
 from cbwlc_torch.errors import CbwlcError, unknown
-from cbwlc_torch.problem import arm_name, fold
 from cbwlc_torch.tables.format import Format
 
 MAX_ROWS = 200_000_000

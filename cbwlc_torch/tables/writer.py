@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from cbwlc_torch import atomic
+from cbwlc_torch.core import atomic
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.table import Table, loose
 

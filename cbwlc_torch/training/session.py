@@ -12,7 +12,8 @@ import lightning.pytorch as lightning
 import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
-from cbwlc_torch import atomic, checkpoints, experiment
+from cbwlc_torch import checkpoints, experiment
+from cbwlc_torch.core import atomic
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole

@@ -10,10 +10,10 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from cbwlc_torch import atomic
+from cbwlc_torch.core import atomic
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.loop import Played
-from cbwlc_torch.problem import Problem
 
 CHUNK_ROWS = 2**17
 

@@ -8,10 +8,10 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome, Problem, parse_limits
 from cbwlc_torch.envs.base import Env, Feedback, Limits, Population, Rounds
 from cbwlc_torch.errors import whole
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.problem import Outcome, Problem, parse_limits
 
 POPULATION = 32_768
 NULL_ARM = "skip"

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.simulators.base import NULL_ARM, POPULATION, Simulator, coin
 from cbwlc_torch.errors import positive
-from cbwlc_torch.problem import Outcome
 
 BIDS = (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 0.0)
 

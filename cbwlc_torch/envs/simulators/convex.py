@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.simulators.base import Simulator, coin
 from cbwlc_torch.errors import number, one_of, whole
-from cbwlc_torch.problem import Outcome
 from cbwlc_torch.spaces import Ball, Box
 
 PEAK = 0.7  # of the way from the centre to the edge, along the diagonal

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.simulators.base import POPULATION, Simulator, coin
-from cbwlc_torch.problem import Outcome
 
 
 @dataclass(eq=False, kw_only=True)

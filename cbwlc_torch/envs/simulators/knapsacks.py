@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.simulators.base import NULL_ARM, Simulator, coin, with_null_arm
 from cbwlc_torch.errors import CbwlcError, number, whole
-from cbwlc_torch.problem import Outcome
 
 NOISE_CUT = 4.0  # deviations; a hard stop needs a largest possible use
 USUAL_USES = {"wood": (0.8, 0.2, 0.3), "iron": (0.2, 0.7, 0.3)}

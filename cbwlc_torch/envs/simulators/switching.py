@@ -7,11 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from cbwlc_torch import targets
+from cbwlc_torch.core import building
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.base import Env, Feedback, Limits, Population, Rounds
 from cbwlc_torch.envs.simulators.knapsacks import Knapsacks
 from cbwlc_torch.errors import CbwlcError, whole
-from cbwlc_torch.problem import Outcome
 
 FLIPPING = (
     {"_target_": Knapsacks, "rewards": (0.8, 0.3), "uses": {"cost": (0.6, 0.5)}, "bound": 0.45},
@@ -52,7 +52,7 @@ class Switching(Env):
             self.starts = [index * self.length // count for index in range(count)]
         phases = self.phases or FLIPPING
         makers = [
-            p if callable(p) else targets.prepare(p, "env.phases", nested=False) for p in phases
+            p if callable(p) else building.prepare(p, "env.phases", nested=False) for p in phases
         ]
         self.envs: list[Env] = [
             make(limits=self.limits, horizon=self.length, seed=self.seed * len(makers) + index)

@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 from torch import nn
 
-from cbwlc_torch import budgets, duals, oracles, primals, targets
+from cbwlc_torch import budgets, duals, oracles, primals
+from cbwlc_torch.core import building
+from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
+from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.remarks import changed_options, remarks
-from cbwlc_torch.lagrange import Game
+from cbwlc_torch.game.schedule import head_start
 from cbwlc_torch.oracles.bank import Bank, OracleFactory
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.fundamental import Fundamental
-from cbwlc_torch.parts import Setup
-from cbwlc_torch.problem import Problem
-from cbwlc_torch.schedule import head_start
-from cbwlc_torch.theory import Theory
 
 BUILT_IN: dict[str, dict[str, type]] = {
     "model": {
@@ -83,24 +84,24 @@ class Preset:
 def _as_mapping(spec: Spec, group: str) -> dict[str, Any]:
     """A spec in its full form: `_target_` and options."""
     if not isinstance(spec, Mapping):
-        spec = {"name": spec} if isinstance(spec, str) else {targets.TARGET: spec}
+        spec = {"name": spec} if isinstance(spec, str) else {building.TARGET: spec}
     options = dict(spec)
-    if targets.TARGET not in options:
+    if building.TARGET not in options:
         known = BUILT_IN[group]
         name = options.pop("name", next(iter(known)))
         if name not in known:
             raise unknown(group, name, known)
-        options[targets.TARGET] = known[name]
+        options[building.TARGET] = known[name]
     return options
 
 
 def _network_factory(spec: Spec) -> Callable[[int, int], nn.Module]:
     """Builds a user's module, telling it the sizes if it asks for them."""
-    full = spec if isinstance(spec, Mapping) else {targets.TARGET: spec}
+    full = spec if isinstance(spec, Mapping) else {building.TARGET: spec}
 
     def factory(in_features: int, out_features: int) -> nn.Module:
-        prepared = targets.prepare(full, "model.network")
-        asked = targets.keywords(prepared.func) or ()
+        prepared = building.prepare(full, "model.network")
+        asked = building.keywords(prepared.func) or ()
         sizes = {"in_features": in_features, "out_features": out_features}
         try:
             network = prepared(**{name: size for name, size in sizes.items() if name in asked})
@@ -118,22 +119,22 @@ def _network_factory(spec: Spec) -> Callable[[int, int], nn.Module]:
 
 def _oracle_factory(spec: Spec, key: str) -> OracleFactory:
     options = _as_mapping(spec, "model")
-    target = targets.locate(options[targets.TARGET], key)
+    target = building.locate(options[building.TARGET], key)
     if isinstance(target, type) and not issubclass(target, oracles.Oracle):
         # A plain module: train it as the default oracle trains its own network.
-        ours = set(targets.keywords(oracles.MLP) or ()) - set(targets.keywords(target) or ())
+        ours = set(building.keywords(oracles.MLP) or ()) - set(building.keywords(target) or ())
         network = {name: options.pop(name) for name in list(options) if name not in ours}
-        options |= {targets.TARGET: oracles.MLP, "network": network}
+        options |= {building.TARGET: oracles.MLP, "network": network}
     given = {}
     if (network_spec := options.get("network")) is not None:
         given["network"], options["network"] = _network_factory(network_spec), None
     if isinstance(options.get("functions"), str):
-        given["functions"] = targets.locate(options["functions"], f"{key}.functions")
-    return functools.partial(targets.prepare(options, key), **given)
+        given["functions"] = building.locate(options["functions"], f"{key}.functions")
+    return functools.partial(building.prepare(options, key), **given)
 
 
 def _part(spec: Spec, group: str, kind: type, setup: Setup) -> Any:
-    part = targets.prepare(_as_mapping(spec, group), group)(setup)
+    part = building.prepare(_as_mapping(spec, group), group)(setup)
     if not isinstance(part, kind):
         raise CbwlcError(f"{group} must be a {kind.__name__}, not {type(part).__name__}.")
     return part
@@ -169,7 +170,7 @@ class Recipe:
 
         Unless `quiet`, it warns of its `remarks`.
         """
-        targets.check_keys(Preset, self._preset_options(), "preset")
+        building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
         seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(4).tolist()
         memory = preset.rounds_to_remember(problem.horizon)
@@ -178,7 +179,9 @@ class Recipe:
         if whole_run and preset.name == "none":
             setup = replace(setup, head_start=head_start(problem.horizon))
 
-        primal_class = targets.locate(_as_mapping(self.primal, "primal")[targets.TARGET], "primal")
+        primal_class = building.locate(
+            _as_mapping(self.primal, "primal")[building.TARGET], "primal"
+        )
         uses_oracles = getattr(primal_class, "uses_oracles", True)
         oracle, direct = self._oracles(setup, uses_oracles)
         if preset.name == "paper":
@@ -214,7 +217,7 @@ class Recipe:
         chosen = changed_options("preset", Preset, self._preset_options())
         for group in BUILT_IN:
             options = _as_mapping(getattr(self, group) or {}, group)
-            part = targets.locate(options[targets.TARGET], group)
+            part = building.locate(options[building.TARGET], group)
             chosen |= changed_options(group, part, options)
             if group == "model" and part not in (oracles.MLP, oracles.Means):
                 chosen.add(group)
@@ -246,9 +249,9 @@ class Recipe:
         plain = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         for group in BUILT_IN:
             if callable(plain[group]):
-                plain[group] = {targets.TARGET: plain[group]}
+                plain[group] = {building.TARGET: plain[group]}
         plain["models"] = {
-            name: {targets.TARGET: spec} if callable(spec) else spec
+            name: {building.TARGET: spec} if callable(spec) else spec
             for name, spec in self.models.items()
         }
-        return dict(targets.to_plain(plain))
+        return dict(building.to_plain(plain))

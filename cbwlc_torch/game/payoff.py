@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets import Budget
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.duals import Dual
-from cbwlc_torch.parts import Setup
 
 
 def reward_unit(setup: Setup, budget: Budget) -> float:

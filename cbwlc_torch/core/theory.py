@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -18,15 +18,15 @@ from torch import Tensor
 
 from cbwlc_torch.budgets import Budget
 from cbwlc_torch.budgets.alarm import Alarm
+from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.newcomers import Newcomers
+from cbwlc_torch.game.payoff import Payoff
+from cbwlc_torch.game.schedule import block_length
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.direct import DirectLagrangian
-from cbwlc_torch.parts import Part, Setup
-from cbwlc_torch.payoff import Payoff
 from cbwlc_torch.primals import Primal
-from cbwlc_torch.schedule import block_length
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from cbwlc_torch.problem import Outcome, Problem
-from cbwlc_torch.theory import Theory
+from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.core.theory import Theory
 
 
 @dataclass(frozen=True)

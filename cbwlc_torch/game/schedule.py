@@ -2,7 +2,7 @@
 
 import math
 
-from cbwlc_torch.parts import Setup
+from cbwlc_torch.core.parts import Setup
 
 SHARE_OF_PAST = 1 / 50  # a block adds too little data to matter to the oracles
 SHARE_OF_HORIZON = 1 / 500  # and too little spending to matter to a limit

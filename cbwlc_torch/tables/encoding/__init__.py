@@ -1,0 +1,1 @@
+"""From context columns to tensors."""
