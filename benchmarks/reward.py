@@ -14,9 +14,10 @@ import numpy as np
 from common import hardware, in_parallel, print_table, with_interval
 from vowpal import VowpalOracle
 
-from cbwlc_torch import Recipe, Run, experiment
+from cbwlc_torch import Recipe, Run
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.evaluation import Benchmarks, benchmarks
+from cbwlc_torch.runs import experiment
 
 BUNDLED = ("llm_routing", "pendigits", "thornton", "open_bandit")
 ALLOWED_MISS = 0.01

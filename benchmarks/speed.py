@@ -23,9 +23,10 @@ import polars as pl
 import torch
 from common import hardware, in_parallel, on_one_thread, print_table, with_interval
 
-from cbwlc_torch import Bandit, Run, envs, experiment
+from cbwlc_torch import Bandit, Run, envs
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.evaluation import Benchmarks, Program
+from cbwlc_torch.runs import experiment
 
 SIMULATOR = ["env=synthetic", "env.arms=7", "env.features=10", "env.caps=2"]
 NATIVE_ROUNDS = 200_000

@@ -15,11 +15,12 @@ from common import hardware, in_parallel, print_table, with_interval
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from cbwlc_torch import Recipe, Run, envs, experiment
+from cbwlc_torch import Recipe, Run, envs
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.envs.simulators.base import Simulator, coin
 from cbwlc_torch.evaluation import benchmarks
 from cbwlc_torch.evaluation.estimators import mean_over_seeds
+from cbwlc_torch.runs import experiment
 
 MARGIN = 0.4  # of the capped and floored instance; it is checked before use
 BOOTSTRAPS = 2000

@@ -11,13 +11,13 @@ from cbwlc_torch.errors import CbwlcError, CbwlcWarning
 from cbwlc_torch.moved import MovedModules
 
 if TYPE_CHECKING:
-    from cbwlc_torch.bandit import Bandit, Choice
     from cbwlc_torch.budgets import BudgetExhausted
     from cbwlc_torch.core.parts import Setup
     from cbwlc_torch.core.problem import Limit, Outcome, Problem
     from cbwlc_torch.game.recipe import Recipe
-    from cbwlc_torch.loop import Run
+    from cbwlc_torch.live.bandit import Bandit, Choice
     from cbwlc_torch.policy import Policy
+    from cbwlc_torch.runs.run import Run
 
 sys.meta_path.append(MovedModules())
 

@@ -7,6 +7,14 @@ from types import ModuleType
 
 PACKAGE = "cbwlc_torch."
 MOVED = {
+    "loop": "runs.run",
+    "experiment": "runs.experiment",
+    "folder": "runs.run_folder",
+    "checkpoints": "runs.checkpoints",
+    "warming": "runs.warm_starts",
+    "bandit": "live.bandit",
+    "live.statement": "live.arguments",
+    "training.survival": "training.checkpointing",
     "problem": "core.problem",
     "parts": "core.parts",
     "theory": "core.theory",

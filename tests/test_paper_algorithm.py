@@ -7,9 +7,10 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs, experiment
+from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.core.theory import Theory
+from cbwlc_torch.runs import experiment
 
 T, K, F = 150, 3, 2
 BOUNDS, SIGNS = np.array([60.0, 30.0]), np.array([1, -1])

@@ -10,8 +10,9 @@ import polars as pl
 import pytest
 import torch
 
-from cbwlc_torch import Bandit, Policy, Recipe, Run, checkpoints, checks, experiment
+from cbwlc_torch import Bandit, Policy, Recipe, Run, checks
 from cbwlc_torch.cli.compose import compose
+from cbwlc_torch.runs import checkpoints, experiment
 
 STORED = Path(__file__).parent / "checkpoints"
 FACTS = {

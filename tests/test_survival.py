@@ -15,8 +15,9 @@ import pytest
 import torch
 from conftest import CAMPAIGN_TASK, campaign
 
-from cbwlc_torch import Bandit, CbwlcError, checkpoints
+from cbwlc_torch import Bandit, CbwlcError
 from cbwlc_torch.game.recipe import BUILT_IN
+from cbwlc_torch.runs import checkpoints
 
 STORED = Path(__file__).parent / "checkpoints"
 
@@ -70,7 +71,7 @@ class Crash(BaseException):
 @pytest.fixture
 def crash(cbwlc, monkeypatch):
     """Train, save once on the way, and die some blocks after that."""
-    from cbwlc_torch.training.survival import Survival
+    from cbwlc_torch.training.checkpointing import Survival
 
     def call(*arguments, folder="crashed"):
         blocks = iter(range(1, 10**6))

@@ -11,10 +11,10 @@ import yaml
 from conftest import CAMPAIGN_TASK, campaign
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cbwlc_torch import checkpoints
 from cbwlc_torch.core import building
 from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.resources import resolve, shipped
+from cbwlc_torch.runs import checkpoints
 
 QUICK = ["env=knapsacks", "horizon=200", "model=linear"]
 

@@ -6,8 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from cbwlc_torch import Bandit, CbwlcError, Recipe, Run, envs, experiment
+from cbwlc_torch import Bandit, CbwlcError, Recipe, Run, envs
 from cbwlc_torch.cli.compose import compose
+from cbwlc_torch.runs import experiment
 
 
 @pytest.fixture

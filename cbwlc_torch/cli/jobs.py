@@ -16,8 +16,8 @@ from cbwlc_torch.cli import compose
 from cbwlc_torch.cli.console import plain_warnings, refuse
 from cbwlc_torch.cli.resume import play
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.folder import RunFolder
 from cbwlc_torch.reports import terminal, words
+from cbwlc_torch.runs.run_folder import RunFolder
 
 
 def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:

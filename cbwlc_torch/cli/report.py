@@ -3,8 +3,8 @@
 import argparse
 
 from cbwlc_torch.core import atomic
-from cbwlc_torch.folder import RunFolder
 from cbwlc_torch.reports.terminal import say
+from cbwlc_torch.runs.run_folder import RunFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ from typing import Any
 
 from cbwlc_torch.cli.console import add_run, heavy_imports
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.folder import RunFolder
 from cbwlc_torch.reports import terminal
+from cbwlc_torch.runs.run_folder import RunFolder
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def play(folder: RunFolder, trust: bool, show_progress: bool) -> dict[str, Any]:
     """Take the folder's run to its end: from its checkpoint, or else from its configuration."""
     with heavy_imports():
-        from cbwlc_torch import checkpoints
+        from cbwlc_torch.runs import checkpoints
+        from cbwlc_torch.training.checkpointing import Interrupted
         from cbwlc_torch.training.session import Session
-        from cbwlc_torch.training.survival import Interrupted
 
     with folder.locked():
         saved = checkpoints.read(folder.checkpoint, trust) if folder.checkpoint.exists() else None

@@ -8,12 +8,12 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from cbwlc_torch import experiment
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.folder import RunFolder
 from cbwlc_torch.reports import words
 from cbwlc_torch.reports.page import Section, label, render
 from cbwlc_torch.reports.segments import segments
+from cbwlc_torch.runs import experiment
+from cbwlc_torch.runs.run_folder import RunFolder
 
 POINTS = 200
 ARMS_SHOWN = 9

@@ -6,7 +6,7 @@ from typing import Any
 import lightning.pytorch as lightning
 
 from cbwlc_torch.envs import Rounds
-from cbwlc_torch.loop import Run
+from cbwlc_torch.runs.run import Run
 from cbwlc_torch.training.spool import Spool
 
 

@@ -10,7 +10,7 @@ import lightning.pytorch as lightning
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from cbwlc_torch.loop import Run
+from cbwlc_torch.runs.run import Run
 
 POINTS = 100
 MOST_ARMS_SHOWN = 30

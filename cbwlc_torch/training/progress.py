@@ -5,7 +5,7 @@ from typing import Any
 import lightning.pytorch as lightning
 from rich import progress
 
-from cbwlc_torch.loop import Run
+from cbwlc_torch.runs.run import Run
 
 
 class ProgressBar(lightning.Callback):

@@ -12,17 +12,17 @@ import lightning.pytorch as lightning
 import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
-from cbwlc_torch import checkpoints, experiment
 from cbwlc_torch.core import atomic
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole
-from cbwlc_torch.folder import RunFolder
+from cbwlc_torch.runs import checkpoints, experiment
+from cbwlc_torch.runs.run_folder import RunFolder
+from cbwlc_torch.training.checkpointing import Survival
 from cbwlc_torch.training.module import BanditModule
 from cbwlc_torch.training.monitor import Monitor, RoundLogger
 from cbwlc_torch.training.progress import ProgressBar
 from cbwlc_torch.training.spool import Spool
-from cbwlc_torch.training.survival import Survival
 
 MARKS_KEPT = 500
 IRRELEVANT_WARNINGS = (

@@ -13,7 +13,7 @@ from polars.io.plugins import register_io_source
 from cbwlc_torch.core import atomic
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.loop import Played
+from cbwlc_torch.runs.run import Played
 
 CHUNK_ROWS = 2**17
 

@@ -16,9 +16,10 @@ from unittest import mock
 import numpy as np
 import torch
 
-from cbwlc_torch import Bandit, checkpoints
+from cbwlc_torch import Bandit
 from cbwlc_torch.cli import main
-from cbwlc_torch.training.survival import Survival
+from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.training.checkpointing import Survival
 
 sys.path.append(str(Path(__file__).parent.parent))
 import own_parts

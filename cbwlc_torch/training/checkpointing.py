@@ -8,7 +8,7 @@ from typing import Any
 
 import lightning.pytorch as lightning
 
-from cbwlc_torch.loop import Run
+from cbwlc_torch.runs.run import Run
 
 SHARE_OF_TIME = 0.05
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)

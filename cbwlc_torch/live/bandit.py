@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch import checkpoints, warming
 from cbwlc_torch.budgets import BudgetExhausted, HardStop
 from cbwlc_torch.core.problem import Limit, Problem, find_arm, parse_limits
 from cbwlc_torch.envs.base import Limits
@@ -21,9 +20,10 @@ from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live import journal
+from cbwlc_torch.live.arguments import outcome_vector, reported_use, state_problem, with_arm
 from cbwlc_torch.live.player import Player
-from cbwlc_torch.live.statement import outcome_vector, reported_use, state_problem, with_arm
 from cbwlc_torch.live.waiting import Waiting
+from cbwlc_torch.runs import checkpoints, warm_starts
 from cbwlc_torch.tables.encoder import Encoder
 from cbwlc_torch.tables.growing import BUCKETS, GrowingEncoder
 
@@ -245,7 +245,7 @@ class Bandit:
         with self._lock:
             game = self._new_game(with_arm(self._problem, name, prices or {}, like), self._seed)
             try:
-                warming.carry_over(game, self._player.game.state_dict(), ("",))
+                warm_starts.carry_over(game, self._player.game.state_dict(), ("",))
             except (RuntimeError, KeyError) as error:
                 raise CbwlcError(f"This model cannot take another arm: {error}") from error
             self._player.add_arm(game)
@@ -263,8 +263,8 @@ class Bandit:
                 budget_rounds=None,
             )
             game = self._new_game(problem, self._seed)
-            warming.carry_over(
-                game, old.state_dict(), (*warming.ORACLES, "primal.", "budget.ledger.moments.")
+            warm_starts.carry_over(
+                game, old.state_dict(), (*warm_starts.ORACLES, "primal.", "budget.ledger.moments.")
             )
             self._player.start_period(game)
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.checkpoints import Checkpoint
 from cbwlc_torch.core.problem import Problem, find_arm
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.runs.checkpoints import Checkpoint
 
 ORACLES = ("oracle.", "direct.")
 STUDY_SHARE = 1 / 20  # of the rows so far: each block is judged before it is learned

@@ -6,14 +6,15 @@ from typing import Any
 
 import torch
 
-from cbwlc_torch import checkpoints, resources, warming
+from cbwlc_torch import resources
 from cbwlc_torch.core import building
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.evaluation import Benchmarks
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.loop import Run
+from cbwlc_torch.runs import checkpoints, warm_starts
+from cbwlc_torch.runs.run import Run
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (
@@ -84,7 +85,7 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
     run = Run(build_env(config, **encoding), recipe, config["seed"], config["device"], known)
     if earlier:
-        warming.from_checkpoint(run.game, earlier)
+        warm_starts.from_checkpoint(run.game, earlier)
     elif warm_start:
         if not isinstance(run.env, FileEnv) or not isinstance(warm_start, Mapping):
             raise CbwlcError(
@@ -93,7 +94,7 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
         log = building.prepare(
             {**warm_start, building.TARGET: LoggedEnv}, "warm_start", nested=False
         )
-        warming.from_log(
+        warm_starts.from_log(
             run.game, log(encoder=run.env.encoder, seed=config["seed"], replayed=False)
         )
     return run
