@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from cbwlc_torch.core.problem import Limit, Outcome, Problem
     from cbwlc_torch.game.recipe import Recipe
     from cbwlc_torch.live.bandit import Bandit, Choice
-    from cbwlc_torch.policy import Policy
+    from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.runs.run import Run
 
 sys.meta_path.append(MovedModules())

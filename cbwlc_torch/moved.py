@@ -7,6 +7,11 @@ from types import ModuleType
 
 PACKAGE = "cbwlc_torch."
 MOVED = {
+    "policy": "offline.policy",
+    "evaluation.allocation": "offline.allocation",
+    "evaluation.crossfit": "offline.crossfit",
+    "evaluation.estimators": "offline.estimators",
+    "evaluation.offline": "offline.assessment",
     "loop": "runs.run",
     "experiment": "runs.experiment",
     "folder": "runs.run_folder",

@@ -8,7 +8,7 @@ import torch
 from cbwlc_torch import Limit, Outcome, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.evaluation import Infeasible, Program
-from cbwlc_torch.evaluation.allocation import allocate
+from cbwlc_torch.offline.allocation import allocate
 
 PRICES = (0.0, 0.7, 1.9)
 

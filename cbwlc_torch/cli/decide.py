@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    from cbwlc_torch.policy import Policy
+    from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.tables.writer import check_ending, write_table
 
     given = overrides.parse(options.overrides, ["budget.limits", "env.format"])

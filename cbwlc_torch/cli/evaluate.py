@@ -23,7 +23,7 @@ def run(options: argparse.Namespace) -> None:
     from cbwlc_torch.cli.compose import compose
     from cbwlc_torch.core import building
     from cbwlc_torch.envs import LoggedEnv
-    from cbwlc_torch.policy import Policy
+    from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.runs import experiment
 
     config = compose([options.task, *options.overrides])

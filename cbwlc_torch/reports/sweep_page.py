@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.evaluation.estimators import mean_over_seeds
+from cbwlc_torch.offline.estimators import mean_over_seeds
 from cbwlc_torch.reports import words
 from cbwlc_torch.reports.page import Section, label, render
 from cbwlc_torch.runs.run_folder import RunFolder

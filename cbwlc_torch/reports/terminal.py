@@ -12,7 +12,7 @@ from rich.text import Text
 from cbwlc_torch.reports import words
 
 if TYPE_CHECKING:
-    from cbwlc_torch.policy import Decided
+    from cbwlc_torch.offline.policy import Decided
 
 ESTIMATORS = {
     "dr": "doubly robust",

@@ -10,8 +10,8 @@ from torch import Tensor
 from cbwlc_torch.core.problem import Limit
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, warn
-from cbwlc_torch.evaluation.crossfit import cross_fitted
-from cbwlc_torch.evaluation.estimators import Estimate, effective_rows, estimates
+from cbwlc_torch.offline.crossfit import cross_fitted
+from cbwlc_torch.offline.estimators import Estimate, effective_rows, estimates
 
 FEW_ROWS = 100
 FEW_EVENTS = 10

@@ -13,8 +13,8 @@ from cbwlc_torch.core.problem import KINDS, Limit, Problem, fold, parse_limits
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown, warn, whole
-from cbwlc_torch.evaluation.allocation import Allocation, allocate
-from cbwlc_torch.evaluation.offline import assess
+from cbwlc_torch.offline.allocation import Allocation, allocate
+from cbwlc_torch.offline.assessment import assess
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.arms import Availability
 from cbwlc_torch.tables.encoder import Contexts
