@@ -7,6 +7,20 @@ from types import ModuleType
 
 PACKAGE = "cbwlc_torch."
 MOVED = {
+    "decoding": "tables.reading.decoding",
+    "tables.reader": "tables.reading.reader",
+    "tables.delimited": "tables.reading.delimited",
+    "tables.grid": "tables.reading.grid",
+    "tables.records": "tables.reading.records",
+    "tables.vowpal": "tables.reading.vowpal",
+    "tables.xlsx": "tables.reading.xlsx",
+    "tables.format": "tables.reading.format",
+    "tables.columns": "tables.encoding.columns",
+    "tables.encoder": "tables.encoding.encoder",
+    "tables.growing": "tables.encoding.growing",
+    "tables.inference": "tables.encoding.inference",
+    "tables.roles": "tables.guessing.roles",
+    "tables.leaks": "tables.guessing.leaks",
     "policy": "offline.policy",
     "evaluation.allocation": "offline.allocation",
     "evaluation.crossfit": "offline.crossfit",

@@ -12,7 +12,7 @@ import yaml
 from conftest import campaign, campaign_means
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.reading.reader import read_table
 
 
 def init(cbwlc, source, *arguments):

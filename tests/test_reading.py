@@ -13,11 +13,11 @@ import pytest
 import torch
 
 from cbwlc_torch import CbwlcError, CbwlcWarning, envs
-from cbwlc_torch.tables import grid
 from cbwlc_torch.tables.dates import read_dates
-from cbwlc_torch.tables.encoder import Encoder
+from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.numbers import read_numbers
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.reading import grid
+from cbwlc_torch.tables.reading.reader import read_table
 
 HEADER = ["income", "city", "joined", "arm", "chance", "won"]
 ROWS = [

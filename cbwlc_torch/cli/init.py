@@ -21,7 +21,7 @@ from cbwlc_torch.reports.words import printable
 from cbwlc_torch.resources import BUNDLED
 
 if TYPE_CHECKING:
-    from cbwlc_torch.tables.roles import Roles
+    from cbwlc_torch.tables.guessing.roles import Roles
     from cbwlc_torch.tables.table import Table
 
 KINDS = {
@@ -66,7 +66,7 @@ def _comment(text: str, indent: str = "  ") -> list[str]:
 
 
 def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
-    from cbwlc_torch.tables.leaks import unfit_columns
+    from cbwlc_torch.tables.guessing.leaks import unfit_columns
 
     unfit, by_reason = dict(unfit_columns(table, roles)), defaultdict(list)
     for name, reason in unfit.items():
@@ -123,8 +123,8 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
 
 
 def run(options: argparse.Namespace) -> None:
-    from cbwlc_torch.tables.reader import read_table
-    from cbwlc_torch.tables.roles import Guesser
+    from cbwlc_torch.tables.guessing.roles import Guesser
+    from cbwlc_torch.tables.reading.reader import read_table
 
     format = overrides.parse(options.overrides, ["env.format"])["env.format"]
     table = read_table(options.data, format)

@@ -6,9 +6,9 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch import decoding
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.resources import BUNDLED
+from cbwlc_torch.tables.reading import decoding
 
 NAME_KEYS = (
     "arms",

@@ -13,10 +13,10 @@ from cbwlc_torch.core.problem import Outcome, Problem, arm_name, parse_limits
 from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.tables import arms as arm_tables
-from cbwlc_torch.tables.encoder import Encoder
-from cbwlc_torch.tables.growing import GrowingEncoder
+from cbwlc_torch.tables.encoding.encoder import Encoder
+from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 from cbwlc_torch.tables.numbers import read_numbers
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.reading.reader import read_table
 
 
 def as_list(value: Any) -> list[Any]:

@@ -20,7 +20,7 @@ from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.files import FileEnv, as_list, required
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
-from cbwlc_torch.tables.columns import stable_hash
+from cbwlc_torch.tables.encoding.columns import stable_hash
 from cbwlc_torch.tables.numbers import read_numbers
 
 SURE_DEVIATIONS = 6  # the kept rounds fall this far short of their mean once in a billion runs

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from cbwlc_torch.tables.encoder import Contexts
+from cbwlc_torch.tables.encoding.encoder import Contexts
 
 FOLDS = 5
 PENALTIES = (1000.0, 30.0, 1.0)

@@ -24,8 +24,8 @@ from cbwlc_torch.live.arguments import outcome_vector, reported_use, state_probl
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.waiting import Waiting
 from cbwlc_torch.runs import checkpoints, warm_starts
-from cbwlc_torch.tables.encoder import Encoder
-from cbwlc_torch.tables.growing import BUCKETS, GrowingEncoder
+from cbwlc_torch.tables.encoding.encoder import Encoder
+from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder
 
 MAX_WAITING = 20_000
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.oracles.ridge import with_intercept
-from cbwlc_torch.tables.encoder import Contexts
+from cbwlc_torch.tables.encoding.encoder import Contexts
 
 FOLDS = 5
 PENALTIES = (3.0, 100.0, 10_000.0)

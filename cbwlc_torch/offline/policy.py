@@ -17,8 +17,8 @@ from cbwlc_torch.offline.allocation import Allocation, allocate
 from cbwlc_torch.offline.assessment import assess
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.arms import Availability
-from cbwlc_torch.tables.encoder import Contexts
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.encoding.encoder import Contexts
+from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.writer import with_columns
 
 MOST_PREDICTIONS = 5 * 10**8

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.reports.words import figure
-from cbwlc_torch.tables.columns import Category, Number
-from cbwlc_torch.tables.inference import infer_type
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.encoding.columns import Category, Number
+from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
 MOST_GROUPS = 8

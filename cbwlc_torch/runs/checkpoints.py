@@ -17,9 +17,9 @@ from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import migrations
-from cbwlc_torch.tables.columns import Number
-from cbwlc_torch.tables.encoder import Encoder
-from cbwlc_torch.tables.growing import GrowingEncoder
+from cbwlc_torch.tables.encoding.columns import Number
+from cbwlc_torch.tables.encoding.encoder import Encoder
+from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
 VERSION = 2

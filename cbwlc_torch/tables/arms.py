@@ -13,9 +13,9 @@ from torch import Tensor
 
 from cbwlc_torch.core.problem import arm_name, find_arm, fold
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, warn
-from cbwlc_torch.tables.encoder import Encoder
+from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.numbers import read_numbers
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
 MAX_ARMS_IN_A_COLUMN = 10_000

@@ -10,7 +10,7 @@ import polars as pl
 
 from cbwlc_torch.core.problem import arm_name, fold
 from cbwlc_torch.errors import CbwlcError, unknown
-from cbwlc_torch.tables.format import Format
+from cbwlc_torch.tables.reading.format import Format
 
 MAX_ROWS = 200_000_000
 MAX_COLUMNS = 20_000

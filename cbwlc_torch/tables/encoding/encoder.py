@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.errors import CbwlcError, one_of, unknown
-from cbwlc_torch.tables.columns import TYPES, Block, Column, Slots
-from cbwlc_torch.tables.inference import infer_type
+from cbwlc_torch.tables.encoding.columns import TYPES, Block, Column, Slots
+from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.table import Table, loose
 
 MAX_FEATURES = 50_000

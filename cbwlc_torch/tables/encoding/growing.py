@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.columns import TYPES, Category, Column, Text, level, stable_hash
 from cbwlc_torch.tables.dates import as_seconds
-from cbwlc_torch.tables.encoder import Contexts
-from cbwlc_torch.tables.inference import WORDS_IN_TEXT
+from cbwlc_torch.tables.encoding.columns import TYPES, Category, Column, Text, level, stable_hash
+from cbwlc_torch.tables.encoding.encoder import Contexts
+from cbwlc_torch.tables.encoding.inference import WORDS_IN_TEXT
 from cbwlc_torch.tables.table import Table
 
 SPARE_PLACES = 64

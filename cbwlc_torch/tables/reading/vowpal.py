@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.format import Format
-from cbwlc_torch.tables.records import from_records, json_objects
+from cbwlc_torch.tables.reading.format import Format
+from cbwlc_torch.tables.reading.records import from_records, json_objects
 from cbwlc_torch.tables.table import Table
 
 COLUMNS = ("arm", "reward", "propensity", "features", "available")

@@ -19,7 +19,7 @@ from cbwlc_torch.core.problem import arm_name, fold
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.dates import as_seconds, read_dates
 from cbwlc_torch.tables.numbers import MISSING, read_numbers, tidy
-from cbwlc_torch.tables.reader import read_table
+from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
 CLIP = 6.0  # deviations

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.format import Format
+from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.table import MAX_FIELD, Table, check_size
 
 BATCH_ROWS = 10_000

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbwlc_torch import decoding, resources
+from cbwlc_torch import resources
 from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.delimited import read_delimited
-from cbwlc_torch.tables.format import Format
-from cbwlc_torch.tables.records import from_records, json_objects
+from cbwlc_torch.tables.reading import decoding
+from cbwlc_torch.tables.reading.delimited import read_delimited
+from cbwlc_torch.tables.reading.format import Format
+from cbwlc_torch.tables.reading.records import from_records, json_objects
+from cbwlc_torch.tables.reading.vowpal import read_vowpal
+from cbwlc_torch.tables.reading.xlsx import read_xlsx
 from cbwlc_torch.tables.table import Table, header_names
-from cbwlc_torch.tables.vowpal import read_vowpal
-from cbwlc_torch.tables.xlsx import read_xlsx
 
 VOWPAL_LINE = re.compile(r"\s*(shared\s*\||(\d+:[^\s,;|]+\s+)+('?\w+\s*)?\||\|\w* )")
 IN_MEMORY = "the data"

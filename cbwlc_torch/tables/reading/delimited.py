@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.format import Format
-from cbwlc_torch.tables.grid import SAMPLE_ROWS, Row, from_rows
+from cbwlc_torch.tables.reading.format import Format
+from cbwlc_torch.tables.reading.grid import SAMPLE_ROWS, Row, from_rows
 from cbwlc_torch.tables.table import MAX_FIELD, Table
 
 DELIMITERS = "\t;|,"

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError, warn
-from cbwlc_torch.tables.format import Format
+from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.table import Table, check_size, header_names
 
 Row = tuple[int, list[str]]  # the line in the file, and the cells

@@ -6,8 +6,8 @@ import zipfile
 from pathlib import Path
 
 from cbwlc_torch.errors import CbwlcError, quoted, unknown
-from cbwlc_torch.tables.format import Format
-from cbwlc_torch.tables.grid import from_rows
+from cbwlc_torch.tables.reading.format import Format
+from cbwlc_torch.tables.reading.grid import from_rows
 from cbwlc_torch.tables.table import Table
 
 MAX_UNZIPPED = 2**32

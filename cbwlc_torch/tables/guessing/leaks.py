@@ -7,9 +7,9 @@ import polars as pl
 from scipy import sparse
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.columns import TYPES
-from cbwlc_torch.tables.inference import infer_type
-from cbwlc_torch.tables.roles import OUTCOME_WORDS, Roles, rank
+from cbwlc_torch.tables.encoding.columns import TYPES
+from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.guessing.roles import OUTCOME_WORDS, Roles, rank
 from cbwlc_torch.tables.table import Table
 
 SAMPLE_ROWS = 50_000
