@@ -12,8 +12,9 @@ from cbwlc_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from cbwlc_torch.budgets import BudgetExhausted
+    from cbwlc_torch.core.limits import Limit
     from cbwlc_torch.core.parts import Setup
-    from cbwlc_torch.core.problem import Limit, Outcome, Problem
+    from cbwlc_torch.core.problem import Outcome, Problem
     from cbwlc_torch.game.recipe import Recipe
     from cbwlc_torch.live.bandit import Bandit, Choice
     from cbwlc_torch.offline.policy import Policy

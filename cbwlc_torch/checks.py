@@ -18,8 +18,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Part, Setup
-from cbwlc_torch.core.problem import Limit, Outcome, Problem
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.base import played

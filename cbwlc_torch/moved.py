@@ -43,7 +43,6 @@ MOVED = {
     "payoff": "game.payoff",
     "recipe": "game.recipe",
     "schedule": "game.schedule",
-    "": "",
 }
 
 

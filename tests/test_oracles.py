@@ -9,7 +9,7 @@ from torch import nn
 
 from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, oracles
 from cbwlc_torch.checks import PROBLEM, check_oracle
-from cbwlc_torch.core.problem import parse_limits
+from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
 from cbwlc_torch.oracles.link import Link

@@ -1,5 +1,6 @@
 """What users stored with a release, or wrote against its manual, goes on working."""
 
+import importlib
 import json
 import shutil
 from pathlib import Path
@@ -133,3 +134,9 @@ def test_each_of_a_users_parts_works_among_the_built_in_ones(own):
     summary = Run(own_parts.Doors(), Recipe(**{"model": "linear", **own})).play()
     assert summary["mean_reward"] > 0.5
     assert summary["limits"][0]["used"] <= 0.41
+
+
+def test_every_released_import_path_gives_its_names():
+    for path, names in json.loads((STORED / "v1" / "names.json").read_text()).items():
+        module = importlib.import_module(path)
+        assert [name for name in names if not hasattr(module, name)] == [], path

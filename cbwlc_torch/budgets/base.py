@@ -9,8 +9,8 @@ import numpy as np
 from torch import Tensor
 
 from cbwlc_torch.budgets.ledger import Ledger
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Part, Setup
-from cbwlc_torch.core.problem import Limit
 from cbwlc_torch.errors import CbwlcError
 
 OVERTIME_WINDOW = 0.01  # of the horizon: how far ahead pacing looks once the horizon has passed

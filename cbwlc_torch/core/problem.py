@@ -3,70 +3,21 @@
 The scales that take those units to the paper's ranges are defined here and nowhere else.
 """
 
-import re
-import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, unknown, whole
+from cbwlc_torch.core.limits import Limit as Limit
+from cbwlc_torch.core.limits import parse_limits as parse_limits
+from cbwlc_torch.errors import CbwlcError, quoted, unknown, whole
 from cbwlc_torch.spaces import Space
 
-KINDS = ("at_most", "at_least", "mean_at_most", "mean_at_least")
 RESERVED_NAMES = ("round", "row", "arm", "probability", "reward")
 MAX_ARMS = 100_000
-
-
-@dataclass(frozen=True)
-class Limit:
-    """A bound on the total, or the mean per round, of one resource."""
-
-    resource: str
-    kind: str
-    bound: float
-
-    def __post_init__(self) -> None:
-        one_of(f"budget.limits.{self.resource}", self.kind, KINDS)
-        bound = number(f"budget.limits.{self.resource}.{self.kind}", self.bound)
-        object.__setattr__(self, "bound", bound)
-
-    @property
-    def sign(self) -> int:
-        """The paper's sigma: +1 for a packing limit, -1 for a covering one."""
-        return 1 if self.kind.endswith("most") else -1
-
-    @property
-    def is_mean(self) -> bool:
-        return self.kind.startswith("mean")
-
-    @property
-    def name(self) -> str:
-        return f"{self.resource} {self.kind}"
-
-    def per_round(self, rounds: float) -> float:
-        return self.bound if self.is_mean else self.bound / rounds
-
-    def __str__(self) -> str:
-        return f"{self.name} {self.bound:g}"
-
-
-def parse_limits(limits: Mapping[Any, Any] | None) -> tuple[Limit, ...]:
-    """Limits from `{resource: {kind: bound}}`. A bound of None is no limit."""
-    if not isinstance(limits, Mapping | None):
-        raise CbwlcError("budget.limits must look like {usd: {at_most: 25}}.")
-    parsed = []
-    for resource, bounds in (limits or {}).items():
-        if not isinstance(bounds, Mapping | None):
-            raise CbwlcError(
-                f"budget.limits.{resource} must say which kind of bound {bounds!r} is, as in "
-                f"{{at_most: {bounds}}}. The kinds are {quoted(KINDS)}."
-            )
-        parsed += [Limit(str(resource), k, b) for k, b in (bounds or {}).items() if b is not None]
-    return tuple(parsed)
 
 
 @dataclass(frozen=True)
@@ -230,35 +181,3 @@ class Problem:
             "limits": tuple(Limit(**limit) for limit in plain["limits"]),
         }
         return cls(**{**plain, **parts})
-
-
-def arm_name(value: object) -> str:
-    """Arms compare as text, so that 9, 9.0 and "9" are one arm."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
-
-
-def price_list(key: str, prices: Mapping[Any, Any], arms: Sequence[str]) -> tuple[float, ...]:
-    """One amount for each arm from `{arm: amount}`; arms left out get 0."""
-    amounts = dict.fromkeys(arms, 0.0)
-    for arm, amount in prices.items():
-        amounts[find_arm(arm, amounts, key)] = number(f"{key}.{arm}", amount)
-    return tuple(amounts.values())
-
-
-def fold(name: str) -> str:
-    """A name without regard to letter case, spacing, or a whole number's trailing ".0"."""
-    plain = unicodedata.normalize("NFC", " ".join(name.split())).casefold()
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", plain) if plain.endswith("0") else plain
-
-
-def find_arm(value: object, arms: Sequence[str] | Mapping[str, Any], where: str) -> str:
-    """The arm that `value` names, exactly or else in other case or spacing."""
-    name = arm_name(value)
-    if name in arms:
-        return name
-    alike = [arm for arm in arms if fold(arm) == fold(name)]
-    if len(alike) != 1:
-        raise unknown("arm", name, arms, where)
-    return alike[0]

@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Outcome, Problem, arm_name, parse_limits
+from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.names import arm_name
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.tables import arms as arm_tables

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Outcome, find_arm, fold, price_list
+from cbwlc_torch.core.names import find_arm, fold, price_list
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs import propensities
 from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.files import FileEnv, as_list, required

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Outcome, arm_name, price_list
+from cbwlc_torch.core.names import arm_name, price_list
+from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs.base import Feedback, Population, Rounds
 from cbwlc_torch.envs.files import FileEnv, as_list, required
 from cbwlc_torch.errors import CbwlcError

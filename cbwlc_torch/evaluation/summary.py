@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cbwlc_torch.core.problem import Limit, Problem
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks

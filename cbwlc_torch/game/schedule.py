@@ -3,9 +3,9 @@
 import math
 
 from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
-SHARE_OF_PAST = 1 / 50  # a block adds too little data to matter to the oracles
-SHARE_OF_HORIZON = 1 / 500  # and too little spending to matter to a limit
+SHARE_OF_HORIZON = 1 / 500  # a block spends too little to matter to a limit
 SHARE_OF_REST = 1 / 16  # blocks shrink again at the end, where the bounds are met
 SHARE_OF_MEMORY = 1 / 16
 MOST_ROUNDS = 4096  # beyond this a block is no faster, only larger

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cbwlc_torch.core.problem import Outcome, Problem, arm_name, find_arm, parse_limits, price_list
+from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.names import arm_name, find_arm, price_list
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, unknown
 from cbwlc_torch.tables.arms import arm_features as read_arm_features

@@ -12,7 +12,9 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets import BudgetExhausted, HardStop
-from cbwlc_torch.core.problem import Limit, Problem, find_arm, parse_limits
+from cbwlc_torch.core.limits import Limit, parse_limits
+from cbwlc_torch.core.names import find_arm
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, warn, whole
 from cbwlc_torch.evaluation.yardsticks import check_known_prices

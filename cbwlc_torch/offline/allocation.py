@@ -12,7 +12,8 @@ import torch
 from scipy import optimize, sparse
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Limit, Problem
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation.program import Infeasible, Program

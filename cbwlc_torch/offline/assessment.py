@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Limit
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.offline.crossfit import cross_fitted

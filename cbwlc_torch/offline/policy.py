@@ -9,7 +9,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import KINDS, Limit, Problem, fold, parse_limits
+from cbwlc_torch.core.limits import KINDS, Limit, parse_limits
+from cbwlc_torch.core.names import fold
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown, warn, whole

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup
 
+SHARE_OF_PAST = 1 / 50  # so few new rounds are too little data to matter to an oracle
+
 
 class Oracle(Part, ABC):
     """Predicts the M outcomes in `self.targets`, in the user's units.

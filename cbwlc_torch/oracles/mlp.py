@@ -11,8 +11,7 @@ from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, positive, whole
-from cbwlc_torch.game.schedule import SHARE_OF_PAST
-from cbwlc_torch.oracles.base import Oracle
+from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent

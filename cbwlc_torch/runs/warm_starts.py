@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Problem, find_arm
+from cbwlc_torch.core.names import find_arm
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.lagrange import Game

@@ -11,7 +11,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import arm_name, find_arm, fold
+from cbwlc_torch.core.names import arm_name, find_arm, fold
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, warn
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.numbers import read_numbers

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbwlc_torch.core.problem import arm_name, fold
+from cbwlc_torch.core.names import arm_name, fold
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.tables.reading.format import Format
 

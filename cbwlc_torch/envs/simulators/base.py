@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.problem import Outcome, Problem, parse_limits
+from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs.base import Env, Feedback, Limits, Population, Rounds
 from cbwlc_torch.errors import whole
 from cbwlc_torch.oracles.base import played

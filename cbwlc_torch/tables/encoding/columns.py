@@ -15,7 +15,7 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
-from cbwlc_torch.core.problem import arm_name, fold
+from cbwlc_torch.core.names import arm_name, fold
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.dates import as_seconds, read_dates
 from cbwlc_torch.tables.numbers import MISSING, read_numbers, tidy
