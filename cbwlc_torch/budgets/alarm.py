@@ -1,6 +1,8 @@
 """Says once that a limit is broken, can no longer be kept, or is being spent blind."""
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
+from cbwlc_torch.budgets.groups import GroupBooks
+from cbwlc_torch.core.limits import group_name
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import warn
@@ -39,6 +41,19 @@ class Alarm(Part):
         """Judge the limits as they stand, over that many rounds."""
         for account in budget.accounts:
             self._report(budget, account, rounds, 0.0)
+
+    def check_groups(self, books: GroupBooks, horizon: float, is_over: bool) -> None:
+        """Before the end, only a cap on the total of a use that cannot be undone is judged."""
+        limit = books.limit
+        if not is_over and (limit.sign < 0 or limit.is_mean or (books.resource.low or 0) < 0):
+            return
+        if (found := books.standing(horizon))["groups_broken"]:
+            self.say(
+                limit.name,
+                f"The limit '{limit}' is broken in {found['groups_broken']:,} of "
+                f"{found['groups']:,} groups: {group_name(found['group'])} has used "
+                f"{found['used']:.6g}, and the bound comes to {found['bound']:.6g}.",
+            )
 
     def _least_use(self, budget: Budget, account: Account) -> float | None:
         """The least signed use of a round to come, if that can be said."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets.ledger import Ledger
@@ -50,6 +51,7 @@ class Budget(Part, ABC):
         self.ledger = Ledger(setup)
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
+        self.given: Tensor | None = None  # while arms are chosen: the use known for those rounds
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -121,6 +123,8 @@ class Budget(Part, ABC):
         """
         seen, column = self.ledger.measures, account.column
         count = seen.count[:, column]
+        if self.problem.outcomes[column].known:
+            return np.zeros_like(count)
         if not account.prices:
             return -np.sqrt(seen.scatter[:, column]) / np.maximum(count, 1)  # type: ignore[no-any-return]
         listed = account.sign * np.array(account.prices)
@@ -131,11 +135,26 @@ class Budget(Part, ABC):
     def expected_use(self, account: Account, predicted: Tensor) -> Tensor:
         """Signed use [n, K]: the model's, but within what each arm has been seen to use."""
         use = account.sign * predicted[..., account.column].double()
-        return use.clamp_(*map(use.new_tensor, self.use_by_arm(account)))
+        return self.as_given(account, use.clamp_(*map(use.new_tensor, self.use_by_arm(account))))
+
+    def as_given(self, account: Account, signed_use: Tensor) -> Tensor:
+        """`signed_use` [n, K] or [K], except where the use of the rounds at hand is known."""
+        if self.given is None:
+            return signed_use
+        known = account.sign * self.given[..., account.column].to(signed_use)
+        return torch.where(known.isnan(), signed_use, known)
+
+    def is_hard(self, limit: Limit) -> bool:
+        """Whether `limit` must hold with certainty."""
+        return False
 
     def blind_arms(self) -> list[int]:
         """The arms that have waiting choices, and no report of some limited use."""
-        columns = [account.column for account in self.accounts if not account.prices]
+        columns = [
+            account.column
+            for account in self.accounts
+            if self.problem.outcomes[account.column].is_learned
+        ]
         ledger, null = self.ledger, self.problem.null_index
         return [
             arm

@@ -40,6 +40,9 @@ class HardGuard:
     def room(self, wanted: int) -> int:
         worst, left = self.worst, self._left()
         fitting = worst[:, (worst <= left).all(0)]
+        outcomes = self.budget.problem.outcomes
+        if fitting.shape != worst.shape and any(outcomes[cap.column].known for cap in self.caps):
+            return 1  # the round's own costs decide
         if not fitting.shape[1]:
             return 0
         for largest, amount in zip(fitting.max(1).tolist(), left[:, 0].tolist(), strict=True):
@@ -49,9 +52,13 @@ class HardGuard:
 
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
         fitting = (self.worst <= self._left()).all(0)
-        if fitting.all():
+        if not self.caps or (fitting.all() and self.budget.given is None):
             return available
         fits = torch.tensor(fitting, device=predicted.device)
+        if self.budget.given is not None:
+            bounds = zip(self.caps, torch.from_numpy(self.worst), self._left()[:, 0], strict=True)
+            by_cap = [self.budget.as_given(cap, most) <= left for cap, most, left in bounds]
+            fits = torch.stack(by_cap).all(0).to(predicted.device)
         allowed = fits.expand(len(predicted), -1) if available is None else fits & available
         if not allowed.any(1).all():
             limits = quoted(cap.limit for cap in self.caps)

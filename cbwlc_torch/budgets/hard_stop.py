@@ -4,6 +4,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.guard import HardGuard
 from cbwlc_torch.budgets.paced import Paced
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError
 
@@ -15,7 +16,7 @@ class HardStop(Paced):
 
     def __init__(self, setup: Setup, *, safety: float = 0.0) -> None:
         super().__init__(setup, safety=safety)
-        for limit in setup.problem.limits:
+        for limit in setup.problem.every_limit:
             if limit.sign < 0 or limit.bound < 0:
                 raise CbwlcError(
                     f"budget=hard_stop cannot keep '{limit}': that limit is unmet at the start, "
@@ -23,6 +24,9 @@ class HardStop(Paced):
                 )
         self.guarded = False
         self.guard = HardGuard(self, self.accounts, "budget=hard_stop")
+
+    def is_hard(self, limit: Limit) -> bool:
+        return True
 
     def theorem_eta(self) -> float:
         return 1.0

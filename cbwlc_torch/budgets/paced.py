@@ -83,7 +83,9 @@ class Paced(Budget):
         for account, headroom in self._tight(wanted) if wanted > 1 else ():
             most = self.use_by_arm(account)[1]
             risk = most - most.min()
-            if (largest := risk[risk <= headroom].max()) > 0:
+            if self.problem.outcomes[account.column].known:  # any arm may fit in some round
+                wanted = 1
+            elif (largest := risk[risk <= headroom].max()) > 0:
                 wanted = min(wanted, int(headroom / largest))
         return wanted
 
@@ -108,8 +110,8 @@ class Paced(Budget):
         if available is not None:
             use = use.masked_fill(~available, math.inf)
         least, frugal = use.min(1, keepdim=True)
-        most = use.new_tensor(self.use_by_arm(account)[1])
-        risk = (use - least).maximum(most - most[frugal])
+        most = self.as_given(account, use.new_tensor(self.use_by_arm(account)[1])).expand_as(use)
+        risk = (use - least).maximum(most - most.gather(1, frugal))
         return (risk - headroom).clamp_(min=0) / self.unit(account)
 
     def _with_few_blind(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:

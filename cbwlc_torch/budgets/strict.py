@@ -7,6 +7,7 @@ from torch import Tensor
 from cbwlc_torch.budgets.base import Account
 from cbwlc_torch.budgets.guard import HardGuard
 from cbwlc_torch.budgets.paced import LARGEST_RESERVE, Paced
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import CbwlcError, positive
 
@@ -41,6 +42,10 @@ class Strict(Paced):
         if account.sign < 0 or resource.low is None or resource.low >= 0:
             return account.sign > 0
         return account.allowance(self.horizon) > (resource.high or 0) * math.sqrt(self.horizon)
+
+    def is_hard(self, limit: Limit) -> bool:
+        low = self.problem.outcomes[self.problem.column(limit)].low
+        return self.guard is not None and limit.sign > 0 and (low or 0) >= 0
 
     def _tightening(self, account: Account) -> float:
         """For each round. Unless fixed, it comes to a deviation of the whole run's use."""

@@ -21,6 +21,8 @@ NAME_KEYS = (
     "available",
     "propensity",
     "recode",
+    "known",
+    "id",
 )
 STR, NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
 MAX_NODES = 1_000_000
@@ -58,6 +60,8 @@ def _keep_names(root: yaml.Node, path: Path) -> None:
                 stack.append((value, (*keys, key.value)[:5]))
         elif isinstance(node, yaml.SequenceNode):
             stack += [(item, keys) for item in node.value]
+        elif keys[:2] == ("budget", "limits") and keys[3:] == ("per",) and node.tag != NULL:
+            node.tag = STR
         elif keys[:1] == ("env",) and node.tag != NULL:
             is_name = len(keys) == 2 and keys[1] in NAME_KEYS
             if is_name or keys[1:2] == ("recode",) or (len(keys) == 3 and keys[1] == "resources"):
@@ -110,6 +114,12 @@ def read_task(path: Path) -> dict[str, Any]:
                 owner[key] = anchored(owner[key], path.parent)
         defaults = task["defaults"] = task.get("defaults") or []
         if "path" in env and isinstance(defaults, list) and "env" not in str(defaults):
-            kind = "labels" if "label" in env else "logged" if "arm" in env else "table"
+            kind = (
+                "labels"
+                if "label" in env
+                else "logged"
+                if "arm" in env and "id" not in env
+                else "table"
+            )
             defaults.append({"override /env": kind})
     return task

@@ -4,13 +4,15 @@ The scales that take those units to the paper's ranges are defined here and nowh
 """
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from cbwlc_torch.core.limits import GroupLimit
 from cbwlc_torch.core.limits import Limit as Limit
 from cbwlc_torch.core.limits import parse_limits as parse_limits
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, whole
@@ -24,13 +26,16 @@ MAX_ARMS = 100_000
 class Outcome:
     """The reward or a resource, with its range in one round where that is known.
 
-    A resource with `prices`, one for each arm, is known and is never learned.
+    A resource with `prices`, one for each arm, is known and is never learned. Nor is a `known`
+    one, whose use comes with each round. `known_terms` are those that a learned outcome includes.
     """
 
     name: str
     low: float | None = None
     high: float | None = None
     prices: tuple[float, ...] | None = None
+    known: bool = False
+    known_terms: tuple[tuple[str, float], ...] = ()  # by name, with their weights
 
     def __post_init__(self) -> None:
         if self.prices is not None:
@@ -44,6 +49,10 @@ class Outcome:
             raise CbwlcError(
                 f"The range of {self.name!r} runs from {self.low} down to {self.high}."
             )
+
+    @property
+    def is_learned(self) -> bool:
+        return not (self.prices or self.known)
 
     @property
     def magnitude(self) -> float | None:
@@ -100,9 +109,13 @@ class Problem:
     fundamental: Tensor | None = None  # [K, outcomes, m]: the outcomes are this times m numbers
     space: Space | None = None  # in place of `arms`
     budget_rounds: int | None = None  # what total bounds cover, if not the horizon: a log's rows
+    group_limits: tuple[GroupLimit, ...] = ()  # any that are given among `limits` are moved here
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
+        if grouped := [limit for limit in self.limits if isinstance(limit, GroupLimit)]:
+            object.__setattr__(self, "group_limits", (*self.group_limits, *grouped))
+            object.__setattr__(self, "limits", tuple(c for c in self.limits if c not in grouped))
         if self.space is None and not 1 <= len(self.arms) <= MAX_ARMS:
             raise CbwlcError(f"There must be 1 to {MAX_ARMS:,} arms, not {len(self.arms):,}.")
         names = [resource.name for resource in self.resources]
@@ -117,7 +130,7 @@ class Problem:
             raise unknown("arm", self.null_arm, self.arms, "null_arm")
         if self.arm_features is not None and len(self.arm_features) != len(self.arms):
             raise CbwlcError("arm_features needs one row for each arm.")
-        for limit in self.limits:
+        for limit in self.every_limit:
             if limit.resource not in names:
                 raise unknown("resource", limit.resource, names, "budget.limits")
         for cap in (limit for limit in self.limits if limit.sign > 0):
@@ -129,6 +142,48 @@ class Problem:
     def outcomes(self) -> tuple[Outcome, ...]:
         """The reward, then the resources: the order of every outcome vector."""
         return (self.reward, *self.resources)
+
+    @property
+    def every_limit(self) -> tuple[Limit, ...]:
+        return (*self.limits, *self.group_limits)
+
+    def with_limits(self, limits: Sequence[Limit], horizon: int) -> "Problem":
+        """The same task for a budget of its own, whose totals cover `horizon` rounds."""
+        return replace(
+            self, limits=tuple(limits), group_limits=(), horizon=horizon, budget_rounds=None
+        )
+
+    @cached_property
+    def _known_weights(self) -> Tensor | None:
+        """[M, M]: how much of each known resource, by row, each outcome includes."""
+        if not any(outcome.known_terms for outcome in self.outcomes):
+            return None
+        terms = [dict(outcome.known_terms) for outcome in self.outcomes]
+        weights = [[own.get(known.name, 0.0) for own in terms] for known in self.outcomes]
+        return torch.tensor(weights, dtype=torch.float64)
+
+    def learned_part(self, outcomes: Tensor) -> Tensor:
+        """Outcomes [..., M] less their known terms: what there is for a model to learn."""
+        weights = self._known_weights
+        return (
+            outcomes if weights is None else outcomes - outcomes.nan_to_num() @ weights.to(outcomes)
+        )
+
+    def with_prices(self, predicted: Tensor) -> Tensor:
+        """Writes price lists into outcomes [n, K, M], to the precision of those."""
+        for column, outcome in enumerate(self.outcomes):
+            if outcome.prices:
+                predicted[..., column] = predicted.new_tensor(outcome.prices)
+        return predicted
+
+    def completed(self, predicted: Tensor, known: Tensor | None) -> Tensor:
+        """A model's outcomes [n, K, M], with what is `known` put in. That is NaN elsewhere."""
+        if known is None:
+            return predicted
+        known, weights = known.to(predicted), self._known_weights
+        if weights is not None:
+            predicted = predicted + known.nan_to_num() @ weights.to(predicted)
+        return predicted.where(known.isnan(), known)
 
     @cached_property
     def null_index(self) -> int | None:
@@ -171,6 +226,7 @@ class Problem:
             "reward": asdict(self.reward),
             "resources": [asdict(resource) for resource in self.resources],
             "limits": [asdict(limit) for limit in self.limits],
+            "group_limits": [asdict(limit) for limit in self.group_limits],
         }
 
     @classmethod
@@ -179,5 +235,6 @@ class Problem:
             "reward": Outcome(**plain["reward"]),
             "resources": tuple(Outcome(**resource) for resource in plain["resources"]),
             "limits": tuple(Limit(**limit) for limit in plain["limits"]),
+            "group_limits": tuple(GroupLimit(**limit) for limit in plain.get("group_limits", ())),
         }
         return cls(**{**plain, **parts})

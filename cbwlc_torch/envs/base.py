@@ -1,7 +1,7 @@
 """A source of rounds. It shows contexts, and then the outcome of the played arm alone."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import whole
 
-Limits = Mapping[str, Mapping[str, float | None] | None]
+Limits = Mapping[str, Mapping[str, Any] | None]
 ENV_STREAM = 1  # keeps an env's random numbers apart from a game's with the same seed
 
 
@@ -24,6 +24,8 @@ class Rounds:
     available: Tensor | None  # [n, K]
     rows: Tensor  # [n]: where in the source each round comes from
     wanted: int  # the most that may count as played; a log offers more, since few will match
+    known: Tensor | None = None  # [n, K, M]: the use that is known beforehand, and NaN for the rest
+    groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Population:
 
     outcomes: Tensor  # [N, K, M]
     available: Tensor | None = None
+    groups: Tensor | None = None  # [N, L]
+    group_names: Sequence[Sequence[str]] = ()
 
 
 class Env(ABC):
@@ -48,6 +52,7 @@ class Env(ABC):
     problem: Problem
     length: int  # in the units of `position`: rounds, or the rows of a log
     optimum_kind = "expected"  # or "clairvoyant", or "pacing"
+    group_names: Sequence[Sequence[str]] = ()  # what the numbers in `Rounds.groups` stand for
 
     def __init__(self, seed: int = 0) -> None:
         self.position = 0

@@ -12,25 +12,25 @@ from torch import Tensor
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
+from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.tables import arms as arm_tables
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
-from cbwlc_torch.tables.numbers import read_numbers
+from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.reading.reader import read_table
 
-
-def as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
+MARKED_RUN = 16
 
 
-def required(key: str, value: Any) -> Any:
-    if value is None or (isinstance(value, str | list) and not value):
-        raise CbwlcError(
-            f"env.{key} is not set. `cbwlc init DATA` prints a task file to start from."
-        )
-    return value
+def known_outcomes(problem: Problem, use: Mapping[str, Tensor]) -> Tensor | None:
+    """[n, K, M] from some resources' use [n, K], with NaN for the other outcomes."""
+    if not use:
+        return None
+    blank = torch.full_like(next(iter(use.values())), torch.nan)
+    return torch.stack([blank, *(use.get(r.name, blank) for r in problem.resources)], 2)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -40,6 +40,7 @@ class FileEnv(Env):
     path: Any = None  # or, from Python, a frame or arrays
     context: Sequence[str] | str | None = None
     resources: Mapping[str, Any] | None = None
+    known: Sequence[str] | str | None = None
     arms: Sequence[Any] | None = None
     null_arm: Any = None
     available: str | None = None
@@ -69,6 +70,8 @@ class FileEnv(Env):
         self.table = read_table(required("path", self.path), self.format)
         self.table.recode(self.recode or {})
         self.used_columns: set[str] = set()
+        self.long: Long | None = None
+        self.known_use: dict[str, Tensor] = {}  # by resource, [N, K]
         self.usable = np.ones(self.table.rows, bool)
         self.offered = (
             arm_tables.Availability(self.table, self.available) if self.available else None
@@ -93,29 +96,30 @@ class FileEnv(Env):
             self.mask = self.offered.mask(arms, null_arm)
             self.used_columns.update(self.offered.columns)
 
-    def note_missing(self, column: str, missing: np.ndarray) -> None:
+    def note_missing(self, column: str, missing: np.ndarray, is_arm: bool = False) -> None:
         if self.missing_outcomes == "refuse":
             advice = "is a missing outcome. Fill it in, or set env.missing_outcomes to drop."
-            self.table.refuse(column, missing, advice)
-        self.usable &= ~missing
+            advice += " If it is an arm, list it in env.arms." * is_arm
+            (self.long.table if self.long else self.table).refuse(column, missing, advice)
+        self.usable[self.long.owner[missing] if self.long else missing] = False
 
-    def summed(self, names: Any, key: str, needed: np.ndarray | bool = True) -> np.ndarray:
-        """An outcome column, or the sum of a list of them. It is 0 where it is not `needed`."""
-        total = np.zeros(self.table.rows)
-        for name in as_list(names):
-            column = self.claim(name, key)
-            values = read_numbers(self.table, column)
-            self.note_missing(column, np.isnan(values) & needed)
-            total += np.where(needed, np.nan_to_num(values), 0)
-        return total
+    def open_amounts(self, arms: Sequence[str], null_arm: str | None) -> None:
+        self.amounts = Amounts(self.long or self.table, arms, null_arm, self.resources, self.known)
 
-    def outcome(self, name: str, values: Tensor) -> Outcome:
-        """A learned outcome, with the column's range widened to any that the user declared."""
+    def every_arm(self, amount: Amount) -> Tensor:
+        offered = None if self.mask is None else self.mask.numpy()
+        return torch.from_numpy(self.amounts.every_arm(amount, offered, self.note_missing))
+
+    def outcome(self, name: str, values: Tensor, amount: Amount) -> Outcome:
+        """An outcome from columns, with their range widened to any that the user declared."""
         low, high = (end.item() for end in values.aminmax())
         for end in as_list((self.ranges or {}).get(name, [])):
             end = number(f"env.ranges.{name}", end)
             low, high = min(low, end), max(high, end)
-        return Outcome(name, low, high)
+        if amount.is_known and name != "reward":
+            self.known_use[name] = values
+            return Outcome(name, low, high, known=True)
+        return Outcome(name, low, high, known_terms=tuple(amount.known_terms.items()))
 
     def assemble(
         self,
@@ -152,6 +156,7 @@ class FileEnv(Env):
             if described is None
             else arm_tables.arm_features(described, arms, arm_column, null_arm)
         )
+        self.used_columns |= self.amounts.read
         names = self._context_columns()
         stated = {
             "arms": tuple(arms),
@@ -162,7 +167,9 @@ class FileEnv(Env):
             **self.extent(),
             **more,
         }
-        Problem(**stated)  # so that a mistake in the limits shows before the slow step
+        grouped = Problem(**stated).group_limits  # a mistake in limits shows before the slow step
+        self._check_known_beforehand([table.find(c.per) or "" for c in grouped], "per")
+        self.groups, self.group_names = read_groups(table, grouped)
         if self.encoder is None:
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
         else:
@@ -174,25 +181,61 @@ class FileEnv(Env):
 
     def _context_columns(self) -> list[str]:
         if self.context is None:
-            return [name for name in self.table.named_columns if name not in self.used_columns]
+            free = [name for name in self.table.named_columns if name not in self.used_columns]
+            return [name for name in free if not (self.long and self.long.differing(name).any())]
         names = list(
             dict.fromkeys(self.table.resolve(n, "env.context") for n in as_list(self.context))
         )
+        self._check_known_beforehand(names, "env.context")
+        return names
+
+    def _check_known_beforehand(self, names: Sequence[str], key: str) -> None:
         if leaked := [name for name in names if name in self.used_columns - self.may_be_context()]:
             raise CbwlcError(
-                f"env.context: {quoted(leaked)} holds the arm or an outcome, which is not known "
+                f"{key}: {quoted(leaked)} holds the arm or an outcome, which is not known "
                 "before a choice. Take it out."
             )
-        return names
+        for name in filter(None, names) if self.long else ():
+            assert self.long
+            problem = f"differs within one id, so it cannot serve for {key}."
+            self.long.table.refuse(name, self.long.differing(name), problem)
 
     def may_be_context(self) -> set[str]:
         """Columns that have another role, and yet are known before a choice."""
-        return set(self.offered.columns if self.offered else ())
+        return {*(self.offered.columns if self.offered else ()), *self.amounts.read_beforehand}
+
+    def known_for(self, rows: Tensor) -> Tensor | None:
+        return known_outcomes(self.problem, {n: use[rows] for n, use in self.known_use.items()})
+
+    def groups_for(self, rows: Tensor) -> Tensor | None:
+        return None if self.groups is None else self.groups[rows]
 
     def rounds_at(self, count: int, wanted: int) -> Rounds:
         rows = self.order[self.position : self.position + count]
         available = None if self.mask is None else self.mask[rows]
-        return Rounds(self.contexts[rows], available, rows, wanted)
+        facts = self.known_for(rows), self.groups_for(rows)
+        return Rounds(self.contexts[rows], available, rows, wanted, *facts)
+
+    def offered_to_a_policy(self) -> Tensor | None:
+        return self.mask
+
+    def marked(self, rows: Tensor) -> list[Tensor]:
+        """One or two numbers [n] by which, beside its context, a row is known again."""
+        return [torch.zeros(len(rows))]
+
+    def row_marks(self) -> Tensor:
+        """A hash of each run of a few rows, by which a later evaluation knows these rows again in
+        any file. Single rows would match by chance."""
+        mixers = 2 * np.random.RandomState(0).randint(2**62, size=self.contexts.width + 2) + 1
+        marks = []
+        for rows, context in self.contexts.chunks(self.usable_rows, len(self.problem.arms)):
+            cells = torch.cat([context, torch.stack([t.float() for t in self.marked(rows)], 1)], 1)
+            marks.append((cells.numpy().view(np.int32) * mixers[: cells.shape[1]]).sum(1))
+        single = np.concatenate(marks)
+        runs = np.zeros(max(0, len(single) - MARKED_RUN + 1), np.int64)
+        for shift in range(MARKED_RUN):
+            runs = runs * 1_000_003 + single[shift : shift + len(runs)]
+        return torch.from_numpy(runs)
 
     def facts(self) -> dict[str, Any]:
         assert self.encoder is not None

@@ -17,10 +17,11 @@ from torch import Tensor
 from cbwlc_torch.core.names import find_arm, fold, price_list
 from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs import propensities
+from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
-from cbwlc_torch.envs.files import FileEnv, as_list, required
+from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
-from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.arms import PLACEHOLDER, Availability, arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.encoding.columns import stable_hash
 from cbwlc_torch.tables.numbers import read_numbers
 
@@ -29,7 +30,8 @@ CLIP_QUANTILE = 0.05
 WASTEFUL = 2.0  # a clip is offered where it would keep this many times the rows
 UNSUPPORTED_SHARE = 0.05
 MOST_NUMBERS_DRAWN = 2**22
-MARKED_RUN = 16
+BARRED = "barred_by_budget"  # the column in which a Bandit's log has what its guard kept from it
+EXPECTED_ROWS = 100  # an arm that is played this often is no longer rare, however small its chance
 
 
 @dataclass(eq=False, kw_only=True)
@@ -47,11 +49,12 @@ class LoggedEnv(FileEnv):
         one_of("env.learn_from", self.learn_from, ("kept", "all"))
         table = self.table
         columns = [self.claim(name, "env.arm") for name in as_list(required("arm", self.arm))]
-        cells = arm_cells(table, columns)
+        cells = arm_cells(table, columns, self.listed_arms() or ())
+        self.arm_column = columns[0]
         named = self.offered.named_arms() if self.offered else []
         arms = self.listed_arms() or distinct_arms(table.source, cells, named)
         indices = arm_indices(table, columns[0], cells, arms)
-        self.note_missing(columns[0], indices < 0)
+        self.note_missing(columns[0], indices < 0, is_arm=True)
         self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
         null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
         self.read_availability(arms, null_arm)
@@ -61,38 +64,83 @@ class LoggedEnv(FileEnv):
                 columns[0], self.usable & ~offered, "was played, but is not available there."
             )
 
-        if PLACEHOLDER in str(required("reward", self.reward)):
+        self.barred = self._read_barred(arms)
+        self.open_amounts(arms, null_arm)
+        reward = self.amounts.stated(required("reward", self.reward), "env.reward")
+        if reward.is_learned and all(PLACEHOLDER in name for _, name in reward.columns):
             raise CbwlcError(
                 "env.reward must be one column here. For a column an arm, use env=table."
             )
-        specs = {str(name): spec for name, spec in (self.resources or {}).items()}
-        parts = [self._outcome("reward", self.reward, "env.reward", arms, None)]
-        parts += [
-            self._outcome(n, spec, f"env.resources.{n}", arms, null_arm)
-            for n, spec in specs.items()
-        ]
+        parts = [self._outcome("reward", reward)]
+        parts += [self._outcome(name, self.amounts.resource(name)) for name in self.amounts.specs]
         self.outcomes = torch.stack([values for _, values in parts], 1)
         stated = self._stated_propensities(arms)
         self.assemble(arms, [o for o, _ in parts], columns[0], null_arm=null_arm, null_earns=True)
         self._settle_propensities(stated)
 
-    def _outcome(
-        self, name: str, spec: Any, key: str, arms: list[str], null_arm: str | None
-    ) -> tuple[Outcome, Tensor]:
-        if isinstance(spec, Mapping):
-            prices = price_list(key, spec, arms)
-            values = torch.tensor(prices, dtype=torch.float64)[self.logged_arm]
-            return Outcome(name, prices=prices), values
-        values = torch.from_numpy(self.summed(required(key.removeprefix("env."), spec), key))
-        if null_arm is not None:
-            used = (values != 0) & (self.logged_arm == arms.index(null_arm))
-            problem = (
-                f"is used by the null arm {null_arm!r}, which must use nothing. Unset env.null_arm."
-            )
+    def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
+        arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"
+        if is_use and not amount.columns:
+            return Outcome(name, prices=tuple(amount.prices)), torch.from_numpy(amount.prices)[arm]
+        if is_use and amount.is_known:
+            table = self.every_arm(amount)
+            return self.outcome(name, table, amount), table.gather(1, arm[:, None])[:, 0]
+        values = torch.from_numpy(amounts.of_logged_arm(amount, arm.numpy(), self.note_missing))
+        if is_use and amounts.null_arm is not None:
+            used = (values != 0) & (arm == amounts.arms.index(amounts.null_arm))
             self.table.refuse(
-                self.claim(as_list(spec)[0], key), used.numpy() & self.usable, problem
+                self.table.find(amount.columns[0][1]) or self.arm_column,
+                used.numpy() & self.usable,
+                f"is used by the null arm {amounts.null_arm!r}, which must use nothing. "
+                "Unset env.null_arm.",
             )
-        return self.outcome(name, values), values
+        return self.outcome(name, values, amount), values
+
+    def _read_barred(self, arms: list[str]) -> Tensor | None:
+        if (column := self.table.find(BARRED)) is None:
+            return None
+        self.used_columns.add(column)
+        return Availability(self.table, column).listed(arms)
+
+    def offered_to_a_policy(self) -> Tensor | None:
+        """What the logging bandit's budget barred, another policy's need not."""
+        return self.mask if self.mask is None or self.barred is None else self.mask | self.barred
+
+    @property
+    def knows_every_chance(self) -> bool:
+        return isinstance(self.propensity, Mapping) or self.propensity == "uniform"
+
+    @property
+    def least_chance(self) -> float:
+        """Below this, an arm is as good as never logged."""
+        even = propensities.NO_SUPPORT / len(self.problem.arms)
+        return min(even, EXPECTED_ROWS / len(self.usable_rows))
+
+    def rare_arms(self, rows: Tensor) -> Tensor:
+        """[n, K]: where the log is known to have had next to no chance of playing an arm."""
+        arms, arm, chance = (
+            self.problem.arms,
+            self.logged_arm[rows, None],
+            self.unclipped[rows, None],
+        )
+        rare = self.logged_arm[self.usable_rows].bincount(minlength=len(arms)) == 0
+        if isinstance(self.propensity, Mapping):
+            rare |= torch.tensor(price_list("", self.propensity, arms)) < self.least_chance
+        rare = rare | (1 - chance < self.least_chance)
+        for flags in (self.estimated_rare, self.barred, None if self.mask is None else ~self.mask):
+            rare = rare if flags is None else rare | flags[rows]
+        return rare.scatter(1, arm, chance < self.least_chance)
+
+    def completed(self, rows: Tensor, arm: Tensor, learned: Tensor) -> Tensor:
+        """A model's outcomes [n, M] for these rows' `arm`, with what needs no model put in."""
+        problem, use = self.problem, {n: u[rows, arm, None] for n, u in self.known_use.items()}
+        for column, outcome in enumerate(problem.outcomes):
+            if outcome.prices:
+                learned[:, column] = learned.new_tensor(outcome.prices)[arm]
+        return problem.completed(learned[:, None], known_outcomes(problem, use))[:, 0]
+
+    def to_learn(self, rows: Tensor) -> Tensor:
+        return self.problem.learned_part(self.outcomes[rows])
 
     def _stated_propensities(self, arms: list[str]) -> Tensor | None:
         """Each row's, or None if they are to be estimated."""
@@ -120,17 +168,18 @@ class LoggedEnv(FileEnv):
 
     def _settle_propensities(self, stated: Tensor | None) -> None:
         arms, rows = self.problem.arms, self.usable_rows
+        self.estimated_rare = None
         if stated is None:
-            stated, unsupported = propensities.estimate(
-                self.contexts, rows, self.logged_arm, self.mask, len(arms)
-            )
+            facts = self.contexts, rows, self.logged_arm, self.mask, len(arms), self.least_chance
+            stated, self.estimated_rare = propensities.estimate(*facts)
+            unsupported = self.estimated_rare.sum(0) / len(rows)
             if lacking := [arms[k] for k in (unsupported > UNSUPPORTED_SHARE).nonzero().view(-1)]:
                 warn(
                     f"The log has no support for {quoted(lacking)} in up to "
                     f"{unsupported.max():.0%} of its rows: rows like those hardly ever got that "
                     "arm, so nothing tells what it would bring there."
                 )
-        elif self.mask is None:
+        elif self.mask is None and self.barred is None:
             self._compare_with_counts(stated)
         self.unclipped = stated
         self.chance = (
@@ -201,21 +250,9 @@ class LoggedEnv(FileEnv):
         )
         return rows * rate, max(0.0, least - SURE_DEVIATIONS * deviation)
 
-    def row_marks(self) -> Tensor:
-        """A hash of each run of a few rows' contexts, arms and rewards, by which a later evaluation
-        knows these rows again in any file. Single rows would match by chance."""
-        mixers = 2 * np.random.RandomState(0).randint(2**62, size=self.contexts.width + 2) + 1
-        marks = []
+    def marked(self, rows: Tensor) -> list[Tensor]:
         names = torch.tensor([float(stable_hash(fold(arm))) for arm in self.problem.arms])
-        for rows, context in self.contexts.chunks(self.usable_rows):
-            seen = [context, self.outcomes[rows, :1].float(), names[self.logged_arm[rows], None]]
-            cells = torch.cat(seen, 1).numpy()
-            marks.append((cells.view(np.int32) * mixers).sum(1))
-        single = np.concatenate(marks)
-        runs = np.zeros(max(0, len(single) - MARKED_RUN + 1), np.int64)
-        for shift in range(MARKED_RUN):
-            runs = runs * 1_000_003 + single[shift : shift + len(runs)]
-        return torch.from_numpy(runs)
+        return [self.outcomes[rows, 0], names[self.logged_arm[rows]]]
 
     def facts(self) -> dict[str, Any]:
         clipped = (self.unclipped < self.chance)[self.usable_rows]

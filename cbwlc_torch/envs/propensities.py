@@ -41,12 +41,12 @@ def _fit(context: Tensor, arm: Tensor, mask: Tensor | None, arms: int, penalty: 
 
 
 def estimate(
-    contexts: Contexts, rows: Tensor, arm: Tensor, mask: Tensor | None, arms: int
+    contexts: Contexts, rows: Tensor, arm: Tensor, mask: Tensor | None, arms: int, least: float
 ) -> tuple[Tensor, Tensor]:
     """Cross-fitted: each row's propensity comes from a model that never saw that row.
 
-    Returns the played arm's propensity for each of the table's rows, and for each arm the share
-    of `rows` in which it has no support. The folds do not depend on a run's seed.
+    Returns the played arm's propensity for each of the table's rows, and where an arm's chance
+    is below `least`, [N, K]. The folds do not depend on a run's seed.
     """
     shuffled = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
     folds = [shuffled[fold::FOLDS] for fold in range(min(FOLDS, len(rows)))]
@@ -66,12 +66,12 @@ def estimate(
 
     penalty = min(PENALTIES, key=held_out_loss)
     propensity = torch.ones(len(contexts), dtype=torch.float64)
-    unsupported = torch.zeros(arms)
+    unsupported = torch.zeros(len(contexts), arms, dtype=torch.bool)
     for index, fold in enumerate(folds):
         weights = fit_without(index, penalty)
         for some, context in contexts.chunks(fold, arms):
             chances = _logits(context, masked(some), weights).double().softmax(1)
             propensity[some] = chances.gather(1, arm[some, None]).squeeze(1).clamp(min=1e-9)
-            rare = chances < NO_SUPPORT / arms
-            unsupported += (rare if mask is None else rare & mask[some]).sum(0)
-    return propensity, unsupported / len(rows)
+            rare = chances < least
+            unsupported[some] = rare if mask is None else rare & mask[some]
+    return propensity, unsupported

@@ -1,7 +1,7 @@
 """Tables in which a row holds, or implies, every arm's outcome."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,13 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.names import arm_name, price_list
+from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.problem import Outcome
+from cbwlc_torch.envs.amounts import Amount, required
 from cbwlc_torch.envs.base import Feedback, Population, Rounds
-from cbwlc_torch.envs.files import FileEnv, as_list, required
+from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.long import Long
+from cbwlc_torch.tables.numbers import read_numbers
 
 Lookup = Callable[[Tensor], Tensor]  # from rows [n] to one outcome of every arm, [n, K]
 MOST_CELLS_FOR_OPTIMUM = 3 * 10**8
@@ -43,51 +46,41 @@ class FullInformation(FileEnv):
             )
         arms += [] if self.null_name is None else [self.null_name]
         self.read_availability(arms, self.null_name)
+        self.open_amounts(arms, self.null_name)
         self.same_for_all_arms: set[str] = set()
         parts = [self.read_reward(arms)]
-        parts += [
-            self._resource(str(name), spec, arms) for name, spec in (self.resources or {}).items()
-        ]
+        parts += [self._resource(name, self.amounts.resource(name)) for name in self.amounts.specs]
         self.lookups = [lookup for _, lookup in parts]
         self.assemble(arms, [outcome for outcome, _ in parts], null_arm=self.null_name)
 
-    def _resource(self, name: str, spec: Any, arms: Sequence[str]) -> tuple[Outcome, Lookup]:
-        key = f"env.resources.{name}"
-        if not isinstance(spec, Mapping):
-            return self.by_pattern(name, required(f"resources.{name}", spec), key, arms)
-        prices = price_list(key, spec, arms)
-        amounts = torch.tensor(prices, dtype=torch.float64)
-        return Outcome(name, prices=prices), lambda rows: amounts.expand(len(rows), -1)
+    def _resource(self, name: str, amount: Amount) -> tuple[Outcome, Lookup]:
+        if amount.columns:
+            return self.by_pattern(name, amount)
+        prices = torch.from_numpy(amount.prices)
+        return Outcome(name, prices=tuple(amount.prices)), lambda rows: prices.expand(len(rows), -1)
 
-    def by_pattern(
-        self, name: str, spec: Any, key: str, arms: Sequence[str]
-    ) -> tuple[Outcome, Lookup]:
-        patterns = [arm_name(pattern) for pattern in as_list(spec)]
-        values = np.zeros((len(arms), self.table.rows))
-        for index, arm in enumerate(arms):
-            if arm != self.null_name:
-                needed = True if self.mask is None else self.mask[:, index].numpy()
-                values[index] = self.summed(
-                    [p.replace(PLACEHOLDER, arm) for p in patterns], key, needed
-                )
+    def by_pattern(self, name: str, amount: Amount) -> tuple[Outcome, Lookup]:
+        by_row = self.every_arm(amount)
         self.same_for_all_arms.update(
-            self.table.resolve(p, key) for p in patterns if PLACEHOLDER not in p
+            self.table.resolve(p, amount.key) for _, p in amount.columns if PLACEHOLDER not in p
         )
-        by_row = torch.from_numpy(values).T.contiguous()
-        return self.outcome(name, by_row), lambda rows: by_row.index_select(0, rows)
+        return self.outcome(name, by_row, amount), lambda rows: by_row.index_select(0, rows)
 
     def may_be_context(self) -> set[str]:
         return super().may_be_context() | self.same_for_all_arms
 
-    def _every_arm(self, rows: Tensor) -> Tensor:
+    def outcomes_of(self, rows: Tensor) -> Tensor:
         return torch.stack([lookup(rows) for lookup in self.lookups], 2)
+
+    def marked(self, rows: Tensor) -> list[Tensor]:
+        return [self.lookups[0](rows).sum(1)]
 
     def draw(self, wanted: int) -> Rounds:
         return self.rounds_at(wanted, wanted)
 
     def play(self, rounds: Rounds, arm: Tensor) -> Feedback:
         self.position += len(arm)
-        every_arm = self._every_arm(rounds.rows)
+        every_arm = self.outcomes_of(rounds.rows)
         return Feedback(played(every_arm, arm), every_arm=every_arm)
 
     def stretches(self) -> list[tuple[int, Population]]:
@@ -95,25 +88,63 @@ class FullInformation(FileEnv):
         if len(rows) * len(self.problem.arms) * len(self.lookups) > MOST_CELLS_FOR_OPTIMUM:
             return []
         available = None if self.mask is None else self.mask[rows]
-        return [(self.length, Population(self._every_arm(rows), available))]
+        facts = self.outcomes_of(rows), available, self.groups_for(rows), self.group_names
+        return [(self.length, Population(*facts))]
 
 
 @dataclass(eq=False, kw_only=True)
 class TableEnv(FullInformation):
-    """`reward` is a pattern such as `quality_{arm}`, with a column for each of `arms`."""
+    """`reward` is a pattern such as `quality_{arm}`, with a column for each of `arms`.
+
+    With `id`, the table is long: it has a row for each id and `arm`, and `reward` is a column.
+    """
 
     reward: Any = None
+    id: Any = None
+    arm: Any = None
 
     def real_arms(self) -> list[str]:
-        return list(required("arms", self.listed_arms()))
+        if self.id is None and self.arm is None:
+            return list(required("arms", self.listed_arms()))
+        names = required("id", self.id), required("arm", self.arm)
+        self.long = Long(self.table, *names, self.listed_arms())
+        self.table = self.long.one_row_each()
+        self.usable = np.ones(self.table.rows, bool)
+        self.used_columns |= {self.long.id, self.long.arm}
+        return list(self.long.arms)
+
+    def read_availability(self, arms: Sequence[str], null_arm: str | None) -> None:
+        if self.long is None:
+            super().read_availability(arms, null_arm)
+        else:
+            self.mask = offered_in_long(self.long, arms, self.available)
+            self.used_columns.update([self.offered.columns[0]] if self.offered else [])
+
+    def may_be_context(self) -> set[str]:
+        return super().may_be_context() | ({self.long.id} if self.long else set())
 
     def read_reward(self, arms: Sequence[str]) -> tuple[Outcome, Lookup]:
-        if PLACEHOLDER not in str(required("reward", self.reward)):
+        amount = self.amounts.stated(required("reward", self.reward), "env.reward")
+        differs = np.ptp(amount.prices) or any(PLACEHOLDER in name for _, name in amount.columns)
+        if not (self.long or differs):
             raise CbwlcError(
                 f"env.reward must be a pattern like 'reward_{PLACEHOLDER}', not {self.reward!r}. "
-                "If each row holds one arm's outcome, use env=logged."
+                "If each row holds one arm's outcome, use env=logged; for a row an id and arm, "
+                "set env.id and env.arm."
             )
-        return self.by_pattern("reward", self.reward, "env.reward", arms)
+        return self.by_pattern("reward", amount)
+
+
+def offered_in_long(long: Long, arms: Sequence[str], available: str | None) -> Tensor | None:
+    """[ids, K]: the arms that have a row, and a yes in the column `available` if there is one."""
+    offered = long.rows >= 0
+    if available:
+        flags = read_numbers(long.table, column := long.table.resolve(available, "env.available"))
+        long.table.refuse(column, (flags != 0) & (flags != 1), "is neither yes nor no.")
+        offered &= flags[long.rows] == 1
+    offered = np.pad(offered, ((0, 0), (0, len(arms) - len(long.arms))), constant_values=True)
+    long.table.refuse(long.id, ~np.asarray(offered.any(1))[long.owner], "has no available arm.")
+    return None if offered.all() else torch.from_numpy(offered)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -124,10 +155,10 @@ class LabelsEnv(FullInformation):
 
     def real_arms(self) -> list[str]:
         column = self.claim(required("label", self.label), "env.label")
-        cells = arm_cells(self.table, [column])
+        cells = arm_cells(self.table, [column], self.listed_arms() or ())
         arms = self.listed_arms() or distinct_arms(self.table.source, cells)
         classes = arm_indices(self.table, column, cells, arms)
-        self.note_missing(column, classes < 0)
+        self.note_missing(column, classes < 0, is_arm=True)
         self.classes = torch.tensor(classes)
         return arms
 

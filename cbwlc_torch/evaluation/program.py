@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.evaluation import highs
 from cbwlc_torch.oracles.base import played
 
 REHEARSAL_ROWS = 20_000  # a larger table first solves a sample, to start near the right prices
@@ -94,7 +94,7 @@ class Program:
         while True:
             loads = self.to_loads @ np.array(self.means).T
             count = loads.shape[1]
-            result = linprog(
+            result = highs.linear_program(
                 [0.0] * count + [-1.0],
                 np.c_[loads, np.ones(len(loads))],
                 self.allowance,
@@ -133,7 +133,7 @@ class Program:
         while True:
             means = np.array(self.means)
             loads = self.to_loads @ means.T
-            result = linprog(
+            result = highs.linear_program(
                 -(means @ self.to_reward),
                 loads,
                 self.allowance + shortfall,
@@ -141,8 +141,6 @@ class Program:
                 [1.0],
                 options=TOLERANCES,
             )
-            if result.status:
-                raise CbwlcError(f"The linear program could not be solved: {result.message}")
             value, prices = -result.fun, -result.ineqlin.marginals
             if best_ceiling - value <= self.gap or len(means) > MOST_POLICIES:
                 break

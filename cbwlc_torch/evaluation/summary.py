@@ -1,7 +1,9 @@
 """A run's result, as `summary.json` holds it."""
 
+from dataclasses import asdict
 from typing import Any
 
+from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env
@@ -17,6 +19,24 @@ def violation(problem: Problem, limit: Limit, used: float, bound: float) -> floa
     """How far `used` is on the wrong side of `bound`; mere rounding counts as 0."""
     miss = limit.sign * (used - bound)
     return 0.0 if abs(miss) <= ROUNDING * max(abs(bound), problem.unit(limit)) else miss
+
+
+def _group_entry(books: GroupBooks, horizon: float) -> dict[str, Any]:
+    """As a plain limit's, for the group that is worst off."""
+    limit, found = books.limit, books.standing(horizon)
+    miss = limit.sign * (found["used"] - found["bound"])
+    miss = miss if found["groups_broken"] else min(miss, 0.0)
+    return (
+        asdict(limit)
+        | found
+        | {
+            "violation": miss,
+            "relative_violation": miss / (abs(found["bound"]) or books.resource.magnitude or 1.0),
+            "stated_bound": limit.bound,
+            "price": None,
+            "optimal_price": None,
+        }
+    )
 
 
 def summarise(
@@ -49,6 +69,7 @@ def summarise(
                 "optimal_price": known.prices[index] if known.prices else None,
             }
         )
+    limits += [_group_entry(books, horizon) for books in game.groups]
     best = known.earned_by(horizon)
     regret = None if best is None else best - ledger.totals[0]
     outcome_regret = None

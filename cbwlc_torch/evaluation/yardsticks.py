@@ -7,6 +7,8 @@ import torch
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env, Population
+from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Optimum, Program
 
 
@@ -54,6 +56,29 @@ def check_known_prices(problem: Problem, available: torch.Tensor | None = None) 
         Program(replace(problem, limits=limits), population).solve()
 
 
+def _within_groups(env: Env, population: Population, may_skip: bool) -> Benchmarks:
+    """The mix may differ between groups. Where a hard stop would have to come, neither is known."""
+    constraints = Constraints(env.problem, population)
+    program = CellProgram(constraints, population)
+    best = program.solve() if may_skip else program.solve_or_refuse()
+    if len(best.missed):
+        return Benchmarks()
+    means = torch.zeros(len(program.first), *population.outcomes.shape[1:], dtype=torch.float64)
+    means.index_add_(0, program.cell, population.outcomes).div_(
+        program.cell.bincount()[:, None, None]
+    )
+    mix = None
+    if population.available is None:
+        mix = CellProgram(constraints, replace(population, outcomes=means[program.cell])).solve()
+    return Benchmarks(
+        optimum=best.value,
+        optimum_kind=env.optimum_kind,
+        context_free=None if mix is None or len(mix.missed) else mix.value,
+        ends=(env.length,),
+        totals=(env.length * best.value,),
+    )
+
+
 def benchmarks(env: Env, may_skip: bool = False) -> Benchmarks:
     """Solve the env's linear programs. Raises `Infeasible` where that can be known beforehand."""
     problem, stretches = env.problem, env.stretches()
@@ -61,6 +86,8 @@ def benchmarks(env: Env, may_skip: bool = False) -> Benchmarks:
         if not may_skip:
             check_known_prices(problem)
         return Benchmarks()
+    if problem.group_limits:
+        return _within_groups(env, stretches[0][1], may_skip)
     solved = {}
     for population in {id(p): p for _, p in stretches}.values():
         program = Program(problem, population, may_skip)

@@ -172,6 +172,11 @@ class Recipe:
         """
         building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
+        if problem.group_limits and (preset.name == "paper" or problem.space):
+            raise CbwlcError(
+                f"'{problem.group_limits[0]}' needs named arms, and cannot be kept under "
+                "preset=paper. For that, state a resource for each group."
+            )
         seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(4).tolist()
         memory = preset.rounds_to_remember(problem.horizon)
         setup = Setup(problem, seeds[0], memory=memory, switches=preset.switches)
@@ -212,6 +217,13 @@ class Recipe:
             warn(message)
         return game
 
+    def oracle(self, problem: Problem, seed: int) -> oracles.Oracle:
+        """A fresh model of the outcomes, whatever the game itself regresses on."""
+        regress_on = "outcomes" if self.regress_on == "lagrangian" else self.regress_on
+        oracle = replace(self, regress_on=regress_on)._oracles(Setup(problem, seed), True)[0]
+        assert oracle is not None
+        return oracle
+
     def remarks(self, game: Game) -> dict[str, str]:
         """By topic: the options that have no effect on `game`, and a theorem that says nothing."""
         chosen = changed_options("preset", Preset, self._preset_options())
@@ -231,7 +243,7 @@ class Recipe:
         one_of("game.regress_on", self.regress_on, ("outcomes", "lagrangian", "fundamental"))
         model = _oracle_factory(self.model, "model")
         own = {str(k): _oracle_factory(spec, f"models.{k}") for k, spec in self.models.items()}
-        learned = [outcome.name for outcome in setup.problem.outcomes if not outcome.prices]
+        learned = [outcome.name for outcome in setup.problem.outcomes if outcome.is_learned]
         for name in own.keys() - set(learned):
             raise unknown("learned outcome", name, learned, "models")
         if setup.problem.space is not None:

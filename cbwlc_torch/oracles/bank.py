@@ -1,16 +1,27 @@
 """All of a problem's oracles behind one call, with known prices filled in."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import Oracle
 
 OracleFactory = Callable[[Setup], Oracle]
+
+
+def given(problem: Problem, targets: Sequence[Outcome]) -> tuple[Tensor, Tensor]:
+    """Price lists and the null arm's zeros, [K, M], and which cells no model has to fill."""
+    arms = len(problem.arms)
+    known = torch.tensor([o.prices or (0.0,) * arms for o in targets]).T
+    is_known = torch.tensor([not o.is_learned for o in targets]).repeat(arms, 1)
+    if problem.null_index is not None:
+        is_known[problem.null_index, int(problem.null_earns) :] = True
+    return known, is_known
 
 
 class Bank(Oracle):
@@ -31,7 +42,7 @@ class Bank(Oracle):
     ) -> None:
         super().__init__(setup)
         problem, by_outcome = setup.problem, by_outcome or {}
-        learned = {o.name: column for column, o in enumerate(self.targets) if not o.prices}
+        learned = {o.name: column for column, o in enumerate(self.targets) if o.is_learned}
         usual = [column for name, column in learned.items() if name not in by_outcome]
         groups = [(default, usual)] if usual else []
         groups += [(factory, [learned[name]]) for name, factory in by_outcome.items()]
@@ -45,10 +56,7 @@ class Bank(Oracle):
         order = [column for columns in self.columns for column in columns]
         self.in_order = order == list(range(len(self.targets)))
         source = [order.index(c) if c in order else 0 for c in range(len(self.targets))]
-        known = torch.tensor([o.prices or (0.0,) * self.arms for o in self.targets]).T
-        is_known = torch.tensor([bool(o.prices) for o in self.targets]).repeat(self.arms, 1)
-        if problem.null_index is not None:
-            is_known[problem.null_index, int(problem.null_earns) :] = True
+        known, is_known = given(problem, self.targets)
         self.any_known = bool(is_known.any())
         self.register_buffer("source", torch.tensor(source), persistent=False)
         self.register_buffer("known", known.contiguous(), persistent=False)

@@ -15,6 +15,7 @@ from torch import nn
 from cbwlc_torch.budgets.alarm import Alarm
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.moments import Moments
+from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.duals import Gradient, Hedge
 from cbwlc_torch.game.lagrange import Game
@@ -22,6 +23,8 @@ from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.primals import SquareCB
+from cbwlc_torch.tables.arms import JOINER
+from cbwlc_torch.tables.numbers import MISSING
 
 EXTRA = "_extra_state"
 LEDGER = "budget.ledger."
@@ -34,6 +37,11 @@ def upgrade_content(content: dict[str, Any]) -> None:
     has_model = "primal.log_weights" not in content["game"] and content["problem"]["arms"]
     if recipe["regress_on"] != "outcomes" or not has_model:
         recipe["models"] = content.get("run", {}).get("config", {})["models"] = {}
+    # Format 1 took NA and its like for arms. A run that did goes on with the arms that it has.
+    env, arms = content.get("run", {}).get("config", {}).get("env", {}), content["problem"]["arms"]
+    parts = {part for arm in arms for part in fold(arm).split(JOINER)}
+    if env.get("arms", ()) is None and parts & MISSING:
+        env["arms"] = [arm for arm in arms if "label" not in env or arm != env["null_arm"]]
     if live:
         waiting = live["waiting"]
         waiting["spent"] = waiting["barred"] = [None] * len(waiting["ids"])

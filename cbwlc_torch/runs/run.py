@@ -47,6 +47,8 @@ class Run:
         self.env, self.recipe, self.seed = env, recipe or Recipe(), seed
         self.device = torch.device(device)
         self.game: Game = self.recipe.build(env.problem, seed, whole_run=True).to(self.device)
+        for books, names in zip(self.game.groups, env.group_names, strict=True):
+            books.number(names)
         self.known = known or benchmarks(env, may_skip=isinstance(self.game.budget, HardStop))
         self.tally = Tally(self.game)
         self.seconds = 0.0  # spent in the loop
@@ -66,14 +68,16 @@ class Run:
                 break
             yield self.env.draw(wanted)
         # After a hard stop the rounds not played still count, as rounds that used nothing.
-        self.game.alarm.close(self.game.budget, self.rounds + self.env.rounds_left()[0])
+        self.game.check_limits(self.rounds + self.env.rounds_left()[0])
 
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""
         game, device = self.game, self.device
         available = None if rounds.available is None else rounds.available.to(device)
         try:
-            decisions = game.choose(rounds.context.to(device), available)
+            decisions = game.choose(
+                rounds.context.to(device), available, known=rounds.known, groups=rounds.groups
+            )
         except BudgetExhausted:
             self.exhausted = True
             return None

@@ -37,7 +37,7 @@ def from_checkpoint(game: Game, earlier: Checkpoint) -> None:
     old, new = Problem.from_plain(earlier.content["problem"]), game.problem
     for what, before, now in (
         ("arms", old.arms, new.arms),
-        ("learned outcomes", *([o.name for o in p.outcomes if not o.prices] for p in (old, new))),
+        ("learned outcomes", *([o.name for o in p.outcomes if o.is_learned] for p in (old, new))),
     ):
         if before != now:
             raise CbwlcError(

@@ -14,7 +14,7 @@ from torch import Tensor
 from cbwlc_torch.core.names import arm_name, find_arm, fold
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, warn
 from cbwlc_torch.tables.encoding.encoder import Encoder
-from cbwlc_torch.tables.numbers import read_numbers
+from cbwlc_torch.tables.numbers import MISSING, read_numbers
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
@@ -22,7 +22,6 @@ MAX_ARMS_IN_A_COLUMN = 10_000
 MOST_ARMS_WITH_OWN_FEATURE = 100
 JOINER = "+"
 PLACEHOLDER = "{arm}"
-NO_ARM = ("", "nan", "n/a", "#n/a", "<na>")  # "none" and "null" are common names for a control
 
 
 def natural_order(name: str) -> tuple[float, str, str]:
@@ -33,12 +32,17 @@ def natural_order(name: str) -> tuple[float, str, str]:
     return value if math.isfinite(value) else math.inf, fold(name), name
 
 
-def arm_cells(table: Table, columns: Sequence[str]) -> pl.Series:
-    """Each row's arm as text, null where it is missing. Several columns join with a plus sign."""
+def arm_cells(table: Table, columns: Sequence[str], listed: Iterable[str] = ()) -> pl.Series:
+    """Each row's arm as text, null where it is missing. Several columns join with a plus sign.
+
+    A spelling of missing is an arm only if it is `listed`.
+    """
+    parts = {part for arm in listed for part in (fold(arm), *fold(arm).split(JOINER))}
+    no_arm = list(MISSING - parts | {""})
     joined = None
     for name in columns:
         part = table.column(name).cast(pl.String).str.strip_chars()
-        part = part.set(part.str.to_lowercase().is_in(NO_ARM).fill_null(False), None)
+        part = part.set(part.str.to_lowercase().is_in(no_arm).fill_null(False), None)
         joined = part if joined is None else joined + JOINER + part
     assert joined is not None
     if (count := joined.n_unique()) > MAX_ARMS_IN_A_COLUMN:
@@ -112,6 +116,12 @@ class Availability:
             [] if self.is_pattern else [arm for offer in self._offers()[0] for arm in offer or ()]
         )
 
+    def listed(self, arms: Sequence[str]) -> Tensor:
+        """[N, K]: which of `arms` the column names. Here an empty cell names none."""
+        lists, which = self._offers()
+        named = [{fold(name) for name in offer or ()} for offer in lists]
+        return torch.from_numpy(np.array([[fold(arm) in n for arm in arms] for n in named])[which])
+
     def mask(self, arms: Sequence[str], always: str | None) -> Tensor:
         """[N, K]. The null arm, `always`, is on offer everywhere unless a column says otherwise."""
         table = self.table
@@ -151,7 +161,7 @@ def arm_features(
         key = table.resolve(options["arm"], "env.arm_features.arm")
     else:
         key = table.find(arm_column) or table.find("arm") or table.named_columns[0]
-    names = [fold(name or "") for name in arm_cells(table, [key])]
+    names = [fold(name or "") for name in arm_cells(table, [key], arms)]
     rows = {name: row for row, name in enumerate(names)}
     table.refuse(
         key, np.array([rows[name] != row for row, name in enumerate(names)]), "is listed twice."

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,7 @@ class Table:
     types: dict[str, str] = field(default_factory=dict)  # column types that the format fixes
     arm_table: "Table | None" = None  # the arms' features, where a log carries them
     recodes: dict[str, dict[str, str | None]] = field(default_factory=dict)
+    file_rows: np.ndarray | None = None  # where each row stood, if some were left out
     spill: Any = None  # keeps a large file's temporary copy alive
 
     def __post_init__(self) -> None:
@@ -94,10 +95,20 @@ class Table:
             cells = cells.replace({value: changes[fold(value)] for value in spellings})
         return cells
 
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(
+            self,
+            frame=self.frame.collect()[rows].lazy(),
+            rows=len(rows),
+            lines=None if self.lines is None else self.lines[rows],
+            file_rows=rows if self.file_rows is None else self.file_rows[rows],
+        )
+
     def place(self, row: int) -> str:
         """Rows count from 1 below the header, as people count them."""
         line = "" if self.lines is None else f" (line {self.lines[row]})"
-        return f"{self.source}, row {row + 1}{line}"
+        number = row if self.file_rows is None else self.file_rows[row]
+        return f"{self.source}, row {number + 1}{line}"
 
     def cell_error(self, name: str, row: int, problem: str) -> CbwlcError:
         value = self.column(name, row + 1)[row]

@@ -5,6 +5,7 @@ label: null
 arms: null
 context: null # every column without another role
 resources: {}
+known: [] # resources whose use is known before the choice
 null_arm: null
 shuffle: true
 available: null

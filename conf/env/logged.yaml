@@ -9,6 +9,7 @@ learn_from: kept
 arms: null
 context: null # every column without another role
 resources: {}
+known: [] # resources whose use is known before the choice
 null_arm: null
 shuffle: true
 available: null

@@ -1,0 +1,76 @@
+"""Every limit of a problem as rows of one sparse system: one row for each group that it has."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from cbwlc_torch.core.limits import GroupLimit, group_name
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs import Population
+
+SAMPLE_ROWS = 20_000
+
+
+class Constraints:
+    """Loads are signed, and in units of a typical use. Limits without groups hold in each of
+    `parts` [N].
+    """
+
+    def __init__(
+        self, problem: Problem, population: Population, parts: Tensor | None = None
+    ) -> None:
+        outcomes, self.limits = population.outcomes, problem.every_limit
+        self.problem, self.names, self.count = problem, population.group_names, len(outcomes)
+        self.has_parts = parts is not None
+        whole = np.zeros(len(outcomes), int) if parts is None else parts.numpy()
+        labels = [whole] * len(problem.limits)
+        if problem.group_limits:
+            assert population.groups is not None
+            labels += list(population.groups.numpy().T)
+        found = [np.unique(label, return_inverse=True, return_counts=True) for label in labels]
+        starts = np.cumsum([0, *(len(groups) for groups, _, _ in found)])
+        self.index = np.zeros((len(outcomes), len(labels)), np.int32)  # [N, L]: each row's rows
+        for position, (_, inverse, _) in enumerate(found):
+            self.index[:, position] = starts[position] + inverse
+        self.owner = np.repeat(np.arange(len(labels)), np.diff(starts))  # [C]: the limit
+        self.group = np.concatenate([np.zeros(0, int), *(groups for groups, _, _ in found)])
+        self.sizes = np.concatenate([np.zeros(0), *(sizes for _, _, sizes in found)])
+
+        typical = outcomes[:: max(1, len(outcomes) // SAMPLE_ROWS)].abs().mean((0, 1)).tolist()
+        self.units = np.array([typical[problem.column(c)] or 1.0 for c in self.limits])
+        self.to_loads = np.zeros((len(labels), outcomes.shape[2]))
+        for position, limit in enumerate(self.limits):
+            self.to_loads[position, problem.column(limit)] = limit.sign / self.units[position]
+        self.room = self.room_for({})
+
+    def room_for(self, bounds: Mapping[int, float]) -> np.ndarray:
+        """[C], with other `bounds` for the limits at some positions."""
+        room = np.zeros(len(self.owner))
+        rounds = self.problem.budget_rounds or self.problem.horizon
+        for position, limit in enumerate(self.limits):
+            own, bound = self.owner == position, bounds.get(position, limit.bound)
+            covered = self.count if isinstance(limit, GroupLimit) else self.sizes[own]
+            total = bound * (self.sizes[own] if limit.is_mean else covered / rounds)
+            room[own] = limit.sign * total / self.units[position]
+        return room
+
+    def matrix(self, rows: np.ndarray, outcomes: np.ndarray) -> sparse.csr_array:
+        """[C, n]: the loads of `outcomes` [n, M], which belong to these rows of the population."""
+        loads, columns = outcomes @ self.to_loads.T, np.arange(len(rows)).repeat(len(self.limits))
+        places = self.index[rows].ravel(), columns
+        return sparse.csr_array((loads.ravel(), places), shape=(len(self.room), len(rows)))
+
+    def loads(self, outcomes: Tensor) -> np.ndarray:
+        """[C], of one outcome vector for each row."""
+        loads = outcomes.double() @ torch.from_numpy(self.to_loads.T)
+        return np.bincount(self.index.ravel(), loads.numpy().ravel(), len(self.room))
+
+    def describe(self, constraint: int) -> str:
+        position = self.owner[constraint]
+        if (among_groups := position - len(self.problem.limits)) < 0 or not self.names:
+            return f"'{self.limits[position]}'"
+        name = self.names[among_groups][self.group[constraint]]
+        return f"'{self.limits[position]}' for {group_name(name)}"
