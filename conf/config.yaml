@@ -18,6 +18,7 @@ game:
   block: null # rounds between updates; 1 is the paper's algorithm
   regress_on: outcomes # or lagrangian, or fundamental
 warm_start: null # a run's folder or checkpoint, or the task file of a log
+final_fit: true # after replaying a log, fit the policy that `decide` uses on all its rows
 device: cpu
 threads: 1
 checkpoint_seconds: 3

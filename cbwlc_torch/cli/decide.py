@@ -51,5 +51,5 @@ def run(options: argparse.Namespace) -> None:
         format=given["env.format"],
     )
     write_table(decided.rows, options.out)
-    known = [resource.name for resource in policy.problem.resources if resource.prices]
+    known = [resource.name for resource in policy.problem.resources if not resource.is_learned]
     terminal.show_allocation(decided, known, options.out)

@@ -1,4 +1,4 @@
-"""Estimate the learned policy's reward and use on another log.
+"""Estimate the learned policy's reward and use on another log, or score it on a table.
 
 The policy is the one that `cbwlc decide` would apply to the log's rows. Limits in the task file,
 or given as overrides, replace the run's.
@@ -22,15 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     from cbwlc_torch.cli.compose import compose
     from cbwlc_torch.core import building
-    from cbwlc_torch.envs import LoggedEnv
+    from cbwlc_torch.envs import LabelsEnv, LoggedEnv, TableEnv
     from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.runs import experiment
 
     config = compose([options.task, *options.overrides])
     experiment.check_keys(config)
     log = building.prepare(config["env"], "env", nested=False)
-    if log.func is not LoggedEnv:
-        raise CbwlcError(f"{options.task} must describe a log: `- override /env: logged`.")
+    if log.func not in (LoggedEnv, TableEnv, LabelsEnv):
+        raise CbwlcError(f"{options.task} must describe a file: a log, a table or labelled rows.")
     result = Policy(options.run, trust=options.trust).evaluate(
         config["budget"].get("limits"), **log.keywords
     )

@@ -5,26 +5,35 @@ integer program mends what the rounding broke.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from scipy import optimize, sparse
+from scipy.special import ndtri
 from torch import Tensor
 
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.evaluation import highs
+from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.oracles.base import played
 
 GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)
+ROWS_A_GROUP = 6  # at the least, in the first repair
 REPAIR_ARMS = 6
 ROUNDING = 1e-10
-SAFE_DEVIATIONS = 3.3  # a draw breaks a limit, and is made again, about once in 2,000 times
+CHANCE_OF_REDRAW = 1 / 2000  # for each limit; the propensities are right to that much
 MOST_DRAWS = 100
+
+# How far to keep clear of a limit, in total, in groups of these sizes.
+Clearance = Callable[[Limit, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -34,144 +43,181 @@ class Allocation:
     totals: Tensor  # [M], predicted
 
 
-def _slack_for_rounding(problem: Problem, outcomes: Tensor) -> np.ndarray:
-    """Predicted use cannot hit a total exactly, so a floor and cap that meet get a row's leeway."""
-    leeway = []
-    for limit in problem.limits:
-        column, pace = problem.column(limit), problem.pace(limit)
-        width = min(
-            (abs(pace - problem.pace(o)) for o in problem.opposites(limit)), default=math.inf
-        )
-        largest = (
-            0.0 if problem.outcomes[column].prices else outcomes[..., column].abs().max().item()
-        )
-        leeway.append(max(0.0, largest - width * len(outcomes)) / 2)
-    return np.array(leeway)
+def _gaps_to_opposites(constraints: Constraints) -> np.ndarray:
+    """[C]: the room between a constraint and the one on the other side of its use, or infinity."""
+    gaps = np.full(len(constraints.room), math.inf)
+    kinds = [(c.resource, getattr(c, "per", None)) for c in constraints.limits]
+    for own, limit in enumerate(constraints.limits):
+        for other, opposite in enumerate(constraints.limits):
+            if kinds[own] == kinds[other] and limit.sign != opposite.sign:
+                mine, theirs = constraints.owner == own, constraints.owner == other
+                gaps[mine] = constraints.room[mine] + constraints.room[theirs]
+    return gaps
 
 
-def _rounded(program: Program) -> tuple[Tensor, np.ndarray]:
-    """Each row's arm under one of the optimum's policies, and the Lagrangian's slopes."""
+def _is_exact(constraints: Constraints) -> np.ndarray:
+    problem = constraints.problem
+    exact = [bool(problem.outcomes[problem.column(c)].prices) for c in constraints.limits]
+    return np.array(exact, bool)[constraints.owner]
+
+
+def _leeway(constraints: Constraints, outcomes: Tensor) -> np.ndarray:
+    """Use that differs by row cannot hit a total exactly: bounds that meet get a row's leeway."""
+    largest = np.abs(constraints.to_loads) @ outcomes.abs().amax((0, 1)).numpy()
+    leeway = (largest[constraints.owner] - _gaps_to_opposites(constraints)).clip(0) / 2
+    return leeway * ~_is_exact(constraints)  # type: ignore[no-any-return]
+
+
+def _spread_over(keys: np.ndarray) -> np.ndarray:
+    """A number in [0, 1) for each row, so that the rows with equal `keys` cover it evenly."""
+    order, spread = np.lexsort(keys), np.empty(keys.shape[1])
+    spread[order] = (np.arange(len(order)) * GOLDEN + 0.5) % 1
+    return spread
+
+
+def _rounded(
+    constraints: Constraints, population: Population, room: np.ndarray
+) -> tuple[Tensor, Tensor]:
+    """Each row's arm under one of the optimum's policies, and every arm's Lagrangian."""
+    if constraints.problem.group_limits:
+        cells = CellProgram(constraints, population)
+        solution = cells.solve_or_refuse(room)
+        shares = solution.shares.numpy()
+        spread = _spread_over(np.stack([shares.max(1), shares.argmax(1), cells.cell.numpy()]))
+        arm = (shares.cumsum(1) > spread[:, None] * shares.sum(1, keepdims=True)).argmax(1)
+        return torch.from_numpy(arm), solution.scores
+    program = Program(constraints.problem, population)
+    program.allowance = room * constraints.units / program.units / constraints.count
     optimum = program.solve()
     policies = torch.stack([program.best_arms(slopes) for slopes in optimum.slopes]).numpy()
-    # Rows that the policies treat alike stand together, so that each such group is split evenly.
-    order, spread = np.lexsort(policies), np.empty(policies.shape[1])
-    spread[order] = (np.arange(len(order)) * GOLDEN + 0.5) % 1
-    which = np.searchsorted(optimum.weights.cumsum()[:-1], spread)
+    which = np.searchsorted(optimum.weights.cumsum()[:-1], _spread_over(policies))
     prices = np.array(optimum.prices) * program.units / program.reward_unit
-    return torch.from_numpy(
-        policies[which, np.arange(len(which))]
-    ), program.to_reward - prices @ program.to_loads
+    scores = population.outcomes @ torch.from_numpy(program.to_reward - prices @ program.to_loads)
+    if population.available is not None:
+        scores.masked_fill_(~population.available, -math.inf)
+    return torch.from_numpy(policies[which, np.arange(len(which))]), scores
+
+
+def _rows_to_change(constraints: Constraints, arm: Tensor, scores: Tensor, count: int) -> Tensor:
+    """In each group, some rows that are closest to another arm, and some spread over the rest."""
+    loss = scores.gather(1, arm[:, None])[:, 0] - scores.scatter(1, arm[:, None], -math.inf).amax(1)
+    by_loss, chosen = loss.argsort(stable=True).numpy(), np.zeros(len(arm), bool)
+    for group in constraints.index.T[max(0, len(constraints.problem.limits) - 1) :]:
+        order = by_loss[group[by_loss].argsort(kind="stable")]
+        _, starts, sizes = np.unique(group[order], return_index=True, return_counts=True)
+        place, size = np.arange(len(arm)) - starts.repeat(sizes), sizes.repeat(sizes)
+        each = max(count // len(sizes), ROWS_A_GROUP * count // REPAIR_ROWS[0]) // 2
+        chosen[order[(place < each) | (place * each % size < each)]] = True
+    return torch.from_numpy(np.flatnonzero(chosen))
 
 
 def _repaired(
-    program: Program, arm: Tensor, slopes: np.ndarray, spare: np.ndarray, count: int
+    constraints: Constraints,
+    outcomes: Tensor,
+    arm: Tensor,
+    scores: Tensor,
+    rows: Tensor,
+    spare: np.ndarray,
 ) -> Tensor | None:
-    """The best change to `count` rows that uses at most `spare` more of each limit."""
-    outcomes, available = program.population.outcomes, program.population.available
-    scores = outcomes @ torch.from_numpy(slopes)
-    if available is not None:
-        scores.masked_fill_(~available, -math.inf)
-    # Half are the rows closest to another arm; the rest are spread over the table.
-    loss = scores.gather(1, arm[:, None])[:, 0] - scores.scatter(1, arm[:, None], -math.inf).amax(1)
-    spread = (
-        torch.linspace(0, len(arm) - 1, min(count, len(arm)), dtype=torch.float64).round().long()
-    )
-    rows = torch.cat([loss.topk(min(count // 2, len(arm)), largest=False).indices, spread]).unique()
-
-    loads, scores = outcomes[rows] @ torch.from_numpy(program.to_loads.T), scores[rows]
+    """The best change to `rows` that uses at most `spare` more of each constraint."""
+    outcomes, scores = outcomes[rows], scores[rows]
+    loads = outcomes @ torch.from_numpy(constraints.to_loads.T)
     options = torch.zeros_like(scores, dtype=torch.bool).scatter_(1, arm[rows, None], True)
     options.scatter_(1, scores.topk(min(REPAIR_ARMS, scores.shape[1])).indices, True)
     options.scatter_(1, loads.masked_fill(scores.isinf()[..., None], math.inf).argmin(1), True)
     row, option = (options & scores.isfinite()).nonzero().T
     one_each = sparse.csr_array((np.ones(len(row)), (row.numpy(), np.arange(len(row)))))
-    change = (loads - played(loads, arm[rows])[:, None])[row, option].T.numpy()
-    rewards = outcomes[rows[row], option, 0].numpy() / program.reward_unit
-    result = optimize.milp(
-        -rewards,
-        integrality=np.ones(len(row)),
-        bounds=optimize.Bounds(0, 1),
-        constraints=[
-            optimize.LinearConstraint(one_each, 1, 1),
-            optimize.LinearConstraint(change, ub=spare),
-        ],
-        options={"mip_rel_gap": 1e-3, "time_limit": 120},
+    change = (outcomes - played(outcomes, arm[rows])[:, None])[row, option].numpy()
+    rewards = outcomes[row, option, 0].numpy()
+    found = highs.integer_program(
+        -rewards / (np.abs(rewards).mean() or 1.0),
+        optimize.LinearConstraint(one_each, 1, 1),
+        optimize.LinearConstraint(constraints.matrix(rows[row].numpy(), change), ub=spare),
     )
-    if result.x is None:
+    if found is None:
         return None
-    chosen = torch.from_numpy(result.x > 0.5)
+    chosen = torch.from_numpy(found > 0.5)
     return arm.index_put((rows[row[chosen]],), option[chosen])
 
 
-def _plan(problem: Problem, population: Population) -> Tensor:
-    program, outcomes = Program(problem, population), population.outcomes
-    arm, slopes = _rounded(program)
-    room = (
-        len(outcomes) * program.allowance + _slack_for_rounding(problem, outcomes) / program.units
-    )
+def _plan(constraints: Constraints, population: Population, room: np.ndarray) -> Tensor:
+    outcomes = population.outcomes
+    arm, scores = _rounded(constraints, population, room)
+    if not constraints.limits:
+        return arm
+    room = room + _leeway(constraints, outcomes)
 
     def spare(arm: Tensor) -> np.ndarray:
-        return np.asarray(room - program.to_loads @ played(outcomes, arm).sum(0).numpy())
+        return room - constraints.loads(played(outcomes, arm))  # type: ignore[no-any-return]
 
-    if not problem.limits:
-        return arm
     for count in REPAIR_ROWS:
+        rows = _rows_to_change(constraints, arm, scores, count)
         for caution in (0.0, 1e-5):  # the solver's own tolerance can leave a hair too much
-            mended = _repaired(program, arm, slopes, spare(arm) - caution, count)
-            if mended is not None and (spare(mended) >= -ROUNDING * len(outcomes)).all():
+            mended = _repaired(constraints, outcomes, arm, scores, rows, spare(arm) - caution)
+            if mended is not None and (spare(mended) >= -ROUNDING * constraints.sizes).all():
                 return mended
-        if count >= len(outcomes):
+        if len(rows) == len(outcomes):
             break
     raise Infeasible(
         f"No way was found to give {len(outcomes):,} whole rows arms that meet "
-        f"{quoted(problem.limits)}. Leave more room between the bounds."
+        f"{quoted(constraints.limits)}. Leave more room between the bounds."
     )
 
 
+def _room(constraints: Constraints, clearance: Clearance | None) -> np.ndarray:
+    """A cap is never moved below zero, where using nothing would be sure to keep it."""
+    room = constraints.room.copy()
+    for position, limit in enumerate(constraints.limits) if clearance else ():
+        assert clearance
+        own = constraints.owner == position
+        tighter = room[own] - clearance(limit, constraints.sizes[own]) / constraints.units[position]
+        room[own] = tighter.clip(0) if limit.sign > 0 and limit.bound > 0 else tighter
+    return room
+
+
 def allocate(
-    problem: Problem, population: Population, explore: float = 0.0, seed: int = 0
+    problem: Problem,
+    population: Population,
+    explore: float = 0.0,
+    seed: int = 0,
+    clearance: Clearance | None = None,
 ) -> Allocation:
     """The best arms for predicted outcomes in float64. Total bounds apply to these rows.
 
     With `explore`, that share of rows gets an available arm at random.
     """
     outcomes = population.outcomes
-    problem = replace(problem, horizon=len(outcomes), budget_rounds=None)
-    plan = _plan(problem, population)
-    if not explore:
-        return Allocation(plan, torch.ones_like(outcomes[:, 0, 0]), played(outcomes, plan).sum(0))
+    constraints = Constraints(problem.with_limits(problem.every_limit, len(outcomes)), population)
+    room = _room(constraints, clearance)
+    plan = _plan(constraints, population, room)
+    if explore:
+        return _explored(constraints, population, room, plan, explore, seed)
+    return Allocation(plan, torch.ones_like(outcomes[:, 0, 0]), played(outcomes, plan).sum(0))
 
-    offered = (
-        torch.ones_like(outcomes[..., 0])
-        if population.available is None
-        else population.available.double()
-    )
+
+def _explored(
+    constraints: Constraints,
+    population: Population,
+    room: np.ndarray,
+    plan: Tensor,
+    explore: float,
+    seed: int,
+) -> Allocation:
+    outcomes, available = population.outcomes, population.available
+    offered = torch.ones_like(outcomes[..., 0]) if available is None else available.double()
     uniform = offered / offered.sum(1, keepdim=True)
     at_random = (uniform[..., None] * outcomes).sum(1, keepdim=True)
-    jumps = (uniform[..., None] * (outcomes - played(outcomes, plan)[:, None]).square()).sum((0, 1))
-    margins = (
-        SAFE_DEVIATIONS * (explore * jumps).sqrt() + 2 * outcomes.abs().amax((0, 1))
-    ).tolist()
+    jumps = (uniform[..., None] * (outcomes - played(outcomes, plan)[:, None]).square()).sum(1)
+    owner = constraints.owner
+    variance = explore * np.abs(constraints.loads(jumps)) / constraints.units[owner]
+    largest = np.abs(constraints.to_loads) @ outcomes.abs().amax((0, 1)).numpy()
+    deviations = -ndtri(CHANCE_OF_REDRAW / np.bincount(owner, minlength=1)[owner])
     # A learned resource squeezed between two bounds is kept in expectation only.
-    sure = [
-        c
-        for c in problem.limits
-        if problem.outcomes[problem.column(c)].prices or not problem.opposites(c)
-    ]
-    tighter = tuple(
-        Limit(
-            c.resource,
-            c.kind,
-            c.bound - c.sign * margins[problem.column(c)] / (len(plan) if c.is_mean else 1),
-        )
-        if c in sure
-        else c
-        for c in problem.limits
-    )
+    is_sure = _is_exact(constraints) | np.isinf(_gaps_to_opposites(constraints))
+    tighter = room - is_sure * (deviations * np.sqrt(variance) + 2 * largest[owner])
     try:
-        plan = _plan(
-            replace(problem, limits=tighter),
-            replace(population, outcomes=outcomes.lerp(at_random, explore)),
-        )
+        mixed = replace(population, outcomes=outcomes.lerp(at_random, explore))
+        plan = _plan(constraints, mixed, tighter)
     except CbwlcError as error:
         raise Infeasible(
             f"The limits leave no room to explore {explore:.1%} of {len(plan):,} rows. Explore "
@@ -183,9 +229,7 @@ def allocate(
     generator = torch.Generator().manual_seed(seed)
     for _ in range(MOST_DRAWS):
         arm = torch.multinomial(chances, 1, generator=generator)
-        totals = played(outcomes, arm).sum(0)
-        if all(
-            c.sign * (totals[problem.column(c)] - problem.pace(c) * len(plan)) <= 0 for c in sure
-        ):
-            return Allocation(arm[:, 0], chances.gather(1, arm)[:, 0], totals)
+        chosen = played(outcomes, arm)
+        if (constraints.loads(chosen) <= room)[is_sure].all():
+            return Allocation(arm[:, 0], chances.gather(1, arm)[:, 0], chosen.sum(0))
     raise Infeasible("No random draw kept the limits. Explore less, or loosen them.")

@@ -27,6 +27,29 @@ class Estimate:
     def mean_of(cls, values: np.ndarray) -> "Estimate":
         return cls.of(values.mean(), values)
 
+    @classmethod
+    def cautious(cls, values: np.ndarray) -> "Estimate":
+        """A sample that missed its rare large values looks both too low and too sure. So the
+        interval reaches further on the side of the tail, by Edgeworth's term for Student's ratio.
+
+        That term is doubled, since such a sample shows too little of the skew as well.
+        """
+        plain, deviation = cls.mean_of(values), values.std()
+        if not deviation > 1e-12 * abs(plain.mean):
+            return cls(plain.mean, plain.mean, plain.mean)
+        skew = float((((values - plain.mean) / deviation) ** 3).mean())
+        more = 2 * skew * (2 * Z**2 + 1) / 6 * float(deviation) / len(values)
+        return cls(plain.mean, plain.low + min(more, 0), plain.high + max(more, 0))
+
+    def stretched(self, factor: float) -> "Estimate":
+        low, high = (float(self.mean + factor * (end - self.mean)) for end in (self.low, self.high))
+        return Estimate(self.mean, low, high)
+
+    def within(self, lowest: float, highest: float) -> "Estimate":
+        """The interval cut to what is possible, though never so that it loses its mean."""
+        low, high = min(self.mean, max(self.low, lowest)), max(self.mean, min(self.high, highest))
+        return Estimate(self.mean, low, high)
+
 
 def estimates(
     weights: np.ndarray, outcome: np.ndarray, fitted_logged: np.ndarray, fitted_chosen: np.ndarray

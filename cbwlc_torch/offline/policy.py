@@ -1,7 +1,7 @@
 """A trained model applied to a whole table: to allocate its rows, or to estimate its worth."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,29 +9,39 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.limits import KINDS, Limit, parse_limits
+from cbwlc_torch.budgets import HardStop, Strict
+from cbwlc_torch.core.limits import Limit, changed_limits
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
-from cbwlc_torch.envs import LoggedEnv, Population
+from cbwlc_torch.envs import LabelsEnv, LoggedEnv, Population, TableEnv
 from cbwlc_torch.envs.base import Limits
+from cbwlc_torch.envs.files import FileEnv, known_outcomes
+from cbwlc_torch.envs.groups import read_groups
+from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown, warn, whole
+from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.constraints import Constraints
+from cbwlc_torch.evaluation.program import Infeasible
 from cbwlc_torch.offline.allocation import Allocation, allocate
-from cbwlc_torch.offline.assessment import assess
+from cbwlc_torch.offline.assessment import assess, assess_table
+from cbwlc_torch.offline.calibration import Calibration
+from cbwlc_torch.offline.estimators import Estimate
+from cbwlc_torch.offline.new_rows import NewRows
+from cbwlc_torch.offline.predictor import Predictor
+from cbwlc_torch.oracles.base import played
 from cbwlc_torch.runs import checkpoints
-from cbwlc_torch.tables.arms import Availability
-from cbwlc_torch.tables.encoding.encoder import Contexts
 from cbwlc_torch.tables.reading.reader import read_table
-from cbwlc_torch.tables.writer import with_columns
+from cbwlc_torch.tables.table import Table
 
-MOST_PREDICTIONS = 5 * 10**8
 SEEN_BEFORE = 0.02  # the share of the training log's marks that makes a log the same one
 
 
 @dataclass(frozen=True)
 class Decided:
     rows: pl.DataFrame  # the data's own columns, then `arm`, and `propensity` if exploring
-    totals: dict[str, float]  # of the reward and each resource, as predicted
+    totals: dict[str, float]  # of the reward and each resource, as expected
     limits: tuple[Limit, ...]
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95%, if learned
 
 
 class Policy:
@@ -39,9 +49,10 @@ class Policy:
 
     def __init__(self, run: str | Path, *, trust: bool = False) -> None:
         saved = checkpoints.read(run, trust)
-        self._game, self._encoder = saved.game(), saved.encoder()
+        self._predictor, self._encoder = Predictor(saved), saved.encoder()
         self._run: Mapping[str, Any] = saved.content.get("run") or {}
-        self.problem: Problem = self._game.problem
+        self._env: Mapping[str, Any] = self._run.get("config", {}).get("env", {})
+        self.problem: Problem = self._predictor.game.problem
         if (
             self._run
             and not saved.path.with_name("summary.json").exists()
@@ -51,43 +62,57 @@ class Policy:
 
     def limits_with(self, changes: Limits | None) -> tuple[Limit, ...]:
         """The run's limits, with `changes` in place of those on the same sides. None lifts one."""
-        new, names = parse_limits(changes), [resource.name for resource in self.problem.resources]
-        replaced = set()
-        for resource, kinds in (changes or {}).items():
-            if resource not in names:
-                raise unknown("resource", resource, names, "budget.limits")
-            replaced |= {(resource, Limit(resource, kind, 0).sign) for kind in kinds or KINDS}
-        return (*(c for c in self.problem.limits if (c.resource, c.sign) not in replaced), *new)
+        limits = changed_limits(self.problem.every_limit, changes)
+        names = [resource.name for resource in self.problem.resources]
+        for resource in (changes or {}).keys() - set(names):
+            raise unknown("resource", resource, names, "budget.limits")
+        return limits
+
+    def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
+        """On the held-out rows, under the same bounds a row. Groups there are not the ones here,
+        so a limit for each group is put at what `plan` uses of it in all."""
+        if (panel := self._predictor.panel) is None:
+            return None
+        limits = list(problem.limits)
+        for limit in problem.group_limits if plan else ():
+            assert plan
+            kind, total = limit.kind.removeprefix("mean_"), plan.totals[problem.column(limit)]
+            limits.append(Limit(limit.resource, kind, float(total) + limit.sign * 1e-6))
+        pooled, population = problem.with_limits(limits, problem.horizon), panel.population()
+        program = CellProgram(Constraints(pooled, population, panel.fold), population)
+        return Calibration.of(problem, panel, program.solve().shares)
 
     def _allocate(
         self,
-        contexts: Contexts,
+        table: Table,
         rows: Tensor,
+        outcomes: Tensor,
         available: Tensor | None,
-        limits: tuple[Limit, ...],
+        problem: Problem,
         explore: float = 0.0,
         seed: int = 0,
-    ) -> Allocation:
-        problem, oracle = (
-            replace(self.problem, limits=limits, horizon=len(rows), budget_rounds=None),
-            self._game.oracle,
-        )
-        assert oracle is not None
-        per_row = len(problem.arms) * len(problem.outcomes)
-        if len(rows) * per_row > MOST_PREDICTIONS:
-            raise CbwlcError(
-                f"The limit is {MOST_PREDICTIONS // per_row:,} rows at once. Split the file."
-            )
-        with torch.no_grad():
-            predicted = torch.cat(
-                [oracle.predict(context) for _, context in contexts.chunks(rows, per_row)]
-            ).double()
-        if not predicted.isfinite().all():
-            raise CbwlcError("The model predicts NaN or infinity for some of these rows.")
-        for column, outcome in enumerate(problem.outcomes):
-            if outcome.prices:
-                predicted[..., column] = predicted.new_tensor(outcome.prices)
-        return allocate(problem, Population(predicted, available), explore, seed)
+    ) -> tuple[Allocation, list[Estimate]]:
+        """The plan, and its totals with intervals where held-out rows can give those."""
+        groups, names = read_groups(table, problem.group_limits)
+        offered = self._predictor.on_offer(available, len(rows))
+        population = Population(outcomes, offered, None if groups is None else groups[rows], names)
+        first = allocate(problem, population) if names and self._predictor.panel else None
+        if (calibration := self._calibration(problem, first)) is None:
+            return allocate(problem, population, explore, seed), []
+        population = replace(population, outcomes=calibration.corrected(outcomes))
+        is_strict = isinstance(self._predictor.game.budget, Strict | HardStop)
+        clearance = calibration.clearance if is_strict else None
+        try:
+            plan = allocate(problem, population, explore, seed, clearance)
+        except Infeasible as error:
+            if clearance is None:
+                raise
+            allocate(problem, population, explore, seed)
+            raise Infeasible(
+                "The limits can be met as expected, but not with 95% confidence: the log tells too "
+                "little of the use. Loosen them, or train with budget=paced."
+            ) from error
+        return plan, calibration.totals(played(population.outcomes, plan.arm))
 
     def decide(
         self,
@@ -100,57 +125,84 @@ class Policy:
     ) -> Decided:
         """Give each row of a file or frame an arm. Total bounds apply to these rows."""
         explore, seed = number("explore", explore, 0, 1), whole("seed", seed, 0)
-        table, applied = read_table(data, format), self.limits_with(limits)
-        env = self._run.get("config", {}).get("env", {})
-        table.recode(
-            {name: to for name, to in (env.get("recode") or {}).items() if table.find(name)}
+        applied = self.limits_with(limits)
+        new = NewRows(read_table(data, format), self._env, self.problem)
+        rows, problem = (
+            torch.arange(new.table.rows),
+            self.problem.with_limits(applied, new.table.rows),
         )
-        available = None
-        if env.get("available"):
-            available = Availability(table, env["available"]).mask(
-                self.problem.arms, self.problem.null_arm
-            )
-        plan = self._allocate(
-            self._encoder.encode(table), torch.arange(table.rows), available, applied, explore, seed
+        outcomes = self._predictor.outcomes(
+            problem, self._encoder.encode(new.table), rows, new.known
         )
-        added = {"arm": pl.Series(self.problem.arms).gather(plan.arm.numpy())}
+        plan, found = self._allocate(
+            new.table, rows, outcomes, new.available, problem, explore, seed
+        )
+        added = {"arm": pl.Series(problem.arms).gather(plan.arm.numpy())}
         if explore:
             added["propensity"] = pl.Series(plan.propensity.numpy())
-        table.recodes.clear()
-        names = [outcome.name for outcome in self.problem.outcomes]
+        totals = dict(zip((o.name for o in problem.outcomes), plan.totals.tolist(), strict=True))
+        learned = {o.name: e for o, e in zip(problem.outcomes, found, strict=False) if o.is_learned}
         return Decided(
-            with_columns(table, added), dict(zip(names, plan.totals.tolist(), strict=True)), applied
+            new.with_arms(plan.arm, added),
+            totals | {name: estimate.mean for name, estimate in learned.items()},
+            applied,
+            {name: (estimate.low, estimate.high) for name, estimate in learned.items()},
         )
 
-    def evaluate(self, limits: Limits | None = None, **log: Any) -> dict[str, Any]:
-        """Estimate, per round, what `decide` would earn and use on a log.
+    def evaluate(self, limits: Limits | None = None, **keys: Any) -> dict[str, Any]:
+        """Estimate, per round, what `decide` would earn and use on a log or a full table.
 
-        `log` holds the keys of `env=logged`. The result is what `cbwlc evaluate --json` prints.
+        `keys` are those of an env on a file. The result is what `cbwlc evaluate --json` prints.
         """
-        env = LoggedEnv(**log, encoder=self._encoder, replayed=False)
-        rows, applied = env.usable_rows, self.limits_with(limits)
-        in_log = {fold(arm): index for index, arm in enumerate(env.problem.arms)}
-        as_logged = torch.tensor([in_log.get(fold(arm), -1) for arm in self.problem.arms])
-        available = None if env.mask is None else env.mask[rows][:, as_logged] & (as_logged >= 0)
-        if available is not None and not available.any(1).all():
-            raise CbwlcError(
-                f"{env.table.source}: some rows offer none of the arms {quoted(self.problem.arms)}."
-            )
-        arm = self._allocate(env.contexts, rows, available, applied).arm
-        if absent := [self.problem.arms[k] for k in arm.unique() if as_logged[k] < 0]:
-            raise CbwlcError(
-                f"{env.table.source} has no row with the arm {quoted(absent)}, which the policy "
-                "plays, so it cannot tell what the policy is worth."
-            )
-        marks = self._run.get("row_marks")
-        seen = bool(
-            marks is not None
-            and len(marks)
-            and torch.isin(marks, env.row_marks()).double().mean() > SEEN_BEFORE
-        )
+        env: LoggedEnv | FullInformation
+        if "label" in keys:
+            env = LabelsEnv(**keys, encoder=self._encoder)
+        elif keys.get("id") or (
+            "arms" in keys and not keys.get("arm") and "propensity" not in keys
+        ):
+            env = TableEnv(**keys, encoder=self._encoder)
+        else:
+            env = LoggedEnv(**keys, encoder=self._encoder, replayed=False)
+        applied = self.limits_with(limits)
+        chosen, seen = self._choose_in(env, applied), self._has_seen(env)
         if seen:
             warn(
                 f"The model was trained on this log ({env.table.source}), or on part of it, so "
                 "these estimates flatter it. Evaluate on rows that it has not seen."
             )
-        return assess(env, as_logged[arm], applied) | {"trained_on_this_log": seen}
+        if isinstance(env, LoggedEnv):
+            return assess(env, chosen, applied) | {"trained_on_this_log": seen}
+        return assess_table(env, chosen, applied) | {"trained_on_this_log": seen}
+
+    def _choose_in(self, env: FileEnv, limits: tuple[Limit, ...]) -> Tensor:
+        """The arms for the env's usable rows, as the env numbers them."""
+        rows, arms = env.usable_rows, self.problem.arms
+        in_env = {fold(arm): index for index, arm in enumerate(env.problem.arms)}
+        as_there = torch.tensor([in_env.get(fold(arm), -1) for arm in arms])
+        offered = env.offered_to_a_policy()
+        available = None if offered is None else offered[rows][:, as_there] & (as_there >= 0)
+        if available is not None and not available.any(1).all():
+            raise CbwlcError(
+                f"{env.table.source}: some rows offer none of the arms {quoted(arms)}."
+            )
+        wanted = [resource.name for resource in self.problem.resources if resource.known]
+        if absent := [name for name in wanted if name not in env.known_use]:
+            raise CbwlcError(
+                f"The run was trained with {quoted(absent)} in env.known. List it here."
+            )
+        problem = self.problem.with_limits(limits, len(rows))
+        known = known_outcomes(problem, {n: env.known_use[n][rows][:, as_there] for n in wanted})
+        outcomes = self._predictor.outcomes(problem, env.contexts, rows, known)
+        arm = self._allocate(env.table, rows, outcomes, available, problem)[0].arm
+        if absent := [arms[k] for k in arm.unique() if as_there[k] < 0]:
+            raise CbwlcError(
+                f"{env.table.source} has no row with the arm {quoted(absent)}, which the policy "
+                "plays, so it cannot tell what the policy is worth."
+            )
+        return as_there[arm]
+
+    def _has_seen(self, env: FileEnv) -> bool:
+        marks = self._run.get("row_marks")
+        if marks is None or not len(marks):
+            return False
+        return bool(torch.isin(marks, env.row_marks()).double().mean() > SEEN_BEFORE)

@@ -22,6 +22,7 @@ KEYS = (
     "seed",
     "horizon",
     "warm_start",
+    "final_fit",
     "device",
     "threads",
     "checkpoint_seconds",

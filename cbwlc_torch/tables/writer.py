@@ -19,10 +19,12 @@ SHEET_ROWS = 2**20 - 1
 CELL_CHARACTERS = 2**15 - 1
 
 
-def with_columns(table: Table, added: Mapping[str, pl.Series]) -> pl.DataFrame:
+def with_columns(
+    table: Table, added: Mapping[str, pl.Series], replaced: str | None = None
+) -> pl.DataFrame:
     """The table's cells as they were read, then `added`. A column in the way is renamed."""
     columns, taken = [], {loose(name) for name in (*table.columns, *added)}
-    for name in table.columns:
+    for name in (name for name in table.columns if name != replaced):
         label = name
         if loose(name) in added:
             while loose(label) in taken:

@@ -55,11 +55,15 @@ class Survival(lightning.Callback):
         self.due = self.clock + self.seconds
 
     def on_train_batch_end(self, *_: Any) -> None:
-        now, stop = self._tick(), self.signal
+        self._tick()
+        self.save_if_due()
+
+    def save_if_due(self) -> None:
+        now, stop = time.perf_counter(), self.signal
         if now >= self.due or stop:
             self.save()
-            took = self._tick() - now
-            self.due = self.clock + max(self.seconds, took / SHARE_OF_TIME)
+            after = time.perf_counter()
+            self.due = after + max(self.seconds, (after - now) / SHARE_OF_TIME)
         if stop:
             raise Interrupted(stop)
 

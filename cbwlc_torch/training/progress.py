@@ -1,5 +1,7 @@
 """The progress bar."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import lightning.pytorch as lightning
@@ -33,3 +35,17 @@ class ProgressBar(lightning.Callback):
 
     def on_exception(self, *_: Any) -> None:
         self.bar.stop()
+
+
+@contextlib.contextmanager
+def share_bar(label: str, show: bool) -> Iterator[Callable[[float], None]]:
+    """Gives a function to tell the share done."""
+    columns = (
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn(label),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, refresh_per_second=4, disable=not show) as bar:
+        task = bar.add_task("", total=1)
+        yield lambda share: bar.update(task, completed=share)

@@ -13,15 +13,15 @@ import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 
 from cbwlc_torch.core import atomic
-from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole
+from cbwlc_torch.offline.fitting import FinalFit
 from cbwlc_torch.runs import checkpoints, experiment
 from cbwlc_torch.runs.run_folder import RunFolder
 from cbwlc_torch.training.checkpointing import Survival
 from cbwlc_torch.training.module import BanditModule
 from cbwlc_torch.training.monitor import Monitor, RoundLogger
-from cbwlc_torch.training.progress import ProgressBar
+from cbwlc_torch.training.progress import ProgressBar, share_bar
 from cbwlc_torch.training.spool import Spool
 
 MARKS_KEPT = 500
@@ -73,12 +73,18 @@ class Session:
         self.run = experiment.build_run(config, saved)
         self.files = self.run.env if isinstance(self.run.env, FileEnv) else None
         self.row_marks = None
-        if isinstance(self.files, LoggedEnv):
+        if self.files:
             marks = self.files.row_marks()
             self.row_marks = marks[:: max(1, len(marks) // MARKS_KEPT)].clone()
         if saved is not None:
             saved.restore(self.run.game)
             self.run.load_state_dict(saved.content["run"]["state"])
+        wanted = config.get("final_fit", True)
+        if not isinstance(wanted, bool):
+            raise CbwlcError(f"final_fit must be true or false, not {wanted!r}.")
+        self.wants_final_fit = wanted and FinalFit.suits(self.run)
+        stored = saved.content.get("final") if saved else None
+        self.final = FinalFit(self.run, stored) if stored else None
         self.spool = Spool(folder.spool, self.run.game.problem, self.run.rounds)
 
     def save(self) -> None:
@@ -90,6 +96,7 @@ class Session:
             run.recipe,
             run.seed,
             encoder=self.files.encoder.to_plain() if self.files and self.files.encoder else None,
+            final=self.final.state_dict() if self.final else None,
             run={
                 "config": dict(self.config),
                 "state": run.state_dict(),
@@ -98,6 +105,14 @@ class Session:
                 "row_marks": self.row_marks,
             },
         )
+
+    def _fit_final_policy(self, survival: Survival, show_progress: bool) -> None:
+        self.final = self.final or FinalFit(self.run)
+        survival.on_train_start()
+        with share_bar("final policy", show_progress) as show:
+            for share in self.final.steps():
+                show(share)
+                survival.save_if_due()
 
     def fit(self, show_progress: bool = True) -> dict[str, Any]:
         """Play to the end, write the folder's files, and return the summary."""
@@ -122,12 +137,16 @@ class Session:
                     default_root_dir=folder.path,
                 )
                 trainer.fit(BanditModule(run, self.spool))
+            if self.wants_final_fit:
+                self._fit_final_policy(survival, show_progress)
             self.save()
             self.spool.write_parquet(folder.decisions)
         finally:
             survival.restore_handlers()
             self.spool.close()
         summary = run.summary() | {"fingerprints": self.fingerprints}
+        if self.final:
+            summary["policy"] = self.final.verdict
         monitor.log_result(self.config["settings"], summary)
         atomic.write_text(folder.summary, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
         for leftover in (folder.spool, folder.error, *folder.path.glob(".*.tmp")):

@@ -1,0 +1,85 @@
+"""Linear models under the default oracle's link, by Newton's method.
+
+The prior's strength is the one under which the data are most likely, so no rows are held out.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 9, dtype=torch.float64)  # in rows' worth
+NEWTON_STEPS = 6
+MOST_DIRECTIONS = 96
+MOST_NUMBERS = 4_000_000  # in all arms' normal equations
+SAMPLE_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Target:
+    """One outcome of some rows, as `Link.for_rounds` gives it. Each field is [n]."""
+
+    logit: Tensor  # what is explained already
+    gain: Tensor
+    precision: Tensor
+    value: Tensor
+
+    def newton_terms(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's pull on the output, and its curvature."""
+        chance = torch.sigmoid(self.logit + self.gain * output)
+        error = self.value - chance
+        # The secant keeps one confident miss from throwing the weights far.
+        slope = torch.maximum(chance * (1 - chance), error.abs() / 4)
+        return self.precision * self.gain * error, self.precision * self.gain**2 * slope
+
+
+def main_directions(context: Tensor, arms: int) -> Tensor | None:
+    """[F, D] for a context too wide to fit whole. They are found without any outcome."""
+    most = min(MOST_DIRECTIONS, int((MOST_NUMBERS / arms) ** 0.5))
+    if context.shape[1] <= most:
+        return None
+    sample = context[:SAMPLE_ROWS] - context[:SAMPLE_ROWS].mean(0)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        return torch.svd_lowrank(sample, min(most, len(sample)), niter=4)[2]
+
+
+def most_likely_ridge(curvature: Tensor, pull: Tensor) -> Tensor:
+    """Weights [G, D] for groups that share one prior, from [G, D, D] and [G, D].
+
+    >>> most_likely_ridge(torch.tensor([[[72.0]]]), torch.tensor([[25.5]])).round(decimals=3)
+    tensor([[0.3150]])
+    """
+    sizes, axes = torch.linalg.eigh(curvature.double())
+    along = (pull.double()[:, None] @ axes)[:, 0]
+    totals = sizes.clamp(min=0) + PRIOR_PRECISIONS[:, None, None]
+    evidence = (along**2 / totals - (totals / PRIOR_PRECISIONS[:, None, None]).log()).sum((1, 2))
+    return (axes @ (along / totals[evidence.argmax()])[..., None])[..., 0].float()  # type: ignore[no-any-return]
+
+
+def fit_linear(
+    design: Tensor, arm: Tensor, arms: int, target: Target, *, shared: bool
+) -> tuple[Tensor, Tensor]:
+    """Weights [1 or K, D] and a bias for each arm. The rows must be sorted by arm."""
+    counts = [len(arm)] if shared else arm.bincount(minlength=arms).tolist()
+    blocks = design.split(counts)
+    weights, bias = design.new_zeros(len(counts), design.shape[1]), design.new_zeros(arms)
+    linear = design.new_zeros(len(arm))
+    for _ in range(NEWTON_STEPS):
+        pull, curvature = target.newton_terms(linear + bias[arm])
+        # The biases are eliminated: each arm's rows are measured from their own weighted centre.
+        mass = torch.ones(arms).index_add_(0, arm, curvature)
+        working = pull + curvature * (linear + bias[arm])
+        level = torch.zeros(arms).index_add_(0, arm, working) / mass
+        weighted = design * curvature[:, None]
+        centres = design.new_zeros(arms, design.shape[1]).index_add_(0, arm, weighted)
+        centres /= mass[:, None]
+        grams = torch.stack([w.T @ x for w, x in zip(weighted.split(counts), blocks, strict=True)])
+        rest = (working - curvature * level[arm]).split(counts)
+        pulls = torch.stack([r @ x for r, x in zip(rest, blocks, strict=True)])
+        scaled = centres * mass[:, None]
+        grams -= scaled.T @ centres if shared else scaled[:, :, None] * centres[:, None]
+        weights = most_likely_ridge(grams, pulls) if design.shape[1] else weights
+        bias = level - (centres * weights).sum(1)
+        linear = torch.cat([x @ w for x, w in zip(blocks, weights, strict=True)])
+    return weights, bias

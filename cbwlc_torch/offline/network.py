@@ -1,0 +1,140 @@
+"""The folds' networks, trained side by side on what their linear models leave."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cbwlc_torch.offline.folds import FOLDS, Batch, Folds
+from cbwlc_torch.offline.rungs import Rungs
+from cbwlc_torch.oracles import MLP
+from cbwlc_torch.oracles.base import played
+from cbwlc_torch.oracles.descent import Descent
+from cbwlc_torch.oracles.gradients import PerceptronPass
+from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW, STEPS_AT_ONCE
+from cbwlc_torch.oracles.networks import Perceptron
+
+SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 2560, 100
+STEPS_AN_EFFORT = 1.5  # so that `model.effort` scales this fit as it does the replay
+CHECK_GROWTH, PATIENCE = 1.4, 3
+STIFFENING = 4.0  # of the prior, after a check that found no progress
+AVERAGED_SHARE = 1 / 8
+CHECKED_ROWS, MOST_NUMBERS = 30_000, 2**24
+
+
+class Learner(nn.Module):
+    """One fold's network: the one in training, its running average, and the best of those."""
+
+    def __init__(self, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+        self.steady = copy.deepcopy(network).eval().requires_grad_(False)
+        pairs = zip(network.parameters(), self.steady.parameters(), strict=True)
+        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad])
+
+    def descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
+        """A step on each batch of inputs, columns, logits, gains, weights and targets."""
+        descent, network = self.descent, self.network
+        descent.prepare([decay])
+        fast = PerceptronPass(network, descent.gradients) if type(network) is Perceptron else None
+        for inputs, columns, logit, gain, weight, target in batches:
+            with torch.set_grad_enabled(not fast):
+                output = (
+                    fast.forward(inputs, columns)
+                    if fast
+                    else network(inputs).flatten(1).gather(1, columns)
+                )
+            slopes = logit.addcmul(gain, output.detach()).sigmoid_().sub_(target).mul_(weight)
+            if fast:
+                fast.backward(slopes, columns)
+                descent.follow_gradient(rate)
+            else:
+                descent.step([output], [slopes], rate)
+        descent.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * descent.steps)) ** len(batches))
+        for kept, now in zip(self.steady.buffers(), network.buffers(), strict=True):
+            kept.copy_(now)
+
+
+def output_of(network: nn.Module, context: Tensor, like: Tensor) -> Tensor:
+    """In the shape of `like`, [n, K, M], and on the CPU."""
+    inputs = context if context.shape[1] else context.new_zeros(len(context), 1)
+    return network(inputs.to(next(network.parameters()).device)).cpu().reshape(like.shape)  # type: ignore[no-any-return]
+
+
+class Training(nn.Module):
+    """It goes through every row at least once, and on until the held-out loss stops falling."""
+
+    def __init__(self, models: Sequence[MLP], folds: Folds, columns: list[int]) -> None:
+        super().__init__()
+        self.folds, self.columns = folds, columns
+        self.rate, self.decay = models[0].learning_rate, models[0].weight_decay
+        self.learners = [Learner(model.network) for model in models]
+        self.registered = nn.ModuleList(self.learners)
+        per_row = folds.log.contexts.width + models[0].arms * len(columns)
+        self.size = min(max(len(folds) // ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
+        self.size = max(FOLDS, min(self.size, MOST_NUMBERS // STEPS_AT_ONCE // per_row))
+        self.one_pass = math.ceil(len(folds) / self.size)
+        self.most = max(self.one_pass, round(STEPS_AN_EFFORT * models[0].effort))
+        self.checked = folds.sample(CHECKED_ROWS, MOST_NUMBERS, columns, per_row)
+        self.steps, self.next_check, self.misses = 0, STEPS_AT_ONCE, 0
+        self.least_loss: float | None = None
+
+    @property
+    def is_done(self) -> bool:
+        return self.steps >= (self.one_pass if self.misses >= PATIENCE else self.most)
+
+    def advance(self, rungs: Sequence[Rungs]) -> bool:
+        """Take a few steps. Returns whether the averaged networks are now the best yet."""
+        count, folds = STEPS_AT_ONCE * self.size, self.folds
+        with torch.random.fork_rng(devices=[]):  # dropout draws from the global generator too
+            torch.manual_seed(folds.seed * 1_000_003 + self.steps)
+            positions = (
+                (self.steps * self.size + torch.arange(count)) % len(folds)
+                if self.steps < self.one_pass
+                else torch.randint(len(folds), (count,))
+            )
+            batch = folds.batch(positions, self.columns)
+            decay = self.decay / min(len(folds), ROWS_IN_VIEW)
+            for fold, learner in enumerate(self.learners):
+                learner.descend(self._batches(batch, fold, rungs[fold]), self.rate, decay)
+        self.steps += STEPS_AT_ONCE
+        if self.steps < self.next_check and not self.is_done:
+            return False
+        self.next_check = math.ceil(self.steps * CHECK_GROWTH)
+        loss = sum(self._held_out_loss(fold, rungs[fold]) for fold in range(FOLDS))
+        if self.least_loss is None or loss < self.least_loss:
+            self.least_loss, self.misses = loss, 0
+            return True
+        self.misses += 1
+        self.decay *= STIFFENING if self.misses <= PATIENCE else 1
+        return False
+
+    def _batches(self, batch: Batch, fold: int, rungs: Rungs) -> list[Sequence[Tensor]]:
+        batch = batch.select(batch.fold != fold)
+        _, gain, precision, _, target = rungs.link.for_rounds(batch.arm, batch.outcomes.float())
+        outcomes, rows = len(self.columns), len(batch.arm)
+        columns = torch.arange(outcomes).add(batch.arm[:, None], alpha=outcomes)
+        inputs = batch.context if batch.context.shape[1] else torch.zeros(rows, 1)
+        weight = precision * gain * STEPS_AT_ONCE / rows
+        device = next(self.parameters()).device
+        parts = inputs, columns, rungs.played_logits(batch), gain, weight, target
+        return list(zip(*(t.to(device).tensor_split(STEPS_AT_ONCE) for t in parts), strict=True))
+
+    def _held_out_loss(self, fold: int, rungs: Rungs) -> float:
+        batch = self.checked.select(slice(fold, None, FOLDS))
+        logits = rungs.logits(batch.context)[1]
+        logits += rungs.link.gain * output_of(self.learners[fold].steady, batch.context, logits)
+        _, _, precision, _, target = rungs.link.for_rounds(batch.arm, batch.outcomes.float())
+        return nn.functional.binary_cross_entropy_with_logits(
+            played(logits, batch.arm), target, precision, reduction="sum"
+        ).item()
+
+    def get_extra_state(self) -> dict[str, Any]:
+        names = ("steps", "next_check", "misses", "least_loss", "decay")
+        return {name: getattr(self, name) for name in names}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)

@@ -1,0 +1,66 @@
+"""The trained model in a checkpoint, whichever way it was trained."""
+
+import torch
+from torch import Tensor
+
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.offline.final import FinalModel
+from cbwlc_torch.offline.panel import Panel
+from cbwlc_torch.runs.checkpoints import Checkpoint
+from cbwlc_torch.tables.encoding.encoder import Contexts
+
+MOST_PREDICTIONS = 5 * 10**8
+
+
+class Predictor:
+    """The final model where a run on a log has one, and else the online learner's."""
+
+    def __init__(self, saved: Checkpoint) -> None:
+        self.game = saved.game()
+        self.final: FinalModel | None = None
+        self.panel: Panel | None = None
+        if (state := saved.content.get("final")) and state["panel"]:
+            self.final = FinalModel(self.game.problem, saved.recipe, saved.content["seed"])
+            self.final.load_state_dict(state["model"])
+            self.panel = Panel.from_plain(state["panel"], self.game.problem)
+
+    def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
+        return self.final.on_offer(available, rows) if self.final else available
+
+    def _predict(self, context: Tensor) -> Tensor:
+        if self.final:
+            return self.final.predict(context)
+        game = self.game
+        assert game.oracle is not None
+        predicted = game.oracle.predict(context)
+        if game.direct is not None:  # the reward is the Lagrangian, less the price lists' part
+            predicted, slopes = predicted.clone(), game.payoff.coefficients(context.device).clone()
+            slopes[1:] *= torch.tensor([bool(r.prices) for r in game.problem.resources])
+            charged = predicted[..., 1:] @ slopes[1:]
+            predicted[..., 0] = (game.direct.scores(context, slopes) - charged) / slopes[0]
+        return predicted
+
+    def outcomes(
+        self, problem: Problem, contexts: Contexts, rows: Tensor, known: Tensor | None
+    ) -> Tensor:
+        """[n, K, M] in float64, with price lists and what is `known` exact."""
+        learned = [c for c in problem.every_limit if problem.outcomes[problem.column(c)].is_learned]
+        if self.game.direct is not None and not self.final and learned:
+            raise CbwlcError(
+                f"This run learned only the Lagrangian, so it has no model of the use behind "
+                f"{quoted(learned)}. Train with game.regress_on=outcomes, or lift that limit."
+            )
+        per_row = len(problem.arms) * len(problem.outcomes)
+        if len(rows) * per_row > MOST_PREDICTIONS:
+            raise CbwlcError(
+                f"The limit is {MOST_PREDICTIONS // per_row:,} rows at once. Split the file."
+            )
+        with torch.no_grad():
+            parts = [self._predict(context) for _, context in contexts.chunks(rows, per_row)]
+        predicted = torch.cat(parts).double()
+        if not predicted.isfinite().all():
+            raise CbwlcError("The model predicts NaN or infinity for some of these rows.")
+        if self.game.direct is not None and not self.final and known is not None:
+            return problem.with_prices(predicted).where(known.isnan(), known)
+        return problem.completed(problem.with_prices(predicted), known)

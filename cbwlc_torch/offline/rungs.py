@@ -1,0 +1,84 @@
+"""One fold's models below the network, from the plainest up: each explains what the last left."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbwlc_torch.offline.folds import Batch
+from cbwlc_torch.offline.glm import Target, fit_linear
+from cbwlc_torch.offline.steps import Binned, Step, apply_steps, find_steps
+from cbwlc_torch.oracles.base import played
+from cbwlc_torch.oracles.link import Link
+
+LEAST_VARIANCE = 0.25  # of the arm's own, so that no calm row outweighs many others
+
+
+@dataclass(frozen=True)
+class Rungs:
+    """A linear model common to all arms; and on top of it, each arm's own, and steps."""
+
+    link: Link
+    directions: Tensor | None  # [F, D]
+    common: Tensor  # [1, M, D]
+    common_bias: Tensor  # [K, M]
+    own: Tensor  # [K, M, D]
+    own_bias: Tensor
+    steps: list[list[Step]]  # for each outcome
+
+    @classmethod
+    def fit(
+        cls, link: Link, sample: Batch, fold: int, directions: Tensor | None, binned: Binned
+    ) -> "Rungs":
+        """On the rows of `sample` outside `fold`. They are sorted by arm."""
+        arms, arm = len(link.by_arm), sample.arm
+        design = sample.context if directions is None else sample.context @ directions
+        offset, gain, precision, deviation, value = link.for_rounds(arm, sample.outcomes.float())
+        precision = precision * (sample.fold != fold)[:, None]
+        fits, steps = [], []
+        for m in range(value.shape[1]):
+            facts = gain[:, m], precision[:, m], value[:, m]
+            common = fit_linear(design, arm, arms, Target(offset[:, m], *facts), shared=True)
+            logit = offset[:, m] + gain[:, m] * (design @ common[0][0] + common[1][arm])
+            fits.append(
+                (*common, *fit_linear(design, arm, arms, Target(logit, *facts), shared=False))
+            )
+            chance, usual = logit.sigmoid(), offset[:, m].sigmoid()
+            variance = (chance * (1 - chance) / (usual * (1 - usual))).clamp_(min=LEAST_VARIANCE)
+            weight = (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
+            steps.append(find_steps(binned, arm, value[:, m] - chance, weight))
+        common_weights, common_bias, own, own_bias = (
+            torch.stack(parts, 1) for parts in zip(*fits, strict=True)
+        )
+        return cls(link, directions, common_weights, common_bias, own, own_bias, steps)
+
+    def logits(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        """[n, K, M] by the common model, and by each arm's own."""
+        design = context if self.directions is None else context @ self.directions
+        common = (design @ self.common[0].T)[:, None] + self.common_bias
+        own = (design @ self.own.flatten(0, 1).T).view_as(common) + self.own_bias
+        common = self.link.offset + self.link.gain * common
+        return common, common + self.link.gain * own
+
+    def played_logits(self, batch: Batch) -> Tensor:
+        return played(self.logits(batch.context)[1], batch.arm)
+
+    def outcomes(self, logits: Tensor) -> Tensor:
+        return self.link.low + self.link.span * logits.sigmoid()
+
+    def stepped(self, context: Tensor) -> Tensor:
+        """What the steps add to the common model's outcomes."""
+        shares = [apply_steps(steps, context, len(self.own)) for steps in self.steps]
+        return self.link.span * torch.stack(shares, 2)
+
+    def to_plain(self) -> dict[str, Any]:
+        link = {name: part.contiguous() for name, part in vars(self.link).items()}
+        steps = [[tuple(step) for step in steps] for steps in self.steps]
+        return vars(self) | {"link": link, "steps": steps}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Rungs":
+        steps = [[Step(*step) for step in steps] for steps in plain["steps"]]
+        parts: dict[str, Any] = plain | {"link": Link(**plain["link"]), "steps": steps}
+        return cls(**parts)

@@ -1,0 +1,37 @@
+"""How much of each part of a model to believe, judged on rows that the model has not seen."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+HURDLE = 1.0  # standard errors that a part's weight must clear
+
+
+def believed(terms: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Weights for `terms` [n, S] in a regression of `residual`, none below 0.
+
+    Each has a prior of deviation 1 around 0. The part with the weakest case is dropped until all
+    clear the hurdle, so that noise gets no weight at all.
+
+    >>> rng = np.random.default_rng(0)
+    >>> terms = rng.normal(size=(10_000, 2))
+    >>> believed(terms, terms[:, 0] / 2 + rng.normal(size=10_000), np.ones(10_000)).round(1)
+    array([0.5, 0. ])
+    """
+    weights = np.zeros(terms.shape[1])
+    kept = np.flatnonzero(weight @ terms**2 > 0)
+    while len(kept) and residual.any():
+        design = terms[:, kept]
+        weighted = design * weight[:, None]
+        gram, pull = weighted.T @ design, weighted.T @ residual
+        error = residual - design @ np.linalg.lstsq(gram, pull, rcond=None)[0]
+        # Each part's own noise, since a part may be large just where outcomes are wild.
+        noise = (error**2 @ weighted**2) / gram.diagonal()
+        precision = gram + np.diag(noise + 1e-9 * gram.diagonal())
+        root = np.linalg.cholesky(precision)
+        found = nnls(root.T, np.linalg.solve(root, pull))[0]
+        cases = found / np.sqrt(noise * np.linalg.inv(precision).diagonal() + 1e-300)
+        if cases.min() >= HURDLE:
+            weights[kept] = found
+            break
+        kept = np.delete(kept, cases.argmin())
+    return weights

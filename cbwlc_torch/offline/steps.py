@@ -1,0 +1,111 @@
+"""Step-shaped effects, which a smooth model blurs: boxes in the context where an arm does better.
+
+They are found one at a time, as in boosting. Only those that chance cannot explain are kept.
+"""
+
+import heapq
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+BINS, DEPTH = 32, 3
+MOST_COLUMNS, MOST_STEPS = 128, 60
+EVERY_ARM = -1
+
+
+class Step(NamedTuple):
+    arm: int
+    sides: list[tuple[int, float, bool]]  # a feature, an edge, and whether the box lies above it
+    inside: float
+    outside: float
+
+
+class Binned:
+    """The features that vary most, each cut at its quantiles. The rows are put in `order`."""
+
+    def __init__(self, context: Tensor, order: Tensor) -> None:
+        sample = context[:20_000]
+        self.features = sample.var(0, correction=0).argsort(descending=True, stable=True)
+        self.features = self.features[:MOST_COLUMNS]
+        ranks = torch.linspace(0, len(sample) - 1, BINS + 1)[1:-1].long()
+        self.edges = sample[:, self.features].sort(0).values[ranks].T.contiguous()
+        bins = torch.searchsorted(self.edges, context[:, self.features][order].T.contiguous())
+        self.cells = (bins.T + BINS * torch.arange(len(self.features))).short().contiguous().numpy()
+
+    def sums_up_to(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each of `values` [V, n], feature and edge: the sum over the rows at or below it."""
+        cells, width = self.cells[rows].ravel().astype(np.intp), len(self.features)
+        sums = [np.bincount(cells, v[rows].repeat(width), width * BINS) for v in values]
+        return np.reshape(sums, (len(values), width, BINS)).cumsum(2)[..., :-1]
+
+
+def _best_step(
+    binned: Binned, arm: int, rows: np.ndarray, residual: np.ndarray, weight: np.ndarray
+) -> tuple[float, Step, np.ndarray]:
+    """The box among `rows` that stands out most; by how much it passes chance; and its rows."""
+    mass = weight[rows].sum()
+    mean = weight[rows] @ residual[rows] / mass
+    pull = weight * (residual - mean)
+    values = np.stack([pull, weight, pull**2])
+    noise = values[2, rows].sum()
+    price = 2 * math.log(3 * len(binned.features) + 10)  # what the search finds in pure noise
+    best, sides = (-math.inf, Step(arm, [], 0.0, 0.0), rows), []
+    for depth in range(1, DEPTH + 1):
+        below = binned.sums_up_to(rows, values)
+        pulls, masses, squares = np.stack([below, values[:, rows].sum(1)[:, None, None] - below], 1)
+        share = masses / mass
+        # The larger of two variances, so that neither a few wild rows nor a few calm ones count.
+        variance = np.maximum(
+            noise * share * (1 - share), squares * (1 - share) ** 2 + (noise - squares) * share**2
+        )
+        scores = pulls**2 / (variance + 1e-9 * noise + 1e-300)
+        cell = above, feature, edge = np.unravel_index(scores.argmax(), scores.shape)
+        sides.append((int(binned.features[feature]), float(binned.edges[cell[1:]]), bool(above)))
+        rows = rows[(binned.cells[rows, feature] > feature * BINS + edge) == above]
+        if not 1e-9 < share[cell] < 1 - 1e-9:
+            break
+        if (score := scores[cell] - price * depth) > best[0]:
+            inside, outside = pulls[cell] / masses[cell], -pulls[cell] / (mass - masses[cell])
+            best = score, Step(arm, list(sides), float(mean + inside), float(mean + outside)), rows
+        if scores[cell] < price / 2 * depth:
+            break
+    return best
+
+
+def find_steps(binned: Binned, arm: Tensor, residual: Tensor, weight: Tensor) -> list[Step]:
+    """Steps that explain `residual`, for single arms or for all. Rows of no weight are left out."""
+    left, weights = residual.double().numpy().copy(), weight.double().numpy()
+    counted = np.flatnonzero(weights > 0)
+    groups = {EVERY_ARM: counted}
+    groups |= {k: counted[arm.numpy()[counted] == k] for k in arm[counted].unique().tolist()}
+    queue = [(-math.inf, k) for k, rows in groups.items() if len(rows) > BINS]
+    fresh: dict[int, tuple[Step, np.ndarray]] = {}
+    steps: list[Step] = []
+    while queue and len(binned.features) and len(steps) < MOST_STEPS:
+        priority, k = heapq.heappop(queue)
+        if k not in fresh:
+            score, step, inside = _best_step(binned, k, groups[k], left, weights)
+            if score > 0:
+                fresh[k] = step, inside
+                heapq.heappush(queue, (-score, k))
+            continue
+        step, inside = fresh.pop(k)
+        left[groups[k]] -= step.outside
+        left[inside] -= step.inside - step.outside
+        steps.append(step)
+        for stale in list(fresh) if k == EVERY_ARM else [EVERY_ARM]:
+            fresh.pop(stale, None)
+        heapq.heappush(queue, (priority, k))
+    return steps
+
+
+def apply_steps(steps: list[Step], context: Tensor, arms: int) -> Tensor:
+    """Their sum for each row and arm, [n, K]."""
+    total, features = np.zeros((arms + 1, len(context)), np.float32), context.numpy()
+    for arm, sides, inside, outside in steps:
+        within = np.all([(features[:, f] > edge) == above for f, edge, above in sides], 0)
+        total[arm] += np.where(within, inside, outside)
+    return torch.from_numpy(total[:-1] + total[EVERY_ARM]).T

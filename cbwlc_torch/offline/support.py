@@ -1,0 +1,31 @@
+"""Where a log cannot tell what a policy would bring: it had next to no chance of playing so."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from cbwlc_torch.envs import LoggedEnv
+
+SIGNIFICANT = 2.0  # standard errors
+WORTH_A_WARNING = 0.01
+
+
+def unsupported_share(log: LoggedEnv, rows: Tensor, chosen: Tensor) -> float:
+    """For a policy that gives `rows` the arms `chosen` [n], or the chances `chosen` [n, K].
+
+    A column of propensities tells only of the logged arms. But 1 / propensity, summed over the rows
+    that match, should come to the number of rows; what it falls short by is unsupported.
+    """
+    arm, chance = log.logged_arm[rows], log.unclipped[rows]
+    is_rare = log.rare_arms(rows)
+    if chosen.ndim == 1:
+        direct, matched = is_rare.gather(1, chosen[:, None]).double(), (chosen == arm).double()
+    else:
+        direct, matched = (chosen * is_rare).sum(1), chosen.gather(1, arm[:, None])[:, 0]
+    share = direct.mean().item()
+    if log.knows_every_chance or len(rows) < 2:
+        return share
+    weights = torch.where(chance < log.least_chance, 0, matched / chance)
+    shortfall, error = 1 - weights.mean().item(), weights.std().item() / math.sqrt(len(rows))
+    return max(share, shortfall) if shortfall > SIGNIFICANT * error else share

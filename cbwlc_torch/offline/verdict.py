@@ -1,0 +1,56 @@
+"""What a log says of the final policy: the `policy` entry of a run's summary."""
+
+from dataclasses import replace
+from typing import Any
+
+from cbwlc_torch.errors import warn
+from cbwlc_torch.offline.assessment import warn_if_blind
+from cbwlc_torch.offline.calibration import Calibration
+from cbwlc_torch.offline.folds import Folds
+from cbwlc_torch.offline.panel import Panel
+from cbwlc_torch.offline.rules import readable_rules
+from cbwlc_torch.offline.support import unsupported_share
+from cbwlc_torch.offline.worth import Comparison, Planner, allowing_for, frontier, plain
+
+
+def judge(folds: Folds, panel: Panel) -> dict[str, Any]:
+    """Every row is scored under the policy of a model that has not seen it."""
+    log, rows = folds.log, folds.rows[: len(panel)]
+    problem = replace(log.problem, horizon=log.length, budget_rounds=None)
+    planner = Planner(problem, panel)
+    plan = planner.policy()
+    if any(problem.outcomes[problem.column(c)].is_learned for c in problem.every_limit):
+        panel = Calibration.of(problem, panel, plan.shares).applied_to(panel)
+        planner = Planner(problem, panel)
+        plan = planner.policy()
+    if len(plan.missed):
+        warn(
+            f"By the final model, no policy keeps {planner.constraints.describe(plan.missed[0])} "
+            "beside the other limits. Its figures are those of the policy that comes nearest."
+        )
+    mix = planner.mix()
+    found = Comparison.of(panel, plan.shares, mix, shared=True)
+    blind, mix_blind = (unsupported_share(log, rows, s.shares) for s in (plan, mix))
+    weights = plan.shares.gather(1, panel.arm[:, None])[:, 0] / panel.chance
+    warn_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
+    ranges = [outcome.known_range("A log") for outcome in problem.outcomes]
+    outcomes = [
+        allowing_for(estimate, blind * outcome.is_learned, ends)
+        for estimate, outcome, ends in zip(found.outcomes, problem.outcomes, ranges, strict=True)
+    ]
+    span = ranges[0][1] - ranges[0][0]
+    found = Comparison(
+        [estimate for estimate in outcomes if estimate],
+        allowing_for(found.context_free, mix_blind, ranges[0]),
+        allowing_for(found.gain, (blind + mix_blind) / 2, (-span, span)),
+    )
+    uses = zip(problem.resources, found.outcomes[1:], strict=True)
+    return {
+        "reward": plain(found.outcomes[0]),
+        "context_free": plain(found.context_free),
+        "gain": plain(found.gain),
+        "resources": {resource.name: plain(use) for resource, use in uses},
+        "frontier": frontier(problem, panel, found),
+        "unsupported": blind,
+        "rules": readable_rules(problem, log, rows, panel, plan.shares),
+    }
