@@ -3,6 +3,7 @@
 Each is the arms' means, plus as much of each further part as its held-out rows bear out.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ from cbwlc_torch.oracles.base import played
 
 JUDGED_ROWS = 500_000
 HEAVIEST_ROW = 3.0  # times an evenly logged one; heavier rows would add more noise than they mend
+# Under the link, an arm's effect grows with the row's common level. Often it does not.
+PROPORTIONAL_EFFECTS = 0.2
 CHUNK_NUMBERS = 2**21
 
 
@@ -51,10 +54,13 @@ class FinalModel:
 
     def fitting(self, folds: Folds) -> Iterator[float]:
         """Go on from the present state. At each yield, of the share done, the state is whole."""
-        self._measure(folds)
         for index, member in enumerate(self.members):
             for share in member.fitting(folds):
                 yield (index + share) / len(self.members)
+        self._measure(folds)
+        for member, fold in itertools.product(self.members, range(FOLDS)):
+            if (means := member.arm_means(folds, fold)) is not None:
+                self.means[fold][:, member.columns] = means
         self.weights = [self._judge(member, folds) for member in self.members]
 
     def _measure(self, folds: Folds) -> None:
@@ -87,11 +93,8 @@ class FinalModel:
         means = self.means[fold][:, columns]
         parts = member.parts(fold, context, means)
         whole = torch.stack(parts) * ~self.is_known[:, columns]
-        # Arms' uses can differ a thousandfold, so they share no level. Under the link, the common
-        # linear model's differences between arms are no noise: they follow from its level.
-        is_split = torch.tensor([column == 0 for column in columns]).repeat(len(parts), 1)
-        is_split[0] &= not isinstance(member, Ladder)
-        levels = whole.mean(2, keepdim=True) * is_split[:, None, None]
+        # Arms' uses can differ a thousandfold, so they share no level.
+        levels = whole.mean(2, keepdim=True) * torch.tensor([column == 0 for column in columns])
         return torch.cat([levels.expand_as(whole), whole - levels])
 
     def _chunk_rows(self) -> int:
@@ -115,10 +118,13 @@ class FinalModel:
             if column:
                 variance = arm.bincount(residual[:, index] ** 2) / arm.bincount().clamp(min=1)
                 weight = torch.where(variance[arm] > 0, weight / variance[arm], 0)
+            prior = np.array(member.priors * 2).T
+            if not column and isinstance(member, Ladder):
+                prior[0, len(member.priors)] = PROPORTIONAL_EFFECTS
             for fold in range(FOLDS + 1):
                 rows = fold_of != fold
                 data = terms[rows, index], residual[rows, index], weight[rows]
-                weights[fold, :, index] = believed(*(tensor.numpy() for tensor in data))
+                weights[fold, :, index] = believed(*(tensor.numpy() for tensor in data), prior)
         return torch.from_numpy(weights).float()
 
     def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:

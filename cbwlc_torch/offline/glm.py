@@ -1,6 +1,6 @@
 """Linear models under the default oracle's link, by Newton's method.
 
-The prior's strength is the one under which the data are most likely, so no rows are held out.
+The prior's strength is averaged over, by how likely it makes the data, so no rows are held out.
 """
 
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 9, dtype=torch.float64)  # in rows' worth
+# In rows' worth. A stronger prior would erase weak effects that still rank the rows; how much of
+# the fit to believe is judged later, on held-out rows.
+PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 5, dtype=torch.float64)
 NEWTON_STEPS = 6
 MOST_DIRECTIONS = 96
 MOST_NUMBERS = 4_000_000  # in all arms' normal equations
@@ -44,17 +46,18 @@ def main_directions(context: Tensor, arms: int) -> Tensor | None:
         return torch.svd_lowrank(sample, min(most, len(sample)), niter=4)[2]
 
 
-def most_likely_ridge(curvature: Tensor, pull: Tensor) -> Tensor:
+def averaged_ridge(curvature: Tensor, pull: Tensor) -> Tensor:
     """Weights [G, D] for groups that share one prior, from [G, D, D] and [G, D].
 
-    >>> most_likely_ridge(torch.tensor([[[72.0]]]), torch.tensor([[25.5]])).round(decimals=3)
-    tensor([[0.3150]])
+    >>> averaged_ridge(torch.tensor([[[1e4]]]), torch.tensor([[5e3]])).round(decimals=3)
+    tensor([[0.5000]])
     """
     sizes, axes = torch.linalg.eigh(curvature.double())
     along = (pull.double()[:, None] @ axes)[:, 0]
     totals = sizes.clamp(min=0) + PRIOR_PRECISIONS[:, None, None]
     evidence = (along**2 / totals - (totals / PRIOR_PRECISIONS[:, None, None]).log()).sum((1, 2))
-    return (axes @ (along / totals[evidence.argmax()])[..., None])[..., 0].float()  # type: ignore[no-any-return]
+    shrunk = (along * (evidence / 2).softmax(0)[:, None, None] / totals).sum(0)
+    return (axes @ (shrunk)[..., None])[..., 0].float()  # type: ignore[no-any-return]
 
 
 def fit_linear(
@@ -79,7 +82,7 @@ def fit_linear(
         pulls = torch.stack([r @ x for r, x in zip(rest, blocks, strict=True)])
         scaled = centres * mass[:, None]
         grams -= scaled.T @ centres if shared else scaled[:, :, None] * centres[:, None]
-        weights = most_likely_ridge(grams, pulls) if design.shape[1] else weights
+        weights = averaged_ridge(grams, pulls) if design.shape[1] else weights
         bias = level - (centres * weights).sum(1)
         linear = torch.cat([x @ w for x, w in zip(blocks, weights, strict=True)])
     return weights, bias

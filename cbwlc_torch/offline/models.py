@@ -23,6 +23,9 @@ LONGEST_BLOCK, BLOCK_NUMBERS = 65_536, 2**22
 class FoldModels(ABC):
     """One model for each fold, of the outcomes in `columns`."""
 
+    # The mean and deviation of the weight that each part is expected to deserve.
+    priors: tuple[tuple[float, float], ...] = ((0.5, 0.5),)
+
     def __init__(self, columns: list[int]) -> None:
         self.columns = columns
 
@@ -33,6 +36,10 @@ class FoldModels(ABC):
     @abstractmethod
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
         """Terms [n, K, M] that the model would add to the arms' `means`."""
+
+    def arm_means(self, folds: Folds, fold: int) -> Tensor | None:
+        """[K, M], if the model knows them better than weighting by the propensities does."""
+        return None
 
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
@@ -76,6 +83,8 @@ class Ladder(FoldModels):
     """The default oracle, with the whole log at hand: its linear part is solved outright, steps
     are sought, and its network trains until held-out rows say stop."""
 
+    priors = ((1.0, 0.5), (1.0, 0.5), (0.0, 1.0), (0.0, 1.0))  # the linear parts come shrunk
+
     def __init__(self, models: Sequence[MLP], columns: list[int]) -> None:
         super().__init__(columns)
         self.models = list(models)
@@ -115,6 +124,11 @@ class Ladder(FoldModels):
                     best.load_state_dict(copy.deepcopy(learner.steady.state_dict()))
             yield 0.3 + 0.7 * min(1.0, training.steps / training.most)
         self.training, self.interrupted, self.is_done = None, None, True
+
+    def arm_means(self, folds: Folds, fold: int) -> Tensor:
+        rungs, per_row = self.rungs[fold], self.models[0].arms * len(self.columns)
+        context = folds.sample(SAMPLE_ROWS, BLOCK_NUMBERS, self.columns, per_row).context
+        return rungs.outcomes(rungs.logits(context)[1]).mean(0)
 
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
         rungs = self.rungs[fold]

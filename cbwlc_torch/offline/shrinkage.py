@@ -6,15 +6,18 @@ from scipy.optimize import nnls
 HURDLE = 1.0  # standard errors that a part's weight must clear
 
 
-def believed(terms: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def believed(
+    terms: np.ndarray, residual: np.ndarray, weight: np.ndarray, prior: np.ndarray
+) -> np.ndarray:
     """Weights for `terms` [n, S] in a regression of `residual`, none below 0.
 
-    Each has a prior of deviation 1 around 0. The part with the weakest case is dropped until all
-    clear the hurdle, so that noise gets no weight at all.
+    `prior` [2, S] is each weight's mean and deviation before the data. The part with the weakest
+    case is dropped until all clear the hurdle, so that noise gets no weight at all.
 
     >>> rng = np.random.default_rng(0)
     >>> terms = rng.normal(size=(10_000, 2))
-    >>> believed(terms, terms[:, 0] / 2 + rng.normal(size=10_000), np.ones(10_000)).round(1)
+    >>> residual = terms[:, 0] / 2 + rng.normal(size=10_000)
+    >>> believed(terms, residual, np.ones(10_000), np.ones((2, 2))).round(1)
     array([0.5, 0. ])
     """
     weights = np.zeros(terms.shape[1])
@@ -26,9 +29,10 @@ def believed(terms: np.ndarray, residual: np.ndarray, weight: np.ndarray) -> np.
         error = residual - design @ np.linalg.lstsq(gram, pull, rcond=None)[0]
         # Each part's own noise, since a part may be large just where outcomes are wild.
         noise = (error**2 @ weighted**2) / gram.diagonal()
-        precision = gram + np.diag(noise + 1e-9 * gram.diagonal())
+        firmness = noise / prior[1, kept] ** 2
+        precision = gram + np.diag(firmness + 1e-9 * gram.diagonal())
         root = np.linalg.cholesky(precision)
-        found = nnls(root.T, np.linalg.solve(root, pull))[0]
+        found = nnls(root.T, np.linalg.solve(root, pull + firmness * prior[0, kept]))[0]
         cases = found / np.sqrt(noise * np.linalg.inv(precision).diagonal() + 1e-300)
         if cases.min() >= HURDLE:
             weights[kept] = found
