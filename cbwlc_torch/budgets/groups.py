@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets.base import ROUNDING, Budget, BudgetExhausted
+from cbwlc_torch.budgets.guard import largest_use
 from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit, group_name
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
@@ -41,8 +42,7 @@ class GroupBooks(Part):
         self.limit, self.is_hard = limit, is_hard
         self.column = setup.problem.column(limit)
         self.resource = setup.problem.outcomes[self.column]
-        if is_hard and not self.resource.prices:
-            self.resource.known_range("A hard stop")
+        self.declared = largest_use(setup.problem, self.column, "A hard stop") if is_hard else []
         self.numbers: dict[str, int] = {}
         self.rounds, self.loads = np.zeros(0), np.zeros(0)  # the load is the signed use
         # Summed signed use at each price, in which later rounds weigh more, as the model is better.
@@ -81,18 +81,18 @@ class GroupBooks(Part):
     def _left(self, group: np.ndarray, to_come: Any, horizon: float) -> np.ndarray:
         return self.allowance(self.rounds[group] + to_come, horizon) - self.loads[group]  # type: ignore[no-any-return]
 
+    def worst(self, budget: Budget) -> np.ndarray:
+        """[K]: each arm's largest use as declared, or as reported where that is higher."""
+        return np.maximum(self.declared, budget.ledger.moments.ends[1, :, self.column])  # type: ignore[no-any-return]
+
     def _signed_use(self, predicted: Tensor, budget: Budget, risky: bool = False) -> np.ndarray:
         """[n, K]: as expected, or with what the guard must allow for on top."""
         sign, seen, column = self.limit.sign, budget.ledger.measures, self.column
         use = sign * predicted[..., column].double().cpu().numpy()
-        if self.resource.prices:
+        if risky and self.is_hard:
+            use[:] = self.worst(budget)
+        elif self.resource.prices:
             use[:] = sign * np.array(self.resource.prices)
-            if self.is_hard:
-                use = np.maximum(use, budget.ledger.moments.ends[1, :, column])
-        elif risky and self.is_hard:
-            use[:] = np.maximum(self.resource.high or 0, budget.ledger.moments.ends[1, :, column])
-            if self.problem.null_index is not None:
-                use[:, self.problem.null_index] = 0
         elif risky:
             most = seen.high[:, column] if sign > 0 else -seen.low[:, column]
             deviation = np.sqrt(seen.scatter[:, column] / np.maximum(seen.count[:, column], 1))

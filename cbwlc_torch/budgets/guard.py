@@ -7,7 +7,17 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets.base import Account, Budget, BudgetExhausted
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import quoted
+
+
+def largest_use(problem: Problem, column: int, needed_by: str) -> list[float]:
+    """For each arm, as declared."""
+    resource = problem.outcomes[column]
+    if resource.prices:
+        return list(resource.prices)
+    high = resource.known_range(needed_by)[1]
+    return [0.0 if arm == problem.null_arm else high for arm in problem.arms] or [high]
 
 
 class HardGuard:
@@ -16,21 +26,15 @@ class HardGuard:
     def __init__(self, budget: Budget, caps: Sequence[Account], name: str) -> None:
         self.budget, self.caps = budget, caps
         arms = max(1, len(budget.problem.arms))
-        self.declared = np.array([self._largest_use(cap, name) for cap in caps]).reshape(-1, arms)
+        self.declared = np.array(
+            [largest_use(budget.problem, cap.column, name) for cap in caps]
+        ).reshape(-1, arms)
 
     @property
     def worst(self) -> np.ndarray:
         """[caps, K]: each arm's largest use as declared, or as reported where that is higher."""
         reported = self.budget.ledger.moments.ends[1].T[[cap.column for cap in self.caps]]
         return np.maximum(self.declared, reported)  # type: ignore[no-any-return]
-
-    def _largest_use(self, cap: Account, name: str) -> list[float]:
-        problem = self.budget.problem
-        resource = problem.outcomes[cap.column]
-        if resource.prices:
-            return list(resource.prices)
-        high = resource.known_range(name)[1]
-        return [0.0 if arm == problem.null_arm else high for arm in problem.arms] or [high]
 
     def _left(self) -> np.ndarray:
         rounds = max(self.budget.sure_horizon, self.budget.ledger.rounds + 1)

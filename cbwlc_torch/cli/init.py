@@ -2,6 +2,7 @@
 
   cbwlc init export.csv > task.yaml
 
+Give any key of the env that you know, as in env.reward=amount, and the rest is guessed from it.
 If the file is ambiguous, settle it with a key such as env.format.decimal=,
 """
 
@@ -17,6 +18,7 @@ import yaml
 
 from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.task import escaped
+from cbwlc_torch.errors import unknown
 from cbwlc_torch.reports.words import printable
 from cbwlc_torch.resources import BUNDLED
 
@@ -29,7 +31,12 @@ KINDS = {
     "table": "a full table: each row holds every arm's outcome",
     "labels": "labelled rows: naming a row's class earns 1",
 }
+KEYS = """
+    arm arms reward label propensity id context resources known null_arm available types recode
+    missing_outcomes ranges clip learn_from shuffle format
+""".split()  # noqa: SIM905
 MEANINGS = {
+    "id": "the rows with one id are one case, each with another arm",
     "arm": "what each row was given; a list of columns combines them",
     "reward": "what to maximise",
     "propensity": "the chance that the row had of its arm",
@@ -38,12 +45,17 @@ MEANINGS = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "cbwlc init DATA [env.format.KEY=VALUE ...]"
+    parser.usage = "cbwlc init DATA [env.KEY=VALUE ...]"
     parser.add_argument("data", metavar="DATA")
 
 
 def _literal(value: Any, is_key: bool = False) -> str:
     """One line of YAML that reads back as exactly this value."""
+    if isinstance(value, dict):
+        pairs = (f"{_literal(key, True)}: {_literal(item)}" for key, item in value.items())
+        return f"{{{', '.join(pairs)}}}"
+    if value is None:
+        return "null"
     if isinstance(value, list):
         return f"[{', '.join(map(_literal, value))}]"
     if isinstance(value, str) and not (value.isidentifier() and yaml.safe_load(value) == value):
@@ -66,9 +78,12 @@ def _comment(text: str, indent: str = "  ") -> list[str]:
 
 
 def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
+    from cbwlc_torch.tables.encoding.inference import infer_type
     from cbwlc_torch.tables.guessing.leaks import unfit_columns
 
-    unfit, by_reason = dict(unfit_columns(table, roles)), defaultdict(list)
+    stated = roles.keys.get("context")
+    unfit = {} if stated is not None else dict(unfit_columns(table, roles))
+    by_reason, by_type = defaultdict(list), defaultdict(list)
     for name, reason in unfit.items():
         by_reason[reason].append(name)
     yield "  # The context may hold only what is known before an arm is chosen."
@@ -77,6 +92,13 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     context = [
         name for name in table.named_columns if name not in roles.taken and name not in unfit
     ]
+    if stated is not None:
+        names = stated if isinstance(stated, list) else [stated]
+        context = [table.resolve(name, "env.context") for name in names]
+    for name in context:
+        by_type[(roles.keys.get("types") or {}).get(name) or infer_type(table, name)].append(name)
+    for kind, names in by_type.items():
+        yield from _comment(f"Read as {kind} (env.types changes that): {', '.join(names)}")
     if len(line := f"  context: {_literal(context)}") <= 100:
         yield line
     else:
@@ -93,18 +115,16 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     if format:
         yield "  format:"
         yield from (f"    {key}: {_literal(value)}" for key, value in format.items())
-    for key, value in roles.keys.items():
+    for key, value in ((k, v) for k, v in roles.keys.items() if k != "context"):
         note = roles.notes.get(key) or MEANINGS.get(key)
         yield f"  {key}: {_literal(value)}" + (f"  # {note}" if note else "")
-    if roles.incomplete:
+    if roles.incomplete and "missing_outcomes" not in roles.keys:
         yield "  missing_outcomes: drop  # some rows have no outcome; the run counts them"
     yield from _context_lines(table, roles)
 
     arms: Any = roles.keys.get("arms")
     if arms is None:
-        arms = distinct_arms(
-            table.source, arm_cells(table, [str(roles.keys.get("arm", roles.keys.get("label")))])
-        )
+        arms = distinct_arms(table.source, arm_cells(table, roles.arm_columns))
         yield from _comment(
             f"The {len(arms):,} arms: {', '.join(arms[:20])}{', ...' * (len(arms) > 20)}"
         )
@@ -126,13 +146,17 @@ def run(options: argparse.Namespace) -> None:
     from cbwlc_torch.tables.guessing.roles import Guesser
     from cbwlc_torch.tables.reading.reader import read_table
 
-    format = overrides.parse(options.overrides, ["env.format"])["env.format"]
+    given = overrides.parse(options.overrides, ["env"])["env"]
+    for key in given.keys() - set(KEYS):
+        raise unknown("key", key, KEYS, "env")
+    format = given.pop("format", {})
     table = read_table(options.data, format)
+    table.recode(given.get("recode") or {})
     path = (
         options.data
         if options.data.startswith(BUNDLED)
         else str(Path(options.data).expanduser().absolute())
     )
-    text = "\n".join(_task_lines(path, table, Guesser(table).guess(), format)) + "\n"
+    text = "\n".join(_task_lines(path, table, Guesser(table, given).guess(), format)) + "\n"
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())  # UTF-8 whatever the console's code page

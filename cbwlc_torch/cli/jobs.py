@@ -85,6 +85,8 @@ def _sweep_job(config: DictConfig, folder: RunFolder) -> float:
         raise
     broken = [limit["resource"] for limit in summary["limits"] if limit["violation"] > 0]
     verdict = f"broke {json.dumps(broken, ensure_ascii=False)}" if broken else "limits kept"
+    if policy := summary.get("policy"):
+        verdict += f", final policy {words.with_interval(policy['reward'])}"
     terminal.say(f"{name}: reward {words.figure(summary['mean_reward'])}, {verdict}")
     return float(summary["objective"])
 

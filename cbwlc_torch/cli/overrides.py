@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch.cli.task import TaskLoader
+from cbwlc_torch.cli.task import NAME_KEYS, TaskLoader
 from cbwlc_torch.errors import CbwlcError, unknown
 
 
@@ -19,6 +19,8 @@ def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[s
             raise unknown("option", override, [f"{prefix}.KEY=VALUE" for prefix in prefixes])
         try:
             value = yaml.load(text, TaskLoader)
+            if key.removeprefix("env.") in NAME_KEYS and value is not None:
+                value = value if isinstance(value, dict) else yaml.load(text, yaml.BaseLoader)
         except yaml.YAMLError:
             value = text
         # A resource's name may hold dots, so only the last one divides.

@@ -17,8 +17,10 @@ from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.tables import arms as arm_tables
+from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
+from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -93,7 +95,7 @@ class FileEnv(Env):
 
     def read_availability(self, arms: Sequence[str], null_arm: str | None) -> None:
         if self.offered:
-            self.mask = self.offered.mask(arms, null_arm)
+            self.mask = torch.from_numpy(self.offered.mask(arms, null_arm))
             self.used_columns.update(self.offered.columns)
 
     def note_missing(self, column: str, missing: np.ndarray, is_arm: bool = False) -> None:
@@ -152,9 +154,7 @@ class FileEnv(Env):
         described = table.arm_table if self.arm_features is None else self.arm_features
         null_arm = more.get("null_arm")
         features = (
-            None
-            if described is None
-            else arm_tables.arm_features(described, arms, arm_column, null_arm)
+            None if described is None else arm_features(described, arms, arm_column, null_arm)
         )
         self.used_columns |= self.amounts.read
         names = self._context_columns()
@@ -215,6 +215,23 @@ class FileEnv(Env):
         available = None if self.mask is None else self.mask[rows]
         facts = self.known_for(rows), self.groups_for(rows)
         return Rounds(self.contexts[rows], available, rows, wanted, *facts)
+
+    def secrets(self, rows: Tensor) -> list[leaks.Secret]:
+        """What no context column may give away, in these rows."""
+        return []
+
+    def warn_of_leaks(self) -> None:
+        rows = self.usable_rows[:: max(1, len(self.usable_rows) // leaks.SAMPLE_ROWS)]
+        table, secrets = self.table.take(rows.numpy()), self.secrets(rows)
+        for column in getattr(self.encoder, "columns", ()):
+            name = table.resolve(column.name, "env.context")
+            if column.type not in ("number", "category") or name in self.may_be_context():
+                continue
+            if secret := leaks.given_away(column.read(table, name), secrets):
+                warn(
+                    f"The context column {name!r} gives away the {secret}. If it is not known before "
+                    "the choice, take it out of env.context: the results would be too good to be true."
+                )
 
     def offered_to_a_policy(self) -> Tensor | None:
         return self.mask

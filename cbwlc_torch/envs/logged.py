@@ -21,8 +21,16 @@ from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
-from cbwlc_torch.tables.arms import PLACEHOLDER, Availability, arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.arms import (
+    BARRED,
+    PLACEHOLDER,
+    Availability,
+    arm_cells,
+    arm_indices,
+    distinct_arms,
+)
 from cbwlc_torch.tables.encoding.columns import stable_hash
+from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.numbers import read_numbers
 
 SURE_DEVIATIONS = 6  # the kept rounds fall this far short of their mean once in a billion runs
@@ -30,7 +38,7 @@ CLIP_QUANTILE = 0.05
 WASTEFUL = 2.0  # a clip is offered where it would keep this many times the rows
 UNSUPPORTED_SHARE = 0.05
 MOST_NUMBERS_DRAWN = 2**22
-BARRED = "barred_by_budget"  # the column in which a Bandit's log has what its guard kept from it
+
 EXPECTED_ROWS = 100  # an arm that is played this often is no longer rare, however small its chance
 
 
@@ -100,7 +108,7 @@ class LoggedEnv(FileEnv):
         if (column := self.table.find(BARRED)) is None:
             return None
         self.used_columns.add(column)
-        return Availability(self.table, column).listed(arms)
+        return torch.from_numpy(Availability(self.table, column).listed(arms))
 
     def offered_to_a_policy(self) -> Tensor | None:
         """What the logging bandit's budget barred, another policy's need not."""
@@ -138,6 +146,11 @@ class LoggedEnv(FileEnv):
             if outcome.prices:
                 learned[:, column] = learned.new_tensor(outcome.prices)[arm]
         return problem.completed(learned[:, None], known_outcomes(problem, use))[:, 0]
+
+    def secrets(self, rows: Tensor) -> list[leaks.Secret]:
+        is_targeted = not self.knows_every_chance and self.propensity != "estimate"
+        arm = None if is_targeted or self.mask is not None else self.logged_arm[rows].numpy()
+        return leaks.secrets_of_a_log(arm, self.outcomes[rows, 0].numpy())
 
     def to_learn(self, rows: Tensor) -> Tensor:
         return self.problem.learned_part(self.outcomes[rows])

@@ -17,6 +17,7 @@ from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import read_numbers
 
@@ -74,6 +75,9 @@ class FullInformation(FileEnv):
 
     def marked(self, rows: Tensor) -> list[Tensor]:
         return [self.lookups[0](rows).sum(1)]
+
+    def secrets(self, rows: Tensor) -> list[leaks.Secret]:
+        return leaks.secrets_of_a_table(self.lookups[0](rows).numpy())
 
     def draw(self, wanted: int) -> Rounds:
         return self.rounds_at(wanted, wanted)
@@ -167,3 +171,6 @@ class LabelsEnv(FullInformation):
         return Outcome("reward", 0.0, 1.0), lambda rows: (
             self.classes[rows, None] == every
         ).double()
+
+    def secrets(self, rows: Tensor) -> list[leaks.Secret]:
+        return [leaks.Secret("label", self.classes[rows].numpy())]

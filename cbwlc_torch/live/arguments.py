@@ -10,7 +10,7 @@ from cbwlc_torch.core.names import arm_name, find_arm, price_list
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, unknown
-from cbwlc_torch.tables.arms import arm_features as read_arm_features
+from cbwlc_torch.tables.encoding.arm_features import arm_features as read_arm_features
 
 
 def state_problem(

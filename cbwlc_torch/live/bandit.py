@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets import BudgetExhausted, HardStop
+from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.core.limits import Limit, parse_limits
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
@@ -23,6 +24,7 @@ from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live import journal
 from cbwlc_torch.live.arguments import outcome_vector, reported_use, state_problem, with_arm
+from cbwlc_torch.live.groups import group_names
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.waiting import Waiting
 from cbwlc_torch.runs import checkpoints, warm_starts
@@ -178,12 +180,15 @@ class Bandit:
             records = [
                 journal.describe(row, offer, names) for row, offer in zip(rows, offers, strict=True)
             ]
+        groups = [group_names(row, self._problem.group_limits) for row in rows]
         encoded, player, arms = self._encode(rows), self._player, self.arms
         choices: list[Choice] = []
         while len(choices) < len(rows):
             block = slice(len(choices), len(choices) + (player.room() if len(rows) > 1 else 1))
             try:
-                chosen = player.choose(encoded[block], self._mask(offers[block]), records[block])
+                chosen = player.choose(
+                    encoded[block], self._mask(offers[block]), records[block], None, groups[block]
+                )
             except BudgetExhausted as stop:
                 if not choices:
                     raise
@@ -207,15 +212,7 @@ class Bandit:
             use = reported_use(problem, used, entry.spent)
             outcomes = outcome_vector(problem, entry.arm, reward, use)
             if self._log and entry.record is not None:
-                names = ["reward", *(resource.name for resource in problem.resources)]
-                made = {
-                    "choice_id": int(id),
-                    "arm": problem.arms[entry.arm],
-                    "propensity": entry.probability,
-                }
-                journal.append(
-                    self._log, entry.record, made | dict(zip(names, outcomes, strict=True))
-                )
+                journal.append(self._log, journal.line_for(entry, int(id), problem, outcomes))
             self._player.learn(int(id), outcomes)
             self._compare_with_declared(entry.arm, use)
 
@@ -256,13 +253,9 @@ class Bandit:
         """Start a new budget and keep what has been learned. What is not given stays as it was."""
         with self._lock:
             old = self._player.game
-            problem = replace(
-                old.problem,
-                horizon=(old.problem.budget_rounds or old.problem.horizon)
-                if horizon is None
-                else horizon,
-                limits=old.problem.limits if limits is None else parse_limits(limits),
-                budget_rounds=None,
+            problem = old.problem.with_limits(
+                old.problem.every_limit if limits is None else parse_limits(limits),
+                (old.problem.budget_rounds or old.problem.horizon) if horizon is None else horizon,
             )
             game = self._new_game(problem, self._seed)
             warm_starts.carry_over(
@@ -289,7 +282,8 @@ class Bandit:
                 "prices": {
                     c.name: p for c, p in zip(game.problem.limits, game.payoff.prices, strict=True)
                 },
-                "limits": [self._standing(limit) for limit in game.problem.limits],
+                "limits": [self._standing(limit) for limit in game.problem.limits]
+                + [self._group_standing(books) for books in game.groups],
             }
 
     def _standing(self, limit: Limit) -> dict[str, Any]:
@@ -301,6 +295,10 @@ class Bandit:
         if not limit.is_mean and self._problem.budget_rounds:  # a log's, scaled to its kept rows
             bound = self._problem.pace(limit) * self._player.game.budget.horizon
         return asdict(limit) | {"bound": bound, "used": used, "left": bound - used}
+
+    def _group_standing(self, books: GroupBooks) -> dict[str, Any]:
+        found = books.standing(self._player.game.budget.horizon)
+        return asdict(books.limit) | found | {"left": found["bound"] - found["used"]}
 
     def save(self, path: str | Path) -> None:
         """Write everything, waiting choices included. A failed write leaves the old file whole."""

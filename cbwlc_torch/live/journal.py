@@ -6,9 +6,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.live.waiting import Pending
+from cbwlc_torch.tables.arms import BARRED
 
-OWN_KEYS = ("choice_id", "arm", "propensity", "available", "reward")
+OWN_KEYS = ("choice_id", "arm", "propensity", "available", BARRED, "reward")
 
 
 def _plain(value: Any) -> Any:
@@ -32,8 +35,20 @@ def describe(
     )
 
 
-def append(path: Path, described: str, outcome: Mapping[str, Any]) -> None:
-    line = (json.dumps(json.loads(described) | outcome) + "\n").encode()
+def line_for(entry: Pending, id: int | str, problem: Problem, outcomes: Sequence[float]) -> str:
+    """`available` is what the choice was really drawn from: the offer, less what was barred."""
+    record, arms = json.loads(entry.record or "{}"), problem.arms
+    out = [arms[arm] for arm in entry.barred or ()]
+    if barred := [arm for arm in record.get("available", arms) if arm in out]:
+        record["available"] = [arm for arm in record.get("available", arms) if arm not in out]
+        record[BARRED] = barred
+    record |= {"choice_id": id, "arm": arms[entry.arm], "propensity": entry.probability}
+    names = ["reward", *(resource.name for resource in problem.resources)]
+    return json.dumps(record | dict(zip(names, outcomes, strict=True)))
+
+
+def append(path: Path, text: str) -> None:
+    line = f"{text}\n".encode()
     try:
         with path.open("ab", buffering=0) as file:
             end = file.tell()

@@ -46,13 +46,25 @@ class Player:
         return max(1, min(self.game.room(), self.due - self.game.budget.ledger.rounds))
 
     def choose(
-        self, contexts: np.ndarray, available: Tensor | None, records: Sequence[str | None]
+        self,
+        contexts: np.ndarray,
+        available: Tensor | None,
+        records: Sequence[str | None],
+        known: Tensor | None = None,
+        group_names: Sequence[Sequence[str]] = (),
     ) -> list[tuple[int, int, float]]:
         """The id, arm and probability for each of at most `room()` contexts."""
         self._move_prices_if_due()
         game, budget = self.game, self.game.budget
+        numbers = [
+            books.number(names)
+            for books, names in zip(game.groups, zip(*group_names, strict=True), strict=False)
+        ]
+        groups = torch.tensor(numbers).T if numbers else None
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
-            decisions = game.choose(torch.from_numpy(contexts), available, self.newcomers)
+            decisions = game.choose(
+                torch.from_numpy(contexts), available, self.newcomers, known=known, groups=groups
+            )
         self.latest = decisions.predicted, available
         if budget.ledger.rounds <= budget.horizon < budget.ledger.rounds + len(contexts):
             warn(
@@ -64,26 +76,41 @@ class Player:
         barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
         rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), records, strict=True)
         for row, (arm, probability, record) in enumerate(rows):
-            held = self._amount_to_hold(arm, predicted[row, arm].tolist())
             budget.ledger.await_report(arm)
-            budget.ledger.hold(held)
             entry = Pending(
-                contexts[row].copy(), arm, probability, held, arm in budget.blind_arms(), record
+                contexts[row].copy(), arm, probability, None, arm in budget.blind_arms(), record
             )
             entry.barred = None if barred is None else np.flatnonzero(barred[row]).tolist()
+            entry.groups = None if groups is None else groups[row].tolist()
+            entry.known = None if known is None else known[row, arm].tolist()
+            entry.held = self._amount_to_hold(entry, predicted[row, arm].tolist())
+            self._hold(entry, 1)
             chosen.append((self.waiting.next_id, arm, probability))
             if expired := self.waiting.add(entry):
                 self._expire(expired)
             self.newcomers.note_choice(arm, budget.ledger.has_reported(arm, 0))
         if budget.ledger.rounds >= budget.horizon:
-            game.alarm.check(budget)
+            game.check_limits()
         return chosen
 
-    def _amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
+    def _hold(self, entry: Pending, rounds: int) -> None:
+        """Put a choice on the books at what it holds; with -1, take it off."""
+        assert entry.held is not None
+        self.game.budget.ledger.hold(entry.held, rounds)
+        for books, group in zip(self.game.groups, entry.groups or (), strict=False):
+            books.enter(group, rounds * entry.held[books.column], rounds)
+
+    def _amount_to_hold(self, entry: Pending, predicted: list[float]) -> list[float]:
+        arm, budget = entry.arm, self.game.budget
         for column, outcome in enumerate(self.game.problem.outcomes):
             if outcome.prices:
                 predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
-        return self.game.budget.amount_to_hold(arm, predicted)
+        held = budget.amount_to_hold(arm, predicted)
+        for books in (books for books in self.game.groups if books.is_hard):
+            held[books.column] = float(books.worst(budget)[arm])
+        if entry.known is None:
+            return held
+        return [guess if math.isnan(k) else k for guess, k in zip(held, entry.known, strict=True)]
 
     def _expire(self, entry: Pending) -> None:
         """Its hold stays for good. One made in ignorance is first brought up to date."""
@@ -111,9 +138,9 @@ class Player:
             arms = torch.tensor([entry.arm for entry in part])
             for entry, outcomes in zip(part, played(predicted, arms).tolist(), strict=True):
                 assert entry.held is not None
-                ledger.hold(entry.held, -1)
-                entry.held = _unspent(self._amount_to_hold(entry.arm, outcomes), entry.spent)
-                ledger.hold(entry.held)
+                self._hold(entry, -1)
+                entry.held = _unspent(self._amount_to_hold(entry, outcomes), entry.spent)
+                self._hold(entry, 1)
         # Pacing spreads the change over the rounds left. As one round's use it would stun the dual.
         for index, account in enumerate(budget.accounts):
             game.priced_loads[index] += budget.load(account) - before[index]
@@ -162,9 +189,11 @@ class Player:
         """Put what is reported in the place of what was held."""
         assert entry.held is not None and entry.spent is not None
         budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
+        self._hold(entry, -1)
         entry.held = _unspent(held, entry.spent)
-        ledger.hold(held, -1)
-        ledger.hold(entry.held)
+        self._hold(entry, 1)
+        for books, group in zip(self.game.groups, entry.groups or (), strict=False):
+            books.enter(group, news[0, books.column].nan_to_num().item(), 0)
         ledger.enter(torch.tensor([entry.arm]), news)
         if self._lacks_use(before) and not self._lacks_use(entry.spent):
             ledger.await_report(entry.arm, -1)
@@ -179,7 +208,7 @@ class Player:
             if is_surprise or (not account.prices and int(counts[column]).bit_count() == 1):
                 self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
                 break
-        self.game.alarm.check(budget)
+        self.game.check_limits()
 
     def _lacks_use(self, outcomes: list[float]) -> bool:
         learned = [a.column for a in self.game.budget.accounts if not a.prices]

@@ -21,6 +21,8 @@ class Pending:
     record: str | None  # the start of its line in the log
     spent: list[float] | None = None  # the outcomes reported so far, and NaN for the rest
     barred: list[int] | None = None  # the arms that could not have been chosen
+    groups: list[int] | None = None  # its group under each limit that has `per`
+    known: list[float] | None = None  # the use that was known beforehand, and NaN for the rest
 
 
 class Waiting:

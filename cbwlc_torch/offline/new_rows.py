@@ -34,7 +34,7 @@ class NewRows:
             self.available = offered_in_long(self.long, problem.arms, env.get("available"))
         elif env.get("available") and not env.get("id"):
             offers = Availability(table, env["available"])
-            self.available = offers.mask(problem.arms, problem.null_arm)
+            self.available = torch.from_numpy(offers.mask(problem.arms, problem.null_arm))
         self.table = self.long.one_row_each() if self.long else table
         self.known = self._known(env)
 

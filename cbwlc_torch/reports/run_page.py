@@ -11,6 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.reports import words
 from cbwlc_torch.reports.page import Section, label, render
+from cbwlc_torch.reports.policy_sections import policy_sections
 from cbwlc_torch.reports.segments import segments
 from cbwlc_torch.runs import experiment
 from cbwlc_torch.runs.run_folder import RunFolder
@@ -79,16 +80,9 @@ def _spending(folder: RunFolder, summary: Summary) -> Section:
     section = Section(
         "Spending against pace",
         header=("resource", "limit", "used", ""),
-        rows=[
-            (
-                c["resource"],
-                words.bound_in_words(c["kind"], c["bound"]),
-                words.figure(c["used"]),
-                words.verdict(c),
-            )
-            for c in limits
-        ],
+        rows=[(c["resource"], *(words.limit_cells(c)[i] for i in (1, 0, 2))) for c in limits],
     )
+    limits = [limit for limit in limits if "per" not in limit]
     for resource in dict.fromkeys(limit["resource"] for limit in limits):
         with section.chart(f"{resource}, total so far", "round") as axes:
             axes.plot(*_running_total(_column(folder, resource)), label="used")
@@ -112,7 +106,7 @@ def _spending(folder: RunFolder, summary: Summary) -> Section:
 def _worth(summary: Summary) -> Section:
     exact = any(limit["optimal_price"] is not None for limit in summary["limits"])
     rows = []
-    for limit in summary["limits"]:
+    for limit in (limit for limit in summary["limits"] if "per" not in limit):
         change = (
             "raising the cap by 1" if limit["kind"].endswith("most") else "lowering the floor by 1"
         )
@@ -202,9 +196,11 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
 
 def run_page(folder: RunFolder) -> str:
     summary, config = folder.read_summary(), folder.read_config()
-    sections = [_reward(folder, summary)]
+    sections = [*policy_sections(summary), _reward(folder, summary)]
     if summary["limits"]:
-        sections += [_spending(folder, summary), _worth(summary)]
+        sections.append(_spending(folder, summary))
+    if any("per" not in limit for limit in summary["limits"]):
+        sections.append(_worth(summary))
     if any(summary["arms"].values()):
         sections.append(_arms(folder, summary, config))
     settings = ", ".join(f"{key}={value}" for key, value in config["settings"].items())

@@ -9,6 +9,7 @@ import polars as pl
 from cbwlc_torch.reports.words import figure
 from cbwlc_torch.tables.encoding.columns import Category, Number
 from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
@@ -46,6 +47,8 @@ def segments(
     """For a few columns: the name, the groups' names, and the counts [groups, arms]."""
     table = read_table(env["path"], env.get("format"))
     table.recode(env.get("recode") or {})
+    if env.get("id"):
+        table = Long(table, env["id"], env["arm"], env.get("arms")).one_row_each()
     stated = {table.find(name): kind for name, kind in (env.get("types") or {}).items()}
     found = []
     for name in (table.resolve(name, "env.context") for name in context[:COLUMNS_TRIED]):

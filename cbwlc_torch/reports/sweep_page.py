@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from cbwlc_torch.errors import CbwlcError
@@ -74,6 +75,25 @@ def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     )
 
 
+def _policy_ranking(jobs: Sequence[Job], keys: Sequence[str]) -> list[Section]:
+    """Seeds share one log, so they do not narrow an interval: its ends are averaged."""
+    ranked = []
+    for name, group in _grouped([job for job in jobs if "policy" in job.summary], keys).items():
+        figures = []
+        for key in ("reward", "gain"):
+            found = [e for job in group if (e := job.summary["policy"][key])]
+            figures.append({p: fmean(e[p] for e in found) for p in found[0]} if found else None)
+        cells = [words.with_interval(estimate) if estimate else "" for estimate in figures]
+        ranked.append((-figures[0]["mean"] if figures[0] else 0, name, *cells, str(len(group))))
+    text = (
+        "By what the final policy earns a round on held-out rows, with the log's 95% interval. "
+        "The best of many settings looks a little better than it is."
+    )
+    header = "", "settings", "reward", "gain over the best fixed mix", "runs"
+    rows = [(str(place), *row[1:]) for place, row in enumerate(sorted(ranked), 1)]
+    return [Section("Ranking of the final policies", [text], header, rows)] if rows else []
+
+
 def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     section = Section("Reward against budget")
     for resource, kind in dict.fromkeys(limit for job in jobs for limit in job.bounds()):
@@ -126,7 +146,7 @@ def sweep_page(path: Path) -> str:
         raise CbwlcError(f"{path} is not a run, and holds no finished runs.")
     every = dict.fromkeys(key for job in jobs for key in job.settings if key != "seed")
     keys = [key for key in every if len({str(job.settings.get(key)) for job in jobs}) > 1]
-    sections = [_ranking(jobs, keys), _curves(jobs, keys)]
+    sections = [*_policy_ranking(jobs, keys), _ranking(jobs, keys), _curves(jobs, keys)]
     if unfinished:
         sections.append(Section("Jobs without a result", header=("job", "why"), rows=unfinished))
     common = ", ".join(f"{key}={jobs[0].settings.get(key)}" for key in every if key not in keys)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cbwlc_torch.offline.policy import Decided
 
 ESTIMATORS = {
+    "exact": "exact",
     "dr": "doubly robust",
     "snips": "self-normalised IPS",
     "ips": "IPS",
@@ -45,31 +46,37 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
 
 def show_run(summary: Mapping[str, Any], folder: Path) -> None:
     rows = [[label, words.figure(value), "", ""] for label, value in words.reward_rows(summary)]
-    for limit in summary["limits"]:
-        bound = words.bound_in_words(limit["kind"], limit["bound"])
-        rows.append([limit["resource"], words.figure(limit["used"]), bound, words.verdict(limit)])
+    rows += [[limit["resource"], *words.limit_cells(limit)] for limit in summary["limits"]]
     table(rows)
     for line in words.notes(summary):
         say(words.printable(line))
+    if policy := summary.get("policy"):
+        say(words.policy_line(policy["reward"], policy))
     say(f"Files: {folder}")
 
 
 def show_evaluation(result: Mapping[str, Any]) -> None:
-    rows = []
+    rows, is_exact = [], "exact" in result["reward"]
     for name, found in [("reward", result["reward"]), *result["resources"].items()]:
-        for index, (key, label) in enumerate(ESTIMATORS.items()):
-            mean, low, high = (words.figure(found[key][part]) for part in ("mean", "low", "high"))
-            rows.append(["" if index else name, label, mean, f"{low} to {high}"])
+        for index, key in enumerate(["exact"] if is_exact else list(ESTIMATORS)[1:]):
+            figures = (
+                words.figure(found[key]["mean"]),
+                "" if is_exact else words.interval(found[key]),
+            )
+            rows.append(["" if index else name, ESTIMATORS[key], *figures])
     table(rows, ["per round", "estimate", "mean", "95% interval"])
     if result["limits"]:
         say("")
         table(
-            [c["resource"], words.bound_in_words(c["kind"], c["bound"]), c["verdict"]]
+            [c["resource"], words.bound_in_words(c["kind"], c["bound"], c.get("per")), c["verdict"]]
             for c in result["limits"]
         )
+    say("\n" + words.policy_line(result["reward"]["dr"], result))
+    if is_exact:
+        return
     dropped = f" ({result['rows_dropped']:,} more had no outcome)" if result["rows_dropped"] else ""
     say(
-        f"\nEffective sample size: {result['effective_rows']:,.0f} "
+        f"Effective sample size: {result['effective_rows']:,.0f} "
         f"of {result['rows']:,} rows{dropped}."
     )
     say("Go by the doubly robust rows. The direct method's interval omits its model's error.")
@@ -85,13 +92,22 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
     rows = []
     for name, total in decided.totals.items():
         bounds = [
-            words.bound_in_words(c.kind, c.bound) for c in decided.limits if c.resource == name
+            words.bound_in_words(c.kind, c.bound, getattr(c, "per", None))
+            for c in decided.limits
+            if c.resource == name
         ]
         basis = "exact" if name in known else "predicted"
+        if name in decided.intervals:
+            basis = "95%: " + " to ".join(map(words.figure, decided.intervals[name]))
         rows.append(
             [name, words.figure(total), words.figure(total / count), basis, ", ".join(bounds)]
         )
     say("")
     table(rows, ["", "total", "per row", "", "within"])
-    say("\nPredictions for the chosen arms tend to flatter them; `cbwlc evaluate` does not.")
+    if decided.intervals:
+        say(
+            "\nThe intervals rest on held-out rows of the log, and hold if these rows are like those."
+        )
+    else:
+        say("\nPredictions for the chosen arms tend to flatter them; `cbwlc evaluate` does not.")
     say(f"Wrote {count:,} rows to {path}")

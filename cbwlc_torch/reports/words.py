@@ -23,17 +23,63 @@ def figure(value: float | None) -> str:
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value + 0.0:.4g}"
 
 
-def bound_in_words(kind: str, bound: float) -> str:
+def apart(used: float, bound: float) -> tuple[str, str]:
+    """Both figures, with as many digits as it takes to tell them apart."""
+    if figure(used) != figure(bound) or used == bound:
+        return figure(used), figure(bound)
+    digits = next(d for d in range(5, 18) if f"{used:.{d}g}" != f"{bound:.{d}g}")
+    digits = max(digits, len(f"{abs(bound):.0f}"))
+    return f"{used:,.{digits}g}", f"{bound:,.{digits}g}"
+
+
+def interval(estimate: Mapping[str, float]) -> str:
+    return f"{figure(estimate['low'])} to {figure(estimate['high'])}"
+
+
+def with_interval(estimate: Mapping[str, float]) -> str:
+    return f"{figure(estimate['mean'])} ({interval(estimate)})"
+
+
+def bound_in_words(kind: str, bound: float | str, per: str | None = None) -> str:
     side = "at most" if kind.endswith("most") else "at least"
-    return f"{side} {figure(bound)}" + (" a round" if kind.startswith("mean") else " in all")
+    scope = " a round" if kind.startswith("mean") else "" if per else " in all"
+    shown = bound if isinstance(bound, str) else figure(bound)
+    return f"{side} {shown}{scope}" + (f" for each {per}" if per else "")
 
 
 def verdict(limit: Mapping[str, Any]) -> str:
     if limit["violation"] <= 0:
         return "kept"
+    where = (
+        f" at worst, in {limit['groups_broken']:,} of {limit['groups']:,}" if "per" in limit else ""
+    )
     if limit["bound"] == 0:
-        return f"broken by {limit['violation']:.2g}"
-    return f"broken by {100 * limit['violation'] / abs(limit['bound']):.2g}%"
+        return f"broken by {limit['violation']:.2g}{where}"
+    share = float(format(100 * limit["violation"] / abs(limit["bound"]), ".2g"))
+    return f"broken by {share:g}%{where}"
+
+
+def limit_cells(limit: Mapping[str, Any]) -> tuple[str, str, str]:
+    """The use, the bound and the verdict. Under `per`, the use is the worst group's."""
+    pair = limit["used"], limit["bound"]
+    used, bound = apart(*pair) if limit["violation"] > 0 else map(figure, pair)
+    return used, bound_in_words(limit["kind"], bound, limit.get("per")), verdict(limit)
+
+
+def policy_line(reward: Mapping[str, float], result: Mapping[str, Any]) -> str:
+    """Whether the policy pays. `result` holds its `context_free` and `gain`."""
+    exact = reward["low"] == reward["high"]
+    start = f"The policy earns {figure(reward['mean']) if exact else with_interval(reward)} a round"
+    if not (gain := result["gain"]):
+        return f"{start}; no fixed mix of arms is known to keep the same limits."
+    finding = "within the noise, so there is no proof that the context pays"
+    if gain["low"] > 0 or gain["high"] < 0:
+        finding = "more than noise" + ": use the fixed mix" * (gain["high"] < 0)
+    return (
+        f"{start}, and the best fixed mix on the same budget "
+        f"{figure(result['context_free']['mean'])}. The difference, {with_interval(gain)}, is "
+        f"{finding}."
+    )
 
 
 def reward_rows(summary: Mapping[str, Any]) -> list[tuple[str, float]]:
@@ -67,8 +113,8 @@ def notes(summary: Mapping[str, Any]) -> list[str]:
         lines.append(line)
         source = "every row that had gone by" if replay["learn_from"] == "all" else "the kept rows"
         lines.append(
-            f"The figures estimate this learner's results while it learns, from {source}. For "
-            "the final policy's, run `cbwlc evaluate` on another log."
+            f"Replay estimates this learner's results while it learns, from {source}."
+            + " For its policy's, run `cbwlc evaluate` on another log." * ("policy" not in summary)
         )
     if any(limit["relative_violation"] > LARGE_MISS for limit in summary["limits"]):
         lines.append(

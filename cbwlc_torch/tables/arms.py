@@ -3,23 +3,19 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
-import torch
-from torch import Tensor
 
 from cbwlc_torch.core.names import arm_name, find_arm, fold
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, warn
-from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.numbers import MISSING, read_numbers
-from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
 MAX_ARMS_IN_A_COLUMN = 10_000
-MOST_ARMS_WITH_OWN_FEATURE = 100
+BARRED = "barred_by_budget"  # the column in which a Bandit's log has what its guard kept from it
 JOINER = "+"
 PLACEHOLDER = "{arm}"
 
@@ -116,13 +112,13 @@ class Availability:
             [] if self.is_pattern else [arm for offer in self._offers()[0] for arm in offer or ()]
         )
 
-    def listed(self, arms: Sequence[str]) -> Tensor:
+    def listed(self, arms: Sequence[str]) -> np.ndarray:
         """[N, K]: which of `arms` the column names. Here an empty cell names none."""
         lists, which = self._offers()
         named = [{fold(name) for name in offer or ()} for offer in lists]
-        return torch.from_numpy(np.array([[fold(arm) in n for arm in arms] for n in named])[which])
+        return np.array([[fold(arm) in n for arm in arms] for n in named]).take(which, 0)
 
-    def mask(self, arms: Sequence[str], always: str | None) -> Tensor:
+    def mask(self, arms: Sequence[str], always: str | None) -> np.ndarray:
         """[N, K]. The null arm, `always`, is on offer everywhere unless a column says otherwise."""
         table = self.table
         if self.is_pattern:
@@ -148,31 +144,4 @@ class Availability:
         table.refuse(
             self.columns[0], np.asarray(~mask.any(1)), "leaves this row with no available arm."
         )
-        return torch.from_numpy(mask)
-
-
-def arm_features(
-    source: Any, arms: Sequence[str], arm_column: str | None, null_arm: str | None
-) -> Tensor:
-    """[K, G] from a table with a row for each arm, named in `arm_column`, "arm" or the first."""
-    options = source if isinstance(source, Mapping) and "path" in source else {"path": source}
-    table = read_table(options["path"], options.get("format"))
-    if options.get("arm"):
-        key = table.resolve(options["arm"], "env.arm_features.arm")
-    else:
-        key = table.find(arm_column) or table.find("arm") or table.named_columns[0]
-    names = [fold(name or "") for name in arm_cells(table, [key], arms)]
-    rows = {name: row for row, name in enumerate(names)}
-    table.refuse(
-        key, np.array([rows[name] != row for row, name in enumerate(names)]), "is listed twice."
-    )
-    if absent := [arm for arm in arms if fold(arm) not in rows and arm != null_arm]:
-        raise CbwlcError(f"{table.source}, column {key!r}: no row for the arms {quoted(absent)}.")
-    _, contexts = Encoder.fit(
-        table, [c for c in table.named_columns if c != key], options.get("types")
-    )
-    index = torch.tensor([rows.get(fold(arm), -1) for arm in arms])
-    features = contexts[index.clamp(min=0)] * (index >= 0)[:, None]
-    # Few arms can afford to differ in ways that their features miss.
-    own = torch.eye(len(arms)) if len(arms) <= MOST_ARMS_WITH_OWN_FEATURE else (index < 0)[:, None]
-    return torch.cat([features, own], 1)
+        return mask

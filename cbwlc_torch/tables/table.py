@@ -98,7 +98,7 @@ class Table:
     def take(self, rows: np.ndarray) -> "Table":
         return replace(
             self,
-            frame=self.frame.collect()[rows].lazy(),
+            frame=self.frame.select(pl.all().gather(rows)).collect().lazy(),
             rows=len(rows),
             lines=None if self.lines is None else self.lines[rows],
             file_rows=rows if self.file_rows is None else self.file_rows[rows],

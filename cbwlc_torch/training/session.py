@@ -74,6 +74,7 @@ class Session:
         self.files = self.run.env if isinstance(self.run.env, FileEnv) else None
         self.row_marks = None
         if self.files:
+            self.files.warn_of_leaks()
             marks = self.files.row_marks()
             self.row_marks = marks[:: max(1, len(marks) // MARKS_KEPT)].clone()
         if saved is not None:

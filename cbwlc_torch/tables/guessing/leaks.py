@@ -1,15 +1,18 @@
 """Columns that should not be context: ids, and those that give away the arm or the outcome."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 from scipy import sparse
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells
 from cbwlc_torch.tables.encoding.columns import TYPES
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.guessing.roles import OUTCOME_WORDS, Roles, rank
+from cbwlc_torch.tables.numbers import read_numbers
 from cbwlc_torch.tables.table import Table
 
 SAMPLE_ROWS = 50_000
@@ -17,13 +20,13 @@ BINS = 20
 TELLING = 0.5  # of the arm's or outcome's entropy
 NEARLY_ALL = 0.95
 MANY_ROWS = 50
+MOST_ARMS_CHECKED = 10
 ID_WORDS = "id uuid guid key index row email"
 FEWEST_COLUMNS_BEFORE_THE_ARM = 3
 
 
 def _codes(values: np.ndarray | pl.Series) -> np.ndarray:
     """Small whole numbers: a value's bin, or its level with the rare ones pooled."""
-    values = values[:: max(1, len(values) // SAMPLE_ROWS)]
     if isinstance(values, pl.Series):
         codes = values.rank("dense").to_numpy().astype(int)
         return np.where(np.bincount(codes)[codes] < 5, 0, codes)
@@ -50,13 +53,58 @@ def _share_explained(column: np.ndarray, target: np.ndarray) -> float:
     return (information(column) - chance) / max(_entropy(np.bincount(target)) - chance, 1e-9)
 
 
-def _implies(column: np.ndarray, target: np.ndarray) -> bool:
-    """Whether all rows off the column's usual value share one unusual outcome, as a purchase
-    implies a visit."""
+def _implies(column: np.ndarray, target: np.ndarray, rarest: float) -> bool:
+    """Whether all rows off the column's usual value share one target that is not the rule, as a
+    purchase implies a visit."""
     unusual = target[column != np.bincount(column).argmax()]
-    return (
-        len(unusual) >= MANY_ROWS and np.ptp(unusual) == 0 and np.mean(target == unusual[0]) < 0.5
-    )
+    is_shared = len(unusual) >= MANY_ROWS and np.ptp(unusual) == 0
+    return bool(is_shared and np.mean(target == unusual[0]) < rarest)
+
+
+@dataclass(frozen=True)
+class Secret:
+    """Something that comes with or after the choice. `codes` is -1 in rows that say nothing.
+
+    Where a good predictor is the point, as of a label, only a copy is a leak. A log is stricter:
+    there `rarest` says how common a value may be for a column that implies it to count.
+    """
+
+    name: str
+    codes: np.ndarray
+    rarest: float | None = None
+
+
+def secrets_of_a_log(arm: np.ndarray | None, reward: np.ndarray) -> list[Secret]:
+    """Give no `arm` where the log says that it was chosen by the context."""
+    return [
+        *([] if arm is None else [Secret("arm", arm, 0.8)]),
+        Secret("outcome", _codes(reward), 0.5),
+    ]
+
+
+def secrets_of_a_table(rewards: np.ndarray) -> list[Secret]:
+    """From every arm's reward, [n, K]."""
+    is_clear = (rewards == rewards.max(1, keepdims=True)).sum(1) == 1
+    own = [Secret("outcome", _codes(arm)) for arm in rewards.T[:MOST_ARMS_CHECKED]]
+    return [Secret("best arm", np.where(is_clear, rewards.argmax(1), -1)), *own]
+
+
+def given_away(values: np.ndarray | pl.Series, secrets: Sequence[Secret]) -> str | None:
+    """The first of `secrets` that a column of numbers or of text gives away."""
+    every = _codes(values)
+    for secret in secrets:
+        column, target = every[secret.codes >= 0], secret.codes[secret.codes >= 0]
+        if not len(target) or not np.ptp(target) or not np.ptp(column):
+            continue
+        if _share_explained(column, target) > (TELLING if secret.rarest else NEARLY_ALL):
+            return secret.name
+        is_common = np.bincount(column).max() <= len(column) - MANY_ROWS
+        if secret.rarest and (
+            _implies(column, target, secret.rarest)
+            or (is_common and _share_explained(target, column) > NEARLY_ALL)
+        ):
+            return secret.name
+    return None
 
 
 def _is_id(name: str, kind: str, values: np.ndarray | pl.Series) -> bool:
@@ -69,14 +117,28 @@ def _is_id(name: str, kind: str, values: np.ndarray | pl.Series) -> bool:
     return bool(is_dense or (rank(name, ID_WORDS) is not None and distinct > len(values) / 2))
 
 
+def _secrets(table: Table, roles: Roles) -> list[Secret]:
+    def total(arm: str) -> np.ndarray:
+        names = [(w, table.find(n.replace(PLACEHOLDER, arm))) for w, n in roles.reward_terms]
+        columns = [w * np.nan_to_num(read_numbers(table, name)) for w, name in names if name]
+        return sum(columns, np.zeros(table.rows))
+
+    if roles.kind == "table":
+        arms = [] if "id" in roles.keys else roles.keys["arms"]
+        return secrets_of_a_table(np.stack(list(map(total, arms)), 1)) if arms else []
+    arm = _codes(arm_cells(table, roles.arm_columns).fill_null(""))
+    if roles.kind == "labels":
+        return [Secret("label", arm)]
+    is_targeted = table.find(roles.keys["propensity"]) is not None
+    return secrets_of_a_log(None if is_targeted else arm, total(""))
+
+
 def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
     """Each column without a role that should stay out of the context, with the reason."""
-    targets, later = {}, []
-    for role, kind in (("arm", "category"), ("label", "category"), ("reward", "number")):
-        if roles.kind != "table" and role in roles.keys:
-            targets[role] = _codes(TYPES[kind].read(table, str(roles.keys[role])))
+    rows = np.arange(0, table.rows, max(1, table.rows // SAMPLE_ROWS))
+    secrets, later = _secrets(table.take(rows), roles), []
     if roles.kind == "logged":
-        before = table.named_columns.index(str(roles.keys["arm"]))
+        before = table.named_columns.index(roles.arm_columns[0])
         later = table.named_columns[before:]
         if before < FEWEST_COLUMNS_BEFORE_THE_ARM or roles.keys["reward"] not in later:
             later = []
@@ -89,20 +151,9 @@ def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
         if _is_id(name, kind, values):
             yield name, "looks like an id"
             continue
-        codes = _codes(values) if kind in ("number", "category") else None
-        for role, target in targets.items() if codes is not None else ():
-            assert codes is not None
-            # A good predictor of a label is the point; only a copy of it is a leak.
-            telling = _share_explained(codes, target) > (NEARLY_ALL if role == "label" else TELLING)
-            if telling or (role == "reward" and _implies(codes, target)):
-                yield name, f"gives away the {'arm' if role == 'arm' else 'outcome'}"
-                break
-        else:
-            if name in later:
-                yield name, "stands after the arm, so may have been recorded after it"
-            elif (
-                roles.kind == "logged"
-                and rank(name, OUTCOME_WORDS) is not None
-                and len(name.split("_")) == 1
-            ):
-                yield name, "is named like an outcome"
+        if kind in ("number", "category") and (secret := given_away(values[rows], secrets)):
+            yield name, f"gives away the {'outcome' if secret == 'label' else secret}"
+        elif name in later:
+            yield name, "stands after the arm, so may have been recorded after it"
+        elif roles.kind == "logged" and rank(name, OUTCOME_WORDS) is not None and "_" not in name:
+            yield name, "is named like an outcome"

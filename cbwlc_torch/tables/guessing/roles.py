@@ -2,13 +2,18 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
+import polars as pl
 
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.tables.arms import MAX_ARMS_IN_A_COLUMN, PLACEHOLDER, arm_cells
+from cbwlc_torch.tables.arms import BARRED, MAX_ARMS_IN_A_COLUMN, PLACEHOLDER, arm_cells
+from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import parse_numbers
+from cbwlc_torch.tables.sums import parse_sum
 from cbwlc_torch.tables.table import Table
 
 # Likeliest first.
@@ -24,6 +29,7 @@ COST_WORDS = "cost\\w* paid usd eur dollars seconds latency cash"
 OUTCOME_WORDS = f"{REWARD_WORDS.replace(' score y', '')} {COST_WORDS} spend sales died"
 PROPENSITY_WORDS = "propensity pscore prob\\w* chance p"
 LABEL_WORDS = "label class target species digit category y"
+BLIND = "A BLIND GUESS"
 
 
 def rank(name: str, words: str) -> float | None:
@@ -50,19 +56,26 @@ def best(names: list[str], words: str) -> str | None:
 @dataclass
 class Roles:
     kind: str
-    keys: dict[str, object] = field(default_factory=dict)  # of the env
-    resources: dict[str, str] = field(default_factory=dict)
+    keys: dict[str, Any] = field(default_factory=dict)  # of the env
+    resources: dict[str, Any] = field(default_factory=dict)
     taken: set[str] = field(default_factory=set)  # columns that have a role
     incomplete: bool = False  # whether some outcome is missing
     notes: dict[str, str] = field(default_factory=dict)  # by key
+    arm_columns: list[str] = field(default_factory=list)  # or the label's
+    reward_terms: list[tuple[float, str]] = field(default_factory=list)
 
 
 class Guesser:
-    def __init__(self, table: Table) -> None:
-        self.table, self.names = table, table.named_columns
+    """`given` holds the keys of the env that the user has set. The rest is guessed from them."""
+
+    def __init__(self, table: Table, given: Mapping[str, Any] | None = None) -> None:
+        self.table, self.given = table, dict(given or {})
+        self.reward_terms = self._terms(self.given.get("reward"), "env.reward")
+        self.spoken_for = {table.resolve(n, key) for key, n in self._named_in_given()}
+        self.names = [name for name in table.named_columns if name not in self.spoken_for]
         self.levels: dict[str, int] = {}
         self.numeric: dict[str, tuple[float, float, bool]] = {}  # lowest, highest, any missing
-        for name in self.names:
+        for name in table.named_columns:
             cells = table.column(name)
             self.levels[name] = table.rows if cells.dtype.is_nested() else cells.n_unique()
             try:
@@ -78,27 +91,74 @@ class Guesser:
                     bool(np.isnan(values).any()),
                 )
 
+    def _terms(self, spec: Any, key: str) -> list[tuple[float, str]]:
+        if spec is None or isinstance(spec, Mapping):
+            return []
+
+        def is_name(name: str) -> bool:
+            return bool(self.table.find(name)) or name in (self.given.get("resources") or {})
+
+        parts = spec if isinstance(spec, list) else [spec]
+        terms = [term for part in parts for term in parse_sum(str(part), is_name, key)]
+        return [(weight, name) for weight, name in terms if name]
+
+    def _named_in_given(self) -> list[tuple[str, str]]:
+        given, resources = self.given, self.given.get("resources") or {}
+        named = [("env.reward", name) for _, name in self.reward_terms]
+        for spec in resources.values():
+            named += [("env.resources", name) for _, name in self._terms(spec, "env.resources")]
+        for key in ("arm", "label", "id", "propensity"):
+            value = given.get(key)
+            if value and not isinstance(value, Mapping) and value not in ("uniform", "estimate"):
+                named += [
+                    (f"env.{key}", n) for n in (value if isinstance(value, list) else [value])
+                ]
+        return [
+            (key, name)
+            for key, name in named
+            if PLACEHOLDER not in str(name) and (self.table.find(name) or name not in resources)
+        ]
+
     def guess(self) -> Roles:
-        table = self.table
+        roles = self._guess()
+        roles.taken |= self.spoken_for
+        roles.resources |= self.given.pop("resources", None) or {}
+        roles.keys |= self.given
+        roles.notes = {key: note for key, note in roles.notes.items() if key not in self.given}
+        roles.reward_terms = self._terms(roles.keys.get("reward"), "env.reward")
+        outcomes = [self.table.find(name) for _, name in roles.reward_terms]
+        roles.incomplete |= any(self.numeric.get(n, (0, 0, True))[2] for n in outcomes if n)
+        return roles
+
+    def _guess(self) -> Roles:
+        table, given = self.table, self.given
+        if "label" in given:
+            return self._labels(table.resolve(given["label"], "env.label"))
+        if any(PLACEHOLDER in name for _, name in self.reward_terms) and "arm" not in given:
+            return self._wide_from(next(n for _, n in self.reward_terms if PLACEHOLDER in n))
         most = min(MAX_ARMS_IN_A_COLUMN, max(3, table.rows // 2))
         few = [name for name in self.names if 2 <= self.levels[name] <= most]
         if table.format.kind in ("vw", "dsjson"):
             return self._logged("arm", "reward", "propensity")
         in_unit = [n for n, (low, high, _) in self.numeric.items() if low >= 0 and 0 < high <= 1]
+        in_unit = [name for name in in_unit if name in self.names]
         propensity = best(
             [n for n in in_unit if self.levels[n] != 2 or self.numeric[n][0] > 0], PROPENSITY_WORDS
         )
-        arm = best([name for name in few if name != propensity], ARM_WORDS)
-        if not (arm and propensity) and (wide := self._wide()):
+        arm = given.get("arm") or best([name for name in few if name != propensity], ARM_WORDS)
+        is_log = given.keys() & {"arm", "reward", "propensity", "id"}
+        if not (arm and propensity) and not is_log and (wide := self._wide()):
             return wide
-        outcomes = [name for name in self.numeric if name not in (arm, propensity)]
-        reward, label = best(outcomes, REWARD_WORDS), best(few, LABEL_WORDS)
+        outcomes = [n for n in self.numeric if n in self.names and n not in (arm, propensity)]
+        reward = given.get("reward") or best(outcomes, REWARD_WORDS)
+        label = None if is_log else best(few, LABEL_WORDS)
         if label and not propensity and not (arm and reward):
             return self._labels(label)
         reward = reward or next((n for n in reversed(outcomes) if self.levels[n] == 2), None)
         texts = [name for name in few if name not in self.numeric and self.levels[name] <= 100]
         if (
             not arm
+            and not is_log
             and self.names[-1] in few
             and (not reward or self.names[-1] in texts)
             and not best(outcomes, REWARD_WORDS)
@@ -117,9 +177,37 @@ class Guesser:
                     else "column of a few values that could be an arm or a label."
                 )
             )
-        return self._logged(arm, reward, propensity)
+        roles = self._logged(arm, reward, propensity)
+        is_drawn = propensity or "propensity" in given
+        id_ = given.get("id") or (None if is_drawn else self._id_of_long(roles.arm_columns[0]))
+        return self._long(roles, table.resolve(id_, "env.id")) if id_ else roles
 
-    def _wide(self) -> Roles | None:
+    def _id_of_long(self, arm: str) -> str | None:
+        """A column whose every value has exactly one row for each arm."""
+        for name in self.names:
+            if name != arm and 20 <= self.levels[name] == self.table.rows / self.levels[arm]:
+                pairs = pl.DataFrame([self.table.column(name), self.table.column(arm)])
+                if pairs.n_unique() == self.table.rows:
+                    return name
+        return None
+
+    def _long(self, log: Roles, id_: str) -> Roles:
+        long = Long(self.table, id_, log.arm_columns[0], None)
+        keys = {"id": id_, "arm": long.arm, "reward": log.keys["reward"]}
+        by_arm = {name for name in self.names if long.differing(name).any()}
+        notes = {key: note for key, note in log.notes.items() if key in keys}
+        return replace(log, kind="table", keys=keys, taken=log.taken | by_arm | {id_}, notes=notes)
+
+    def _wide_from(self, pattern: str) -> Roles:
+        shape = re.compile("(.+)".join(map(re.escape, pattern.split(PLACEHOLDER, 1))))
+        arms = self.given.get("arms") or [m[1] for m in map(shape.fullmatch, self.names) if m]
+        if not arms:
+            raise CbwlcError(f"{self.table.source}: no column fits the pattern {pattern!r}.")
+        roles = self._wide(arms=list(map(str, arms)), reward=pattern)
+        assert roles
+        return roles
+
+    def _wide(self, arms: list[str] | None = None, reward: str | None = None) -> Roles | None:
         """Families of columns such as quality_a, quality_b, with one member for each arm."""
         families: dict[str, dict[str, str]] = defaultdict(dict)
         for name in self.numeric:
@@ -129,48 +217,54 @@ class Guesser:
         stems = {
             p.replace(PLACEHOLDER, "").strip("_ .:-"): p for p, f in families.items() if len(f) > 1
         }
-        stem = best(list(stems), REWARD_WORDS)
-        if stem is None:
-            return None
-        arms = list(families[stems[stem]])
-        alike = {s: p for s, p in stems.items() if set(families[p]) == set(arms)}
-        if len(alike) == 1 and best(self.names, ARM_WORDS):
+        if reward is None:
+            if (stem := best(list(stems), REWARD_WORDS)) is None:
+                return None
+            reward, arms = stems[stem], self.given.get("arms") or list(families[stems[stem]])
+        alike = {s: p for s, p in stems.items() if set(families[p]) >= set(map(str, arms or ()))}
+        if len(alike) == 1 and best(self.names, ARM_WORDS) and "reward" not in self.given:
             return None  # a log with columns such as visits_web and visits_shop
-        roles = Roles("table", {"arms": arms, "reward": stems[stem]})
-        roles.resources = {s: p for s, p in alike.items() if s != stem and s != "reward"}
+        roles = Roles("table", {"arms": list(map(str, arms or ())), "reward": reward})
+        roles.resources = {s: p for s, p in alike.items() if p != reward and s != "reward"}
         roles.taken = {name for pattern in alike.values() for name in families[pattern].values()}
         roles.incomplete = any(self.numeric[name][2] for name in roles.taken)
         return roles
 
     def _labels(self, label: str) -> Roles:
         incomplete = arm_cells(self.table, [label]).has_nulls()
-        return Roles("labels", {"label": label}, taken={label}, incomplete=incomplete)
+        roles = Roles("labels", {"label": label}, {}, {label}, incomplete, arm_columns=[label])
+        if rank(label, LABEL_WORDS) is None:
+            roles.notes["label"] = f"{BLIND}: no column is named like a label, an arm or a reward"
+        return roles
 
-    def _logged(self, arm: str, reward: str, propensity: str | None) -> Roles:
-        roles, cells = Roles("logged", {"arm": arm, "reward": reward}), arm_cells(self.table, [arm])
+    def _logged(self, arm: Any, reward: Any, propensity: str | None) -> Roles:
+        columns = [self.table.resolve(n, "env.arm") for n in (arm if type(arm) is list else [arm])]
+        roles = Roles("logged", {"arm": arm, "reward": reward}, arm_columns=columns)
+        cells = arm_cells(self.table, columns, map(str, self.given.get("arms") or ()))
         for key, name, words in (("arm", arm, ARM_WORDS), ("reward", reward, REWARD_WORDS)):
-            if rank(name, words) is None:
-                roles.notes[key] = f"A BLIND GUESS: no column is named like the {key}. Set it"
-        after = self.names[self.names.index(arm) :]
+            if rank(str(name), words) is None:
+                roles.notes[key] = f"{BLIND}: no column is named like the {key}. Set it"
+        after = self.table.columns[self.table.columns.index(columns[0]) :]
         costs = [
             n
             for n in self.numeric
-            if n in after[1:] and n != reward and rank(n, COST_WORDS) is not None
+            if n in after[1:]
+            and n in self.names
+            and n != reward
+            and rank(n, COST_WORDS) is not None
         ]
         roles.resources = {name: name for name in costs}
-        roles.taken = {arm, reward, *costs, propensity or arm}
-        roles.incomplete = cells.has_nulls() or any(
-            self.numeric.get(n, (0, 0, True))[2] for n in (reward, *costs)
-        )
+        roles.taken = {*columns, str(reward), *costs, propensity or columns[0], BARRED}
+        roles.incomplete = cells.has_nulls() or any(self.numeric[n][2] for n in costs)
         counts = cells.drop_nulls().unique_counts().to_numpy()
         unevenness = ((counts - counts.mean()) ** 2 / counts.mean()).sum()
         is_even = unevenness < len(counts) + 4 * (2 * len(counts)) ** 0.5
         roles.keys["propensity"] = propensity or ("uniform" if is_even else "estimate")
         if not propensity:
             roles.notes["propensity"] = (
-                "the arms are about equally common; if they were not drawn at random, use estimate"
+                f"{BLIND}: the arms are about equally common. If not drawn at random, use estimate"
                 if is_even
-                else "no column holds it; if you know the chances, give them as {arm: chance}"
+                else f"{BLIND}: no column holds it. If you know the chances, give {{arm: chance}}"
             )
         if offer := self.table.find("available"):
             roles.taken.add(offer)
