@@ -253,3 +253,12 @@ def test_strict_plays_under_a_cap_of_zero_or_less_on_signed_use(cap):
     summary = Run(env, Recipe(model="means", budget="strict")).play()
     assert summary["limits"][0]["used"] <= cap
     assert summary["mean_reward"] > 0.45  # half the rounds at work would earn 0.55
+
+
+def test_one_unlucky_round_does_not_lose_to_an_arm_that_never_varies():
+    bandit, plays = Bandit(["steady", "better"], 300, model="means"), 0
+    for _ in range(300):
+        choice = bandit.choose()
+        plays += choice.arm == "better"
+        bandit.learn(choice.id, 0.1 if choice.arm == "steady" else 0.6 * (plays > 1))
+    assert plays > 250

@@ -23,7 +23,13 @@ def reward_unit(setup: Setup, budget: Budget) -> float:
     if setup.theory:
         setup.problem.reward.known_range("preset=paper")
         return setup.problem.reward.span or 1.0
-    return budget.ledger.spread(0) or setup.problem.reward.span or 1.0
+    seen, spread = budget.ledger.measures, budget.ledger.spread(0)
+    usual, tried = seen.count[:, 0].argmax(), seen.count[:, 0] > 0
+    if spread and not seen.scatter[usual, 0]:
+        # Rounds of an arm that never varies would shrink the unit, until one unlucky round of
+        # another arm looked like proof against it.
+        spread = max(spread, float(seen.mean[tried, 0].std()) * 2**0.5)
+    return spread or setup.problem.reward.span or 1.0
 
 
 @dataclass(frozen=True)
