@@ -229,8 +229,8 @@ class FileEnv(Env):
                 continue
             if secret := leaks.given_away(column.read(table, name), secrets):
                 warn(
-                    f"The context column {name!r} gives away the {secret}. If it is not known before "
-                    "the choice, take it out of env.context: the results would be too good to be true."
+                    f"The context column {name!r} gives away the {secret}. Unless it is known "
+                    "before the choice, take it out of env.context, or the results will mislead."
                 )
 
     def offered_to_a_policy(self) -> Tensor | None:

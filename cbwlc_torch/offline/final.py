@@ -123,8 +123,9 @@ class FinalModel:
                 prior[0, len(member.priors)] = PROPORTIONAL_EFFECTS
             for fold in range(FOLDS + 1):
                 rows = fold_of != fold
-                data = terms[rows, index], residual[rows, index], weight[rows]
-                weights[fold, :, index] = believed(*(tensor.numpy() for tensor in data), prior)
+                parts, left = terms[rows, index].numpy(), residual[rows, index].numpy()
+                row_weight = weight[rows].numpy()
+                weights[fold, :, index] = believed(parts, left, row_weight, prior)
         return torch.from_numpy(weights).float()
 
     def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:

@@ -135,7 +135,7 @@ class Ladder(FoldModels):
         logits = rungs.logits(context)
         curved = logits[1] + rungs.link.gain * output_of(self.networks[fold], context, logits[1])
         common, own, whole = map(rungs.outcomes, (*logits, curved))
-        return [common - means, own - common, rungs.stepped(context), whole - own]
+        return [common - means, own - common, rungs.stepped(context) - common, whole - own]
 
     def state_dict(self) -> dict[str, Any]:
         return {

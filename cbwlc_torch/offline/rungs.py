@@ -25,6 +25,8 @@ class Rungs:
     common_bias: Tensor  # [K, M]
     own: Tensor  # [K, M, D]
     own_bias: Tensor
+    beneath: Tensor  # the common model again, as it is once the steps are taken out
+    beneath_bias: Tensor
     steps: list[list[Step]]  # for each outcome
 
     @classmethod
@@ -37,21 +39,28 @@ class Rungs:
         offset, gain, precision, deviation, value = link.for_rounds(arm, sample.outcomes.float())
         precision = precision * (sample.fold != fold)[:, None]
         fits, steps = [], []
+
+        def common_to(m: int, values: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
+            target = Target(offset[:, m], gain[:, m], precision[:, m], values)
+            weights, bias = fit_linear(design, arm, arms, target, shared=True)
+            return (weights, bias), offset[:, m] + gain[:, m] * (design @ weights[0] + bias[arm])
+
         for m in range(value.shape[1]):
-            facts = gain[:, m], precision[:, m], value[:, m]
-            common = fit_linear(design, arm, arms, Target(offset[:, m], *facts), shared=True)
-            logit = offset[:, m] + gain[:, m] * (design @ common[0][0] + common[1][arm])
-            fits.append(
-                (*common, *fit_linear(design, arm, arms, Target(logit, *facts), shared=False))
-            )
+            common, logit = common_to(m, value[:, m])
+            left = Target(logit, gain[:, m], precision[:, m], value[:, m])
+            own = fit_linear(design, arm, arms, left, shared=False)
             chance, usual = logit.sigmoid(), offset[:, m].sigmoid()
             variance = (chance * (1 - chance) / (usual * (1 - usual))).clamp_(min=LEAST_VARIANCE)
             weight = (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
-            steps.append(find_steps(binned, arm, value[:, m] - chance, weight))
-        common_weights, common_bias, own, own_bias = (
-            torch.stack(parts, 1) for parts in zip(*fits, strict=True)
-        )
-        return cls(link, directions, common_weights, common_bias, own, own_bias, steps)
+            found, beneath = find_steps(binned, arm, value[:, m] - chance, weight), common
+            if found:  # the plane had tilted toward the steps
+                stepped = apply_steps(found, sample.context, arms).gather(1, arm[:, None])[:, 0]
+                beneath, logit = common_to(m, value[:, m] - stepped)
+                found = find_steps(binned, arm, value[:, m] - logit.sigmoid(), weight)
+            fits.append((*common, *own, *beneath))
+            steps.append(found)
+        weights: Any = (torch.stack(parts, 1) for parts in zip(*fits, strict=True))
+        return cls(link, directions, *weights, steps=steps)  # type: ignore[misc]
 
     def logits(self, context: Tensor) -> tuple[Tensor, Tensor]:
         """[n, K, M] by the common model, and by each arm's own."""
@@ -68,9 +77,12 @@ class Rungs:
         return self.link.low + self.link.span * logits.sigmoid()
 
     def stepped(self, context: Tensor) -> Tensor:
-        """What the steps add to the common model's outcomes."""
+        """The outcomes by the steps, and the common model beneath them."""
+        design = context if self.directions is None else context @ self.directions
+        beneath = (design @ self.beneath[0].T)[:, None] + self.beneath_bias
+        plane = self.outcomes(self.link.offset + self.link.gain * beneath)
         shares = [apply_steps(steps, context, len(self.own)) for steps in self.steps]
-        return self.link.span * torch.stack(shares, 2)
+        return plane + self.link.span * torch.stack(shares, 2)
 
     def to_plain(self) -> dict[str, Any]:
         link = {name: part.contiguous() for name, part in vars(self.link).items()}

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from cbwlc_torch.envs import LoggedEnv
 
-SIGNIFICANT = 2.0  # standard errors
+# Standard errors of a shortfall: where the log has tiny propensities, and where it shows none.
+LIKELY, SURPRISING = 2.0, 3.3
 WORTH_A_WARNING = 0.01
 
 
@@ -28,4 +29,5 @@ def unsupported_share(log: LoggedEnv, rows: Tensor, chosen: Tensor) -> float:
         return share
     weights = torch.where(chance < log.least_chance, 0, matched / chance)
     shortfall, error = 1 - weights.mean().item(), weights.std().item() / math.sqrt(len(rows))
-    return max(share, shortfall) if shortfall > SIGNIFICANT * error else share
+    hurdle = LIKELY if (chance < log.least_chance).any() else SURPRISING
+    return max(share, shortfall) if shortfall > hurdle * error else share

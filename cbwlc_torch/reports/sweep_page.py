@@ -90,7 +90,7 @@ def _policy_ranking(jobs: Sequence[Job], keys: Sequence[str]) -> list[Section]:
         "The best of many settings looks a little better than it is."
     )
     header = "", "settings", "reward", "gain over the best fixed mix", "runs"
-    rows = [(str(place), *row[1:]) for place, row in enumerate(sorted(ranked), 1)]
+    rows = [(str(place), *map(str, row[1:])) for place, row in enumerate(sorted(ranked), 1)]
     return [Section("Ranking of the final policies", [text], header, rows)] if rows else []
 
 

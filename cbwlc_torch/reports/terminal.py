@@ -105,9 +105,7 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
     say("")
     table(rows, ["", "total", "per row", "", "within"])
     if decided.intervals:
-        say(
-            "\nThe intervals rest on held-out rows of the log, and hold if these rows are like those."
-        )
+        say("\nThe intervals hold if these rows are like the log's.")
     else:
         say("\nPredictions for the chosen arms tend to flatter them; `cbwlc evaluate` does not.")
     say(f"Wrote {count:,} rows to {path}")
