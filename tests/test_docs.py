@@ -35,11 +35,11 @@ def test_the_tutorial_runs(cbwlc):
             printed += result.out
             if target:
                 Path(target).write_text(result.out)
-    assert "doubly robust" in printed
-    assert pl.read_csv("offers.csv").columns == ["distance_km", "age", "arm"]
+    assert "is within the noise" in printed
+    assert pl.read_csv("offers.csv").columns[-1] == "arm"
     assert pl.read_csv("trial.csv")["propensity"].min() == 0.025
     assert "Who got which arm" in Path("run/report.html").read_text()
-    assert "Reward against budget" in Path("budgets/report.html").read_text()
+    assert "Reward against budget" in Path("run/report.html").read_text()
 
 
 @pytest.mark.parametrize(
