@@ -1,6 +1,7 @@
 """The `cbwlc` command. Each command imports what it needs only when it runs."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -22,6 +23,9 @@ INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows code page lacks most characters
+            stream.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(
         "cbwlc", description="Contextual bandits that keep to budgets."
     )

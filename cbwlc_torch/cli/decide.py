@@ -50,6 +50,6 @@ def run(options: argparse.Namespace) -> None:
         seed=options.seed,
         format=given["env.format"],
     )
-    write_table(decided.rows, options.out)
+    write_table(decided.rows, options.out, decided.from_text)
     known = [resource.name for resource in policy.problem.resources if not resource.is_learned]
     terminal.show_allocation(decided, known, options.out)

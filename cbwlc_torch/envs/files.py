@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 import torch
 from torch import Tensor
 
@@ -20,6 +21,7 @@ from cbwlc_torch.tables import arms as arm_tables
 from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
+from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.reading.reader import read_table
@@ -182,12 +184,25 @@ class FileEnv(Env):
     def _context_columns(self) -> list[str]:
         if self.context is None:
             free = [name for name in self.table.named_columns if name not in self.used_columns]
-            return [name for name in free if not (self.long and self.long.differing(name).any())]
+            free = [name for name in free if not (self.long and self.long.differing(name).any())]
+            return free if self.encoder else list(filter(self._can_be_encoded, free))
         names = list(
             dict.fromkeys(self.table.resolve(n, "env.context") for n in as_list(self.context))
         )
         self._check_known_beforehand(names, "env.context")
         return names
+
+    def _can_be_encoded(self, name: str) -> bool:
+        if (
+            self.table.frame.collect_schema()[name].is_nested()
+            or self.table.stored(name, 1).dtype == pl.Binary
+        ):
+            try:
+                infer_type(self.table, name)
+            except CbwlcError as error:
+                warn(f"{str(error).partition(' Convert')[0]} It is left out.")
+                return False
+        return True
 
     def _check_known_beforehand(self, names: Sequence[str], key: str) -> None:
         if leaked := [name for name in names if name in self.used_columns - self.may_be_context()]:
@@ -243,7 +258,11 @@ class FileEnv(Env):
     def row_marks(self) -> Tensor:
         """A hash of each run of a few rows, by which a later evaluation knows these rows again in
         any file. Single rows would match by chance."""
-        mixers = 2 * np.random.RandomState(0).randint(2**62, size=self.contexts.width + 2) + 1
+        mixers = (
+            2
+            * np.random.RandomState(0).randint(2**62, size=self.contexts.width + 2, dtype=np.int64)
+            + 1
+        )
         marks = []
         for rows, context in self.contexts.chunks(self.usable_rows, len(self.problem.arms)):
             cells = torch.cat([context, torch.stack([t.float() for t in self.marked(rows)], 1)], 1)

@@ -87,9 +87,11 @@ def _result(
 def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
     """The env's problem under those of `limits` that it can measure, and its rows' groups."""
     names = [resource.name for resource in env.problem.resources]
-    problem = env.problem.with_limits(
-        [limit for limit in limits if limit.resource in names], len(env.usable_rows)
-    )
+    measured, rows = [c for c in limits if c.resource in names], len(env.usable_rows)
+    try:
+        problem = env.problem.with_limits(measured, rows)
+    except CbwlcError:  # they contradict each other, so there is no mix to compare with
+        problem = env.problem.with_limits([], rows)
     groups = read_groups(env.table, problem.group_limits)[0]
     return problem, None if groups is None else groups[env.usable_rows]
 

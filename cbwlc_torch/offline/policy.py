@@ -1,5 +1,7 @@
 """A trained model applied to a whole table: to allocate its rows, or to estimate its worth."""
 
+import contextlib
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,6 +11,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cbwlc_torch import resources
 from cbwlc_torch.budgets import HardStop, Strict
 from cbwlc_torch.core.limits import Limit, changed_limits
 from cbwlc_torch.core.names import fold
@@ -30,6 +33,8 @@ from cbwlc_torch.offline.new_rows import NewRows
 from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.tables.numbers import fits_its_marks
+from cbwlc_torch.tables.reading import decoding
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
@@ -42,6 +47,7 @@ class Decided:
     totals: dict[str, float]  # of the reward and each resource, as expected
     limits: tuple[Limit, ...]
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95%, if learned
+    from_text: bool = False  # whether the data came from a format without types
 
 
 class Policy:
@@ -114,6 +120,24 @@ class Policy:
             ) from error
         return plan, calibration.totals(played(population.outcomes, plan.arm))
 
+    def _read(self, data: Any, format: Mapping[str, Any]) -> Table:
+        """With the run's `env.format` if that fits the new file, and else with none of it."""
+        stored = {
+            key: value
+            for key, value in (self._env.get("format") or {}).items()
+            if value is not None
+        }
+        if stored.keys() - format.keys() and isinstance(data, str | os.PathLike):
+            with contextlib.suppress(CbwlcError):
+                if stored.get("encoding") and decoding.is_unicode(
+                    resources.resolve(os.fspath(data))
+                ):
+                    del stored["encoding"]
+                table = read_table(data, stored | dict(format))
+                if all(map(table.find, self._encoder.names)) and fits_its_marks(table):
+                    return table
+        return read_table(data, format)
+
     def decide(
         self,
         data: Any,
@@ -126,7 +150,7 @@ class Policy:
         """Give each row of a file or frame an arm. Total bounds apply to these rows."""
         explore, seed = number("explore", explore, 0, 1), whole("seed", seed, 0)
         applied = self.limits_with(limits)
-        new = NewRows(read_table(data, format), self._env, self.problem)
+        new = NewRows(self._read(data, format or {}), self._env, self.problem)
         rows, problem = (
             torch.arange(new.table.rows),
             self.problem.with_limits(applied, new.table.rows),
@@ -147,6 +171,7 @@ class Policy:
             totals | {name: estimate.mean for name, estimate in learned.items()},
             applied,
             {name: (estimate.low, estimate.high) for name, estimate in learned.items()},
+            new.whole.is_text,
         )
 
     def evaluate(self, limits: Limits | None = None, **keys: Any) -> dict[str, Any]:
@@ -177,8 +202,12 @@ class Policy:
     def _choose_in(self, env: FileEnv, limits: tuple[Limit, ...]) -> Tensor:
         """The arms for the env's usable rows, as the env numbers them."""
         rows, arms = env.usable_rows, self.problem.arms
-        in_env = {fold(arm): index for index, arm in enumerate(env.problem.arms)}
-        as_there = torch.tensor([in_env.get(fold(arm), -1) for arm in arms])
+        # A Vowpal Wabbit action is named by its features, in whichever order its log has them.
+        in_env = {(*sorted(fold(arm).split()),): k for k, arm in enumerate(env.problem.arms)}
+        exact = {fold(arm): k for k, arm in enumerate(env.problem.arms)}
+        as_there = torch.tensor(
+            [exact.get(fold(a), in_env.get((*sorted(fold(a).split()),), -1)) for a in arms]
+        )
         offered = env.offered_to_a_policy()
         available = None if offered is None else offered[rows][:, as_there] & (as_there >= 0)
         if available is not None and not available.any(1).all():

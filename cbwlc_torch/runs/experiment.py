@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from cbwlc_torch.evaluation import Benchmarks
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import checkpoints, warm_starts
 from cbwlc_torch.runs.run import Run
+from cbwlc_torch.tables.reading.parts import files_of
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (
@@ -101,6 +103,18 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     return run
 
 
+def _digest(path: Path) -> str | None:
+    """Of a file; or of the names and contents of a table's parts."""
+    digests = {}
+    for part in files_of(path):
+        with part.open("rb") as file:
+            digests[part] = hashlib.file_digest(file, "sha256").hexdigest()
+    if path in digests or not digests:
+        return digests.get(path)
+    listing = [(part.parts[-3:], digest) for part, digest in digests.items()]
+    return hashlib.sha256(repr(listing).encode()).hexdigest()
+
+
 def fingerprints(env: Mapping[str, Any]) -> dict[str, str | None]:
     """A hash of each data file that the env's config names; None for one that cannot be read."""
     features = env.get("arm_features")
@@ -111,9 +125,8 @@ def fingerprints(env: Mapping[str, Any]) -> dict[str, str | None]:
     ):
         if isinstance(path, str):
             try:
-                with resources.resolve(path).open("rb") as file:
-                    found[path] = hashlib.file_digest(file, "sha256").hexdigest()
-            except OSError:
+                found[path] = _digest(resources.resolve(path))
+            except (OSError, CbwlcError):
                 found[path] = None
     for phase in env.get("phases") or ():
         found |= fingerprints(phase)

@@ -2,12 +2,13 @@
 
 import contextlib
 import json
-import sys
+import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
 import yaml
 
 from cbwlc_torch.core import atomic
@@ -71,22 +72,20 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keeps two processes from running in one folder. The lock ends with its process."""
-        if sys.platform == "win32":
-            yield
-            return
-        import fcntl
-        import os
-
-        descriptor = os.open(self.path, os.O_RDONLY)
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
         try:
-            with contextlib.suppress(OSError):  # some network file systems have no locks
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    raise CbwlcError(f"{self.path} is being run by another process.") from None
+            lock.acquire()
+        except filelock.Timeout:
+            raise CbwlcError(f"{self.path} is being run by another process.") from None
+        except (OSError, NotImplementedError):
+            pass  # the folder is read-only, or on a network file system without locks
+        try:
             yield
         finally:
-            os.close(descriptor)
+            lock.release()
+            if self.summary.exists() or not self.checkpoint.exists():  # nothing is left to guard
+                with contextlib.suppress(OSError):
+                    os.unlink(lock.lock_file)
 
     def read_config(self) -> dict[str, Any]:
         try:

@@ -37,7 +37,7 @@ def arm_cells(table: Table, columns: Sequence[str], listed: Iterable[str] = ()) 
     no_arm = list(MISSING - parts | {""})
     joined = None
     for name in columns:
-        part = table.column(name).cast(pl.String).str.strip_chars()
+        part = table.text(name).str.strip_chars()
         part = part.set(part.str.to_lowercase().is_in(no_arm).fill_null(False), None)
         joined = part if joined is None else joined + JOINER + part
     assert joined is not None
@@ -79,8 +79,6 @@ def arm_indices(table: Table, column: str, cells: pl.Series, arms: Sequence[str]
 
 
 def _listed(cell: Any) -> list[str]:
-    if not isinstance(cell, str):
-        return [arm_name(name) for name in cell]
     try:
         names = json.loads(cell) if cell.startswith("[") else re.split(r"[|;,]", cell)
     except ValueError:
@@ -98,9 +96,7 @@ class Availability:
 
     def _offers(self) -> tuple[list[list[str] | None], np.ndarray]:
         """The distinct lists, and which one each row has. An empty cell offers every arm."""
-        cells = self.table.column(self.columns[0])
-        if cells.dtype != pl.List:
-            cells = cells.cast(pl.String).str.strip_chars().replace("", None)
+        cells = self.table.text(self.columns[0]).str.strip_chars().replace("", None)
         frame = cells.alias("cell").to_frame()
         distinct = frame.unique(maintain_order=True).with_row_index()
         which = frame.join(distinct, "cell", "left", nulls_equal=True, maintain_order="left")
@@ -145,3 +141,10 @@ class Availability:
             self.columns[0], np.asarray(~mask.any(1)), "leaves this row with no available arm."
         )
         return mask
+
+
+def arm_features(*arguments: Any) -> Any:
+    """The released name of `encoding.arm_features`, which loads PyTorch only when it is called."""
+    from cbwlc_torch.tables.encoding import arm_features as home
+
+    return home.arm_features(*arguments)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from cbwlc_torch.tables.arms import arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.table import Table
@@ -19,7 +18,7 @@ class Long:
         self.arms = list(arms or distinct_arms(table.source, cells))
         columns = arm_indices(table, self.arm, cells, self.arms)
         table.refuse(self.arm, columns < 0, "is no arm, and a long table needs one in every row.")
-        ids = table.column(self.id).cast(pl.String).str.strip_chars()
+        ids = table.text(self.id).str.strip_chars()
         table.refuse(self.id, ids.fill_null("") == "", "is no id.")
         self.first = np.flatnonzero(ids.is_first_distinct().to_numpy())
         self.owner = ids.replace_strict(ids[self.first], np.arange(len(self.first))).to_numpy()
@@ -30,7 +29,7 @@ class Long:
 
     def differing(self, column: str) -> np.ndarray:
         """The rows in which `column` is not as in the id's first row."""
-        cells = self.table.column(column)
+        cells = self.table.text(column)
         return cells.ne_missing(cells.gather(self.first[self.owner])).to_numpy()
 
     def one_row_each(self) -> Table:

@@ -30,6 +30,10 @@ def tidy(cells: pl.Series, missing: frozenset[str] = NO_NUMBER) -> pl.Series:
 
 def _bare(text: pl.Series) -> pl.Series:
     """Digits, signs and separators only."""
+    if text.str.contains("[\uff01-\uff5e]").any():  # full-width digits and signs
+        text = text.str.replace_many(
+            [chr(c + 0xFEE0) for c in range(33, 127)], [chr(c) for c in range(33, 127)]
+        )
     return (
         text.replace(TRUTHS)
         .str.replace_all(CURRENCY, "")
@@ -53,7 +57,7 @@ def _file_marks(table: Table) -> set[str]:
     sample = table.frame.head(EVIDENCE_ROWS).collect().get_columns()[:EVIDENCE_COLUMNS]
     marks: set[str] = set()
     for cells in (cells for cells in sample if cells.dtype == pl.String):
-        bare = _bare(tidy(cells))
+        bare = _bare(tidy(cells.alias("cell")))
         if (bare.str.contains(STYLES["."]) | bare.str.contains(STYLES[","])).all():
             marks |= _marks_shown(bare)
     return marks
@@ -88,7 +92,13 @@ def parse_numbers(
         return cells.cast(pl.Float64).to_numpy(), np.zeros(len(cells), bool)
     if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object):
         return np.full(len(cells), np.nan), np.ones(len(cells), bool)
-    cells = cells.cast(pl.String)
+    if (typed := table.typed_numbers(name, rows)) is not None:
+        values, is_text = _parse_text(table, name, cells.set(pl.Series(~np.isnan(typed)), None))
+        return np.where(np.isnan(typed), values, typed), is_text
+    return _parse_text(table, name, cells.cast(pl.String))
+
+
+def _parse_text(table: Table, name: str, cells: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     values = cells.cast(pl.Float64, strict=False)
     plain = table.format.decimal == "." or (
         not table.format.decimal and table.format.delimiter in (",", None)
@@ -108,7 +118,7 @@ def parse_numbers(
         else bare.str.replace_all(".", "", literal=True).str.replace(",", ".")
     )
     # An exponent, unlike a division, gives the very float that 0.07 would for 7%.
-    digits = (digits + "e-2").zip_with(text.str.ends_with("%").fill_null(False), digits)
+    digits = (digits + "e-2").zip_with(text.str.contains("[%\uff05]$").fill_null(False), digits)
     values = digits.cast(pl.Float64, strict=False).set(~readable, None)
     signs = text.filter(readable).str.extract(r"(\p{Sc})").drop_nulls().unique(maintain_order=True)
     if len(signs) > 1:
@@ -125,3 +135,8 @@ def read_numbers(table: Table, name: str, advice: str = "") -> np.ndarray:
     table.refuse(name, is_text, f"is not a number.{advice}")
     table.refuse(name, np.abs(values) > 1e30, "is infinite, or too large to compute with.")
     return values
+
+
+def fits_its_marks(table: Table) -> bool:
+    """False if the table's numbers can only be read with another decimal mark than its format's."""
+    return not table.format.decimal or _file_marks(table) != {".", ","} - {table.format.decimal}

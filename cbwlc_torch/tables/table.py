@@ -10,6 +10,7 @@ import polars as pl
 
 from cbwlc_torch.core.names import arm_name, fold
 from cbwlc_torch.errors import CbwlcError, unknown
+from cbwlc_torch.tables.cells import MIXED, NUMBER, as_text, usable
 from cbwlc_torch.tables.reading.format import Format
 
 MAX_ROWS = 200_000_000
@@ -17,6 +18,11 @@ MAX_COLUMNS = 20_000
 MAX_FIELD = 1_000_000
 GUARDED = r"^'([=+\-@\t\r\n])"  # how a CSV file keeps text from being taken for a formula
 UNNAMED = re.compile(r"unnamed(: \d+|_\d+)?", re.IGNORECASE)
+POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
+
+
+class NoRows(CbwlcError):
+    """A file has no data rows. Among the parts of a table, that is no mistake."""
 
 
 def loose(name: str) -> str:
@@ -43,13 +49,14 @@ class Table:
     recodes: dict[str, dict[str, str | None]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None  # where each row stood, if some were left out
     spill: Any = None  # keeps a large file's temporary copy alive
+    parts: Sequence[tuple[str, int]] = ()  # the files that it was joined from, and their rows
 
     def __post_init__(self) -> None:
         self.columns = self.frame.collect_schema().names()
         self._known = set(self.columns)
         check_size(self.source, self.rows, len(self.columns))
         if not self.rows or not self.columns:
-            raise CbwlcError(f"{self.source} is empty: it has no data rows.")
+            raise NoRows(f"{self.source} is empty: it has no data rows.")
 
     @property
     def named_columns(self) -> list[str]:
@@ -79,18 +86,37 @@ class Table:
                 for old, new in changes.items()
             }
 
-    def column(self, name: str, rows: int | None = None) -> pl.Series:
-        """The whole column, or its first `rows` cells."""
-        # By position, since Polars reads some names as patterns.
-        selected = self.frame.select(pl.nth(self.columns.index(name)))
+    @property
+    def is_text(self) -> bool:
+        """Whether the cells came without types. Only then is a type ever guessed."""
+        return self.format.kind == "csv"
+
+    def stored(self, name: str, rows: int | None = None) -> pl.Series:
+        """The whole column as it came, or its first `rows` cells."""
+        # By position, and under a plain name, since Polars reads some names as patterns.
+        selected = self.frame.select(pl.nth(self.columns.index(name)).alias("cell"))
         try:
             cells = (selected if rows is None else selected.head(rows)).collect().to_series()
-        except pl.exceptions.PolarsError as error:
+        except POLARS_ERRORS as error:
             raise CbwlcError(f"{self.source}, column {name!r} cannot be read: {error}") from error
-        if self.format.kind == "csv" and cells.str.starts_with("'").any():
+        if self.is_text and cells.str.starts_with("'").any():
             cells = cells.str.replace(GUARDED, "$1")
+        return cells
+
+    def text(self, name: str) -> pl.Series:
+        return as_text(self.column(name))
+
+    def typed_numbers(self, name: str, rows: int | None = None) -> np.ndarray | None:
+        """Of a mixed column: the cells that came as numbers, and NaN for the others."""
+        if self.is_text or name in self.recodes or self.frame.collect_schema()[name] != MIXED:
+            return None
+        return self.stored(name, rows).struct.field(NUMBER).to_numpy()
+
+    def column(self, name: str, rows: int | None = None) -> pl.Series:
+        """The same as numbers, dates, vectors or text, and recoded."""
+        cells = usable(self.stored(name, rows))
         if changes := self.recodes.get(name):
-            cells = cells.cast(pl.String).fill_null("")
+            cells = as_text(cells).fill_null("")
             spellings = [value for value in cells.unique() if fold(value) in changes]
             cells = cells.replace({value: changes[fold(value)] for value in spellings})
         return cells
@@ -108,6 +134,10 @@ class Table:
         """Rows count from 1 below the header, as people count them."""
         line = "" if self.lines is None else f" (line {self.lines[row]})"
         number = row if self.file_rows is None else self.file_rows[row]
+        for source, rows in self.parts:
+            if number < rows:
+                return f"{source}, row {number + 1}"
+            number -= rows
         return f"{self.source}, row {number + 1}{line}"
 
     def cell_error(self, name: str, row: int, problem: str) -> CbwlcError:

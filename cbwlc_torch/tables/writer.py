@@ -1,7 +1,9 @@
 """Writing a table back for people, with their text still text."""
 
+import datetime
+import decimal
 import gzip
-import json
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,6 +12,7 @@ import polars as pl
 
 from cbwlc_torch.core import atomic
 from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.tables.cells import EXACT_INTEGERS, KIND, MIXED, as_text, json_text, originals
 from cbwlc_torch.tables.table import Table, loose
 
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".tsv.gz", ".parquet", ".jsonl", ".xlsx")
@@ -30,40 +33,53 @@ def with_columns(
             while loose(label) in taken:
                 label = f"old_{label}"
             warn(f"The data's own column {name!r} is kept as {label!r}.")
-        columns.append(table.column(name).alias(label))
+        cells = table.stored(name)
+        if cells.dtype == MIXED:  # Polars has no type for cells of several types
+            kinds = set(cells.struct.field(KIND).drop_nulls().unique())
+            is_text = kinds <= {"label", "str"}
+            cells = as_text(cells) if is_text else pl.Series(originals(cells), dtype=pl.Object)
+        columns.append(cells.alias(label))
     return pl.DataFrame([*columns, *(cells.alias(name) for name, cells in added.items())])
 
 
-def _flat(cells: pl.Series) -> pl.Series:
-    if cells.dtype.is_nested():
-        texts = [
-            None if cell is None else json.dumps(cell, default=str) for cell in cells.to_list()
-        ]
-        return pl.Series(cells.name, texts, pl.String)
-    return cells.cast(pl.String) if cells.dtype in (pl.Categorical, pl.Enum) else cells
-
-
 def _guarded(cells: pl.Series) -> pl.Series:
-    """An apostrophe keeps a spreadsheet from running a cell. Our reader takes it off again."""
-    if cells.dtype == pl.String:
+    """As CSV can hold it. An apostrophe keeps a spreadsheet from running a cell, and our reader
+    takes it off again."""
+    name, dtype = cells.name, cells.dtype
+    if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Date, pl.Datetime, pl.Time)):
+        cells = as_text(cells)
         risky = cells.str.contains(FORMULA) & ~cells.str.contains(HARMLESS)
-        cells = (
-            ("'" + cells)
-            .zip_with(risky.fill_null(False), cells)
-            .alias(cells.name)
-            .replace("", None)
-        )
-    return cells.alias("'" + cells.name) if re.match(FORMULA, cells.name) else cells
+        cells = ("'" + cells).zip_with(risky.fill_null(False), cells).replace("", None)
+    return cells.alias("'" + name if re.match(FORMULA, name) else name)
 
 
 def _typed(cells: pl.Series) -> pl.Series:
-    """Text that is plainly numbers, as numbers. Never the arm, a code like 007, or a long id."""
+    """A text file's column as numbers, if it is written just as those numbers would be.
+
+    So never the arm, a code like 007 or 1.10, or a long id.
+    """
     if cells.dtype != pl.String or cells.name == "arm":
         return cells
-    present = cells.replace("", None)
-    if not present.str.contains(r"^-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:e[+-]?\d+)?$").all():
+    present = cells.alias("cell").replace("", None)
+    pattern = r"^(?:0|-?[1-9]\d{0,14}|-?(?:0|[1-9]\d{0,14})\.(?:0|\d{0,16}[1-9])"
+    pattern += r"|-?[1-9](?:\.\d*[1-9])?e-\d\d?)$"
+    if not present.str.contains(pattern).all():
         return cells
-    return present.cast(pl.Float64 if present.str.contains(r"[.e]").any() else pl.Int64)
+    return present.cast(pl.Float64 if present.str.contains(r"[.e]").any() else pl.Int64).alias(
+        cells.name
+    )
+
+
+def _fits_a_sheet(value: object) -> bool:
+    """Its numbers are doubles, and its moments have no time zone and start in 1900."""
+    if isinstance(value, int):
+        return abs(value) <= EXACT_INTEGERS // 10
+    if isinstance(value, decimal.Decimal):
+        return decimal.Decimal(repr(float(value))) == value
+    if isinstance(value, datetime.date):
+        return value.year >= 1900 and getattr(value, "tzinfo", None) is None
+    is_time = isinstance(value, datetime.time | datetime.timedelta)
+    return value is None or is_time or (isinstance(value, float) and math.isfinite(value))
 
 
 def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
@@ -78,8 +94,10 @@ def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
     sheet = book.create_sheet()
 
     def cell(value: object) -> object:
-        if value is None or isinstance(value, int | float):
+        if _fits_a_sheet(value):
             return value
+        value = json_text(value) if isinstance(value, list | dict) else value
+        value = value.hex() if isinstance(value, bytes) else value
         text = ILLEGAL_CHARACTERS_RE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
         if len(text) > CELL_CHARACTERS:
             raise CbwlcError(f"{text[:40]!r} is too long for a sheet. Write CSV or Parquet.")
@@ -87,7 +105,7 @@ def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
         written.data_type = "s"
         return written
 
-    for row in (frame.columns, *frame.iter_rows()):
+    for row in (frame.columns, *zip(*(cells.to_list() for cells in frame), strict=True)):
         sheet.append(list(map(cell, row)))
     book.save(path)
 
@@ -99,15 +117,28 @@ def check_ending(path: Path) -> str:
     raise CbwlcError(f"{path}: the name must end in one of {', '.join(ENDINGS)}.")
 
 
-def write_table(frame: pl.DataFrame, path: Path) -> None:
+def write_table(frame: pl.DataFrame, path: Path, from_text: bool = True) -> None:
+    """Only a frame that came `from_text` has its columns of numbers turned into numbers."""
     ending = check_ending(path)
-    with atomic.replacing(path) as draft, draft.open("wb") as file:
-        if ending in (".parquet", ".jsonl"):
-            typed = pl.DataFrame(list(map(_typed, frame)))
-            typed.write_parquet(file) if ending == ".parquet" else typed.write_ndjson(file)
-        elif ending == ".xlsx":
-            _write_xlsx(pl.DataFrame([_typed(_flat(cells)) for cells in frame]), draft)
-        else:
-            text = pl.DataFrame([_guarded(_flat(cells)) for cells in frame])
-            content = text.write_csv(separator="\t" if ".tsv" in ending else ",").encode()
-            file.write(gzip.compress(content, 6) if ending.endswith(".gz") else content)
+    if from_text and ending in (".parquet", ".jsonl", ".xlsx"):
+        frame = pl.DataFrame(list(map(_typed, frame)))
+    with atomic.replacing(path) as draft:
+        if ending == ".xlsx":
+            _write_xlsx(frame, draft)
+            return
+        with draft.open("wb") as file:
+            if ending == ".parquet":
+                columns = [as_text(c).alias(c.name) if c.dtype == pl.Object else c for c in frame]
+                pl.DataFrame(columns).write_parquet(file)
+            elif ending == ".jsonl":
+                for row in zip(*(cells.to_list() for cells in frame), strict=True):
+                    cells = [
+                        None if isinstance(v, float) and not math.isfinite(v) else v for v in row
+                    ]
+                    file.write(
+                        json_text(dict(zip(frame.columns, cells, strict=True))).encode() + b"\n"
+                    )
+            else:
+                text = pl.DataFrame(list(map(_guarded, frame)))
+                content = text.write_csv(separator="\t" if ".tsv" in ending else ",").encode()
+                file.write(gzip.compress(content, 6) if ending.endswith(".gz") else content)

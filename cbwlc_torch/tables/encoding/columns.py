@@ -203,7 +203,7 @@ class Category(Vocabulary):
 
     @classmethod
     def read(cls, table: Table, name: str) -> pl.Series:
-        return table.column(name).cast(pl.String).fill_null("").alias("cell")
+        return table.text(name).fill_null("").alias("cell")
 
     @classmethod
     def fit(cls, name: str, values: pl.Series) -> Self:

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.cells import KIND, MIXED
 from cbwlc_torch.tables.dates import looks_like_dates
 from cbwlc_torch.tables.numbers import parse_numbers, tidy
 from cbwlc_torch.tables.table import Table
@@ -19,14 +20,21 @@ def infer_type(table: Table, name: str) -> str:
         return table.types[name]
     cells = table.column(name, SAMPLE_ROWS)
     if cells.dtype in (pl.List, pl.Array):
+        if cells.dtype == pl.List and cells.list.len().drop_nulls().n_unique() > 1:
+            raise CbwlcError(
+                f"{table.source}, column {name!r}: lists of several lengths cannot be a context."
+            )
         return "embedding"
     if cells.dtype.is_numeric() or cells.dtype in (pl.Boolean, pl.Null):
         return "number"
-    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Object, pl.Duration):
+    stored = table.stored(name, SAMPLE_ROWS)
+    kinds = set(stored.struct.field(KIND).drop_nulls().unique()) if stored.dtype == MIXED else set()
+    if stored.dtype in (pl.Binary, pl.Object) or (stored.dtype == pl.Struct and not kinds):
         raise CbwlcError(
-            f"{table.source}, column {name!r}: {cells.dtype} cannot be a context. Convert it, or "
+            f"{table.source}, column {name!r}: {stored.dtype} cannot be a context. Convert it, or "
             "leave it out of env.context."
         )
+    may_be_numbers = table.is_text or name in table.recodes or kinds & {"int", "float", "bool"}
     rows: int | None = SAMPLE_ROWS
     text = tidy(cells).drop_nulls()
     if not len(text):  # the column starts with a long gap
@@ -37,7 +45,8 @@ def infer_type(table: Table, name: str) -> str:
         return "date"
     if text.str.contains(r"^\[[-+\d\s.,e]*\d[\s.]*\]$").sum() > MOSTLY * len(text):
         return "embedding"
-    if not text.str.contains(r"^0\d+$").any():  # leading zeros mark a code, such as a postcode
+    # Leading zeros mark a code, such as a postcode.
+    if may_be_numbers and not text.str.contains(r"^0\d+$").any():
         values, is_text = parse_numbers(table, name, rows)
         is_flag = text.str.contains(r"\d").sum() < len(text) / 2  # as in Y, N and a rare U
         if np.count_nonzero(~np.isnan(values)) >= MOSTLY * len(text) and not (

@@ -186,7 +186,7 @@ class Guesser:
         """A column whose every value has exactly one row for each arm."""
         for name in self.names:
             if name != arm and 20 <= self.levels[name] == self.table.rows / self.levels[arm]:
-                pairs = pl.DataFrame([self.table.column(name), self.table.column(arm)])
+                pairs = pl.DataFrame({"id": self.table.text(name), "arm": self.table.text(arm)})
                 if pairs.n_unique() == self.table.rows:
                     return name
         return None

@@ -1,15 +1,20 @@
 """From a file's bytes to its text, for data and task files alike."""
 
+import bz2
 import codecs
+import contextlib
 import gzip
+import importlib
 import io
+import lzma
 import re
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.tables.reading.kinds import matching
 
 Result = TypeVar("Result")
 
@@ -24,16 +29,49 @@ MARKS = (
 )
 CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
 CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950"]
+COMPRESSIONS = {
+    rb"\x1f\x8b": "gzip",
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": "bzip2",
+    rb"\xfd7zXZ": "xz",
+    rb"\x28\xb5\x2f\xfd": "zstd",
+}
+
+
+def compression(path: Path) -> str | None:
+    with path.open("rb") as file:
+        return matching(COMPRESSIONS, file.read(10))
+
+
+def _zstd(path: Path) -> Any:
+    try:
+        zstd = importlib.import_module("backports.zstd")
+    except ImportError as error:
+        raise CbwlcError(
+            f"{path} is compressed with zstd. To read it: pip install 'cbwlc-torch[formats]'"
+        ) from error
+    return zstd.open(path)
 
 
 def open_bytes(path: Path) -> IO[bytes]:
-    """The file's content, unzipped if it is gzipped, whatever its name."""
+    """The file's content, unpacked if it is compressed, whatever its name."""
+    openers: dict[Any, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open, "zstd": _zstd}
     try:
-        with path.open("rb") as file:
-            zipped = file.read(2) == b"\x1f\x8b"
-        return gzip.open(path) if zipped else path.open("rb")  # type: ignore[return-value]
+        return openers[kind](path) if (kind := compression(path)) else path.open("rb")
     except OSError as error:
         raise CbwlcError(f"{path}: cannot be read: {error.strerror}.") from error
+
+
+@contextlib.contextmanager
+def worded_damage(source: object) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        kinds = (EOFError, OSError, zlib.error, lzma.LZMAError)
+        if not isinstance(error, kinds) and type(error).__name__ != "ZstdError":
+            raise
+        if getattr(error, "strerror", None):
+            raise CbwlcError(f"{source} cannot be read: {error}.") from error
+        raise CbwlcError(f"{source} is a damaged gzip, bzip2, xz or zstd file: {error}.") from error
 
 
 def _unicode_encoding(start: bytes) -> str:
@@ -97,15 +135,28 @@ def read_lines(
 ) -> Result:
     """Hand the file's lines to `consume`, and once more if UTF-8 fails part of the way."""
     try:
-        with open_bytes(path) as file:
-            chosen = encoding or _unicode_encoding(file.read(4096))
-        try:
-            return consume(_lines(path, chosen))
-        except UnicodeDecodeError:
-            if encoding or chosen != "utf-8-sig":
-                raise
-        return consume(_lines(path, _code_page(path, remedy)))
+        with worded_damage(path):
+            with open_bytes(path) as file:
+                start = file.read(4096)
+            chosen = encoding or _unicode_encoding(start)
+            if (
+                chosen == "utf-8-sig"
+                and len(re.findall(rb"[\0-\x08\x0e-\x19]", start)) > len(start) / 50
+            ):
+                raise CbwlcError(f"{path} is not a text file, nor in any format that can be read.")
+            try:
+                return consume(_lines(path, chosen))
+            except UnicodeDecodeError:
+                if encoding or chosen != "utf-8-sig":
+                    raise
+            return consume(_lines(path, _code_page(path, remedy)))
     except UnicodeError as error:
         raise CbwlcError(f"{path} cannot be decoded ({error}); {remedy}.") from error
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise CbwlcError(f"{path} is a damaged gzip file: {error}.") from error
+
+
+def is_unicode(path: Path) -> bool:
+    """Whether the file's start shows it: by a mark, or by letters beyond ASCII that are UTF-8."""
+    with worded_damage(path), open_bytes(path) as file:
+        start = file.read(SAMPLE_BYTES)
+    is_utf8 = not start.isascii() and "\ufffd" not in start.decode(errors="replace")[:-1]
+    return is_utf8 or _unicode_encoding(start) != "utf-8-sig"

@@ -1,33 +1,41 @@
 """The one reader that every command uses."""
 
 import itertools
+import lzma
 import os
 import re
+import tempfile
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-import polars as pl
+from typing import IO, Any
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
-from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.reading import decoding
+from cbwlc_torch.errors import CbwlcError, quoted, unknown
+from cbwlc_torch.tables.reading import decoding, kinds
 from cbwlc_torch.tables.reading.delimited import read_delimited
 from cbwlc_torch.tables.reading.format import Format
+from cbwlc_torch.tables.reading.frames import as_frame, from_frame, read_columnar
+from cbwlc_torch.tables.reading.parts import files_of, is_clutter, read_parts
 from cbwlc_torch.tables.reading.records import from_records, json_objects
+from cbwlc_torch.tables.reading.statistical import read_arff, read_statistical
 from cbwlc_torch.tables.reading.vowpal import read_vowpal
 from cbwlc_torch.tables.reading.xlsx import read_xlsx
-from cbwlc_torch.tables.table import Table, header_names
+from cbwlc_torch.tables.table import Table
 
-VOWPAL_LINE = re.compile(r"\s*(shared\s*\||(\d+:[^\s,;|]+\s+)+('?\w+\s*)?\||\|\w* )")
 IN_MEMORY = "the data"
+MAX_UNPACKED = 2**35
+DOCUMENTATION = re.compile(r"readme|licen[cs]e|codebook|.*\.(pdf|md|html?|docx?|names|do|r)$", re.I)
+READERS = dict.fromkeys(("stata", "spss", "por", "sas", "xport", "r"), read_statistical)
+READERS |= {"parquet": read_columnar, "arrow": read_columnar, "xlsx": read_xlsx}
 
 
 def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
-    """Read a file, a pandas or Polars frame, a dict of arrays, a list of dicts, or a 2-D array."""
+    """Read a file, a folder or pattern of parts, a pandas or Polars frame, a dict of arrays, a
+    list of dicts, or a 2-D array."""
     if isinstance(source, Table):
         return source
     if not isinstance(format, Mapping | None):
@@ -35,91 +43,114 @@ def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
     building.check_keys(Format, format or {}, "env.format")
     options = Format(**(format or {}))
     if isinstance(source, str | os.PathLike):
-        return _read_file(resources.resolve(os.fspath(source)), options)
+        path = resources.resolve(os.fspath(source))
+        if not (files := files_of(path)):
+            raise CbwlcError(f"{path}: {'holds no files' if path.is_dir() else 'no such file'}.")
+        if files == [path]:
+            return _read_file(str(path), path, options)
+        return read_parts(path, files, lambda file: _read_file(str(file), file, options))
+    options = replace(options, kind=None)
     if isinstance(source, Sequence) and source and isinstance(source[0], Mapping):
         table = from_records(IN_MEMORY, enumerate(source, 1), options)
         table.lines = None
         return table
-    return _from_frame(IN_MEMORY, _as_frame(source).lazy(), options)
+    return from_frame(IN_MEMORY, as_frame(source).lazy(), options)
 
 
-def _from_frame(source: str, frame: pl.LazyFrame, format: Format) -> Table:
-    names = frame.collect_schema().names()
-    frame = frame.rename(dict(zip(names, header_names(source, names), strict=True)))
-    return Table(source, frame, frame.select(pl.len()).collect().item(), format)
+def _refusal(source: str, what: str) -> CbwlcError:
+    return CbwlcError(f"{source} is {what}, which cannot be read. Save it as CSV, xlsx or Parquet.")
 
 
-def _series(name: str, values: Any) -> pl.Series:
-    if isinstance(values, pl.Series):
-        return values.alias(name)
-    if hasattr(values, "isna") and not isinstance(values.dtype, np.dtype):
-        values = values.to_numpy(dtype=object, na_value=None)  # pandas, without needing pyarrow
-    array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
-    if array.dtype != object:
-        return pl.Series(name, array.astype("M8[us]") if array.dtype.kind == "M" else array)
-    cells = ({name: cell} for cell in array.tolist())
-    return (
-        from_records(IN_MEMORY, enumerate(cells), Format()).frame.collect().to_series().alias(name)
-    )
-
-
-def _as_frame(source: Any) -> pl.DataFrame | pl.LazyFrame:
-    if isinstance(source, pl.DataFrame | pl.LazyFrame):
-        return source
-    try:
-        if hasattr(source, "items"):
-            return pl.DataFrame([_series(str(name), values) for name, values in source.items()])
-        return pl.DataFrame(
-            [_series(f"x{j}", column) for j, column in enumerate(np.asarray(source).T)]
-        )
-    except (TypeError, ValueError, pl.exceptions.PolarsError) as error:
-        raise CbwlcError(
-            "The data must be a path, a frame, a list of dicts, a 2-D array, or a dict of "
-            f"arrays of one length: {error}"
-        ) from error
-
-
-def _read_file(path: Path, format: Format) -> Table:
-    if not path.is_file():
-        raise CbwlcError(
-            f"{path}: " + ("is a folder, not a file." if path.is_dir() else "no such file.")
-        )
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == b"\xd0\xcf\x11\xe0":
-        raise CbwlcError(f"{path} is an old or encrypted Excel file. Save it as plain xlsx or CSV.")
-    kind = format.kind or {b"PAR1": "parquet", b"PK\x03\x04": "xlsx"}.get(start)
-    if kind == "xlsx":
-        return read_xlsx(path, format)
-    if kind == "parquet" or (kind is None and start and path.suffix == ".parquet"):
-        try:
-            return _from_frame(
-                str(path), pl.scan_parquet(path, glob=False), replace(format, kind="parquet")
-            )
-        except (pl.exceptions.PolarsError, OSError) as error:
-            raise CbwlcError(f"{path} is not a whole Parquet file: {error}") from error
+def _read_file(source: str, path: Path, format: Format, depth: int = 0) -> Table:
+    with decoding.worded_damage(source), decoding.open_bytes(path) as file:
+        start = file.read(512)
+        if what := kinds.matching(kinds.REFUSED, start):
+            raise _refusal(source, what)
+        kind = kinds.matching(kinds.BINARY, start)
+        if kind and decoding.compression(path):
+            return _read_unpacked(source, itertools.chain([start], _blocks(file)), format, depth)
+    if kind == "zip":
+        return _read_zip(source, path, format, depth)
+    kind = kind or format.kind or ("parquet" if start and path.suffix == ".parquet" else None)
+    if kind in READERS:
+        return READERS[kind](source, path, replace(format, kind=kind))
     return decoding.read_lines(
-        path, lambda lines: _read_text(str(path), lines, format), format.encoding
+        path, lambda lines: _read_text(source, lines, format), format.encoding
     )
+
+
+def _blocks(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(lambda: file.read(2**20), b"")
+
+
+def _read_unpacked(source: str, blocks: Iterator[bytes], format: Format, depth: int) -> Table:
+    if depth > 1:
+        raise _refusal(source, "an archive within archives")
+    folder = tempfile.TemporaryDirectory(prefix="cbwlc-", ignore_cleanup_errors=True)
+    try:
+        with (copy := Path(folder.name, "content")).open("wb") as file:
+            for block in blocks:
+                if file.write(block) and file.tell() > MAX_UNPACKED:
+                    raise CbwlcError(f"{source} unpacks to more than {MAX_UNPACKED:,} bytes.")
+        table = _read_file(source, copy, format, depth + 1)
+    except BaseException:
+        folder.cleanup()
+        raise
+    table.spill = table.spill, folder
+    return table
+
+
+def _read_zip(source: str, path: Path, format: Format, depth: int) -> Table:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [entry.filename for entry in archive.infolist() if not entry.is_dir()]
+            if "xl/workbook.xml" in names or "xl/workbook2.xml" in names:
+                return read_xlsx(source, path, replace(format, kind="xlsx"))
+            for mark in kinds.ZIPPED_DOCUMENTS.keys() & set(names):
+                raise _refusal(source, kinds.ZIPPED_DOCUMENTS[mark])
+            names = [name for name in names if not is_clutter(name.removeprefix("./").split("/"))]
+            tables = [n for n in names if not DOCUMENTATION.match(Path(n).name)] or names
+            if len(tables) > 1 and format.sheet is not None:
+                if format.sheet not in names:
+                    raise unknown("file", format.sheet, names, source)
+                tables, format = [format.sheet], replace(format, sheet=None)
+            if len(tables) != 1:
+                advice = f"the files {quoted(tables)}. Set env.format.sheet to one."
+                raise CbwlcError(
+                    f"{source} is a zip archive of {advice if tables else 'no table.'}"
+                )
+            with archive.open(tables[0]) as file:
+                return _read_unpacked(f"{source}/{tables[0]}", _blocks(file), format, depth)
+    except CbwlcError:
+        raise
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        lzma.LZMAError,
+        OSError,
+        EOFError,
+        RuntimeError,
+        ValueError,
+    ) as error:
+        raise CbwlcError(
+            f"{source} is a damaged or encrypted zip or xlsx file: {error}."
+        ) from error
 
 
 def _read_text(source: str, lines: Iterator[str], format: Format) -> Table:
     start: list[str] = []
     for line in lines:
         start.append(line)
-        if line.strip():
+        if (line.strip() and line[0] != "%") or len(start) > 10_000:
             break
-    first, lines = "".join(start).strip(), itertools.chain(start, lines)
+    lines = itertools.chain(start, lines)
     if format.kind is None:
-        if first.startswith("{"):
-            kind = "dsjson" if '"_multi"' in first and '"c"' in first else "jsonl"
-        else:
-            kind = "vw" if VOWPAL_LINE.match(first) or source.endswith(".vw") else "csv"
-        if re.match(r"\[\s*(\{|$)", first):
+        if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", "".join(start)):
             raise CbwlcError(
-                f"{source} is one JSON array. Save it as JSON Lines: an object a line."
+                f"{source} is one JSON array or object. Save it as JSON Lines: an object a line."
             )
-        format = replace(format, kind=kind)
+        format = replace(format, kind=kinds.text_kind(source, start))
     if format.kind == "jsonl":
         return from_records(source, json_objects(source, lines), format)
-    return (read_delimited if format.kind == "csv" else read_vowpal)(source, lines, format)
+    readers = {"csv": read_delimited, "arff": read_arff}
+    return readers.get(str(format.kind), read_vowpal)(source, lines, format)

@@ -2,6 +2,7 @@
 
 import json
 from array import array
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.cells import column_of, joined
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.table import MAX_FIELD, Table, check_size
 
-BATCH_ROWS = 10_000
+BATCH_CELLS = 500_000
+DEEPEST = 50
 
 
 def json_objects(source: str, lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -30,44 +33,54 @@ def json_objects(source: str, lines: Iterable[str]) -> Iterator[tuple[int, dict[
         yield number, record
 
 
-def _cells(record: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str | None]]:
-    """Each value as text, since a key's type may differ by row. Nested keys join with a dot."""
+def flattened(
+    record: Mapping[Any, Any], prefix: str = "", depth: int = 0
+) -> Iterator[tuple[str, Any]]:
+    """Nested keys join with a dot."""
     for key, value in record.items():
         name = prefix + str(key).strip()
-        if isinstance(value, Mapping):
-            yield from _cells(value, f"{name}.")
-        elif isinstance(value, list | tuple | np.ndarray):
-            yield (
-                name,
-                json.dumps(
-                    np.asarray(value, dtype=object).tolist(), ensure_ascii=False, default=float
-                ),
-            )
+        if isinstance(value, dict | Mapping) and depth < DEEPEST:
+            yield from flattened(value, f"{name}.", depth + 1)
         else:
-            yield name, None if value is None else str(value)
+            yield name, value
 
 
 def from_records(
     source: str, records: Iterable[tuple[int, Mapping[str, Any]]], format: Format
 ) -> Table:
-    frames, lines = [], array("q")
-    names: dict[str, None] = {}
-    batch: list[dict[str, str | None]] = []
+    """Only the cells that are there are kept until the end, so that too many keys cost little."""
+    lines, cells = array("q"), 0
+    rows: dict[str, array[int]] = defaultdict(lambda: array("q"))
+    fresh: dict[str, list[Any]] = defaultdict(list)
+    parts: dict[str, list[pl.Series]] = defaultdict(list)
 
     def flush() -> None:
-        columns = [pl.Series(name, [row.get(name) for row in batch], pl.String) for name in names]
-        frames.append(pl.DataFrame(columns))
-        batch.clear()
+        for name, values in fresh.items():
+            parts[name].append(column_of("cell", values))
+        fresh.clear()
 
     for line, record in records:
-        batch.append(dict(_cells(record)))
-        names |= dict.fromkeys(batch[-1])
+        for name, value in flattened(record):
+            own = rows[name]
+            if own and own[-1] == len(lines):
+                raise CbwlcError(f"{source}, line {line}: two keys are both read as {name!r}.")
+            if isinstance(value, str) and len(value) > MAX_FIELD:
+                raise CbwlcError(
+                    f"{source}, line {line}: a field is over {MAX_FIELD:,} characters."
+                )
+            own.append(len(lines))
+            fresh[name].append(value)
+            if (cells := cells + 1) % BATCH_CELLS == 0:
+                flush()
         lines.append(line)
-        check_size(source, len(lines), len(names))
-        if any(len(cell or "") > MAX_FIELD for cell in batch[-1].values()):
-            raise CbwlcError(f"{source}, line {line}: a field is over {MAX_FIELD:,} characters.")
-        if len(batch) == BATCH_ROWS:
-            flush()
+        check_size(source, len(lines), len(rows))
     flush()
-    frame = pl.concat(frames, how="diagonal").lazy()
-    return Table(source, frame, len(lines), format, np.asarray(lines))
+    columns = []
+    for name, own in rows.items():
+        column = joined("cell", parts.pop(name))
+        if len(own) < len(lines):
+            places = np.full(len(lines), len(own))
+            places[own] = np.arange(len(own))
+            column = column.append(column.clear(1)).gather(places)
+        columns.append(column.alias(name.encode(errors="replace").decode()))
+    return Table(source, pl.DataFrame(columns).lazy(), len(lines), format, np.asarray(lines))

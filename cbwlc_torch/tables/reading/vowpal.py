@@ -1,75 +1,60 @@
-"""Vowpal Wabbit's contextual bandit logs: single-line, multi-line and DSJSON.
+"""Vowpal Wabbit's contextual bandit logs, with the meaning that its own parser gives them.
 
 Each becomes a table of `arm`, `reward` (the negated cost), `propensity` and `features`, with
 `available` where the log lists the actions on offer.
 """
 
 import itertools
+import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
-from cbwlc_torch.errors import CbwlcError
+import numpy as np
+
+from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.reading.format import Format
-from cbwlc_torch.tables.reading.records import from_records, json_objects
+from cbwlc_torch.tables.reading.records import from_records
+from cbwlc_torch.tables.reading.vowpal_example import Example
+from cbwlc_torch.tables.reading.vowpal_json import json_examples
 from cbwlc_torch.tables.table import Table
 
-COLUMNS = ("arm", "reward", "propensity", "features", "available")
 Line = tuple[int, str]
 
 
-@dataclass
-class Example:
-    line: int
-    features: list[str] = field(default_factory=list)
-    actions: dict[str, list[str]] = field(default_factory=dict)  # each one's features, by name
-    arm: str | None = None
-    cost: Any = None
-    propensity: Any = None
+def _number(text: Any) -> Any:
+    """What is no number stays, to be refused with its row and value."""
+    try:
+        return float(text)
+    except (TypeError, ValueError, OverflowError):
+        return text
 
-    def offer(self, features: list[str], name: str | None = None) -> str:
-        """Actions are known by their features, since their order differs between examples."""
-        name = name or " ".join(token.split("^", 1)[-1] for token in features) or "action"
-        while name in self.actions:
-            name += "'"
-        self.actions[name] = features
-        return name
 
-    def record(self) -> dict[str, Any]:
-        try:
-            reward = 0.0 - float(self.cost)
-        except (TypeError, ValueError):
-            reward = self.cost  # refused later, with its row and value
-        cells = (
-            self.arm,
-            reward,
-            self.propensity,
-            " ".join(self.features),
-            list(self.actions) or None,
-        )
-        return dict(zip(COLUMNS, cells, strict=True))
+def _section_features(section: str) -> Iterator[str]:
+    words, anonymous = section.split(), itertools.count()
+    namespace, _, scale = ("" if not words or section[0].isspace() else words.pop(0)).partition(":")
+    factor = factor if isinstance(factor := _number(scale or 1), float) else 1.0
+    for word in words:
+        name, _, value = word.partition(":")
+        name, weight = name or str(next(anonymous)), _number(value or 1)
+        if not isinstance(weight, float):
+            name, weight = f"{name}={value}", 1.0
+        if (weight := weight * factor) and not math.isnan(weight):
+            yield f"{namespace}^{name}" + ("" if weight == 1 else f":{weight}")
+
+
+def _head(line: str) -> list[str]:
+    """The label's words. A last word that touches the bar, or starts with a quote, is a tag."""
+    words = (head := line.partition("|")[0]).split()
+    return words[:-1] if words and (not head[-1].isspace() or words[-1][0] == "'") else words
 
 
 def _split(source: str, number: int, line: str) -> tuple[list[str], list[str]]:
-    """A line's label words, and its features as `namespace^name[:value]`."""
-    head, *sections = line.rstrip("\n").split("|")
-    if not sections:
+    if "|" not in line:
         raise CbwlcError(f"{source}, line {number}: a Vowpal Wabbit example needs a '|'.")
-    features = []
-    for section in sections:
-        words = section.split()
-        namespace, _, scale = ("" if not words or section[0].isspace() else words.pop(0)).partition(
-            ":"
-        )
-        for word in words:
-            name, _, value = word.partition(":")
-            try:
-                weight = float(value or 1) * float(scale or 1)
-            except ValueError:
-                name, weight = f"{name}={value}", 1.0
-            features.append(f"{namespace}^{name}" + ("" if weight == 1 else f":{weight}"))
-    return [word for word in head.split() if not word.startswith("'")], features
+    sections = line.rstrip("\n").split("|")[1:]
+    return _head(line), [feature for section in sections for feature in _section_features(section)]
 
 
 def _label(source: str, number: int, words: list[str]) -> list[str] | None:
@@ -101,7 +86,7 @@ def _multi_line(source: str, lines: Iterable[Line]) -> Iterator[Example]:
         example = Example(block[0][0])
         for number, line in block:
             words, features = _split(source, number, line)
-            if words[:1] == ["shared"]:
+            if words[:1] == ["shared"] or line.lstrip().startswith("shared|"):
                 example.features += features
                 continue
             name = example.offer(features)
@@ -109,80 +94,93 @@ def _multi_line(source: str, lines: Iterable[Line]) -> Iterator[Example]:
                 if example.arm is not None:
                     raise CbwlcError(f"{source}, line {number}: a second label in one example.")
                 example.arm, (_, example.cost, example.propensity) = name, label
-        yield example
-
-
-def _json_features(value: Any, namespace: str = "", name: str = "") -> Iterator[str]:
-    if isinstance(value, dict):
-        for key, item in value.items():
-            if key == "_text":
-                yield from (f"{name}^{word}" for word in str(item).split())
-            elif not key.startswith("_"):
-                yield from _json_features(item, name or namespace, re.sub(r"[\s:]", "_", key))
-    elif isinstance(value, list):
-        for index, item in enumerate(value):
-            yield from _json_features(
-                item, namespace, name if isinstance(item, dict) else f"{name}{index}"
-            )
-    elif isinstance(value, str):
-        yield f"{namespace}^{name}=" + re.sub(r"[\s:]", "_", value)
-    elif value:
-        yield f"{namespace}^{name}:{float(value)}"
-
-
-def _dsjson(source: str, lines: Iterable[str]) -> Iterator[Example]:
-    for number, event in json_objects(source, lines):
-        try:
-            example = Example(number, list(_json_features(event["c"])))
-            names = [
-                example.offer(
-                    list(_json_features(action)), action.get("_tag") and str(action["_tag"])
-                )
-                for action in event["c"]["_multi"]
-            ]
-            index = event.get("_labelIndex", event.get("_label_Action", 0) - 1)
-            if index >= 0 and not event.get("_skipLearn"):
-                example.arm, example.cost = names[index], event.get("_label_cost")
-                example.propensity = event.get("_label_probability")
-        except (KeyError, IndexError, TypeError, AttributeError) as error:
-            raise CbwlcError(
-                f"{source}, line {number}: a DSJSON event needs c._multi, with _labelIndex "
-                f"pointing into it ({error!r})."
-            ) from error
+        example.is_void = not example.actions
         yield example
 
 
 def _is_multi_line(sample: list[str]) -> bool:
-    """Single-line logs label every line and number actions from 1."""
-    heads = [line.split("|")[0].split() for line in sample if line.strip()]
-    if any(head and (head[0] == "shared" or head[0].startswith("0:")) for head in heads):
+    """There, blank lines part the examples, and each labels only one of its lines."""
+    if any(re.match(r"\s*shared\b", line) for line in sample):
         return True
-    has_gaps = "\n\n" in "".join(line if line.strip() else "\n" for line in sample).strip()
-    return has_gaps and sum(not head for head in heads) * 2 >= len(heads)
+    blocks = [
+        list(group)
+        for filled, group in itertools.groupby(sample, lambda s: bool(s.strip()))
+        if filled
+    ]
+    labelled = [sum(bool(_head(line)) for line in block) for block in blocks]
+    is_one = len(blocks) == 1 and any(
+        word.startswith("0:") for line in blocks[0] for word in _head(line)
+    )
+    return (len(blocks) > 1 or is_one) and max(labelled) <= 1 < max(map(len, blocks))
+
+
+def _names(actions: dict[str, list[str]]) -> dict[str, str]:
+    """An action's name leaves out the namespaces, unless only those tell it from another."""
+    short = {}
+    for identity, features in actions.items():
+        whole = " ".join(sorted(features))
+        words = " ".join(token.split("^", 1)[-1] for token in features)
+        short[identity] = (
+            words + identity[len(whole) :] if whole and identity.startswith(whole) else identity
+        )
+    uses = Counter(" ".join(sorted(name.split())) for name in short.values())
+    return {i: n if uses[" ".join(sorted(n.split()))] == 1 else i for i, n in short.items()}
+
+
+def _evenly_kept(source: str, examples: list[Example]) -> list[Example]:
+    """Under `pdrop` an example stands for 1 / (1 - pdrop). Thinning the others to the same rate
+    gives the same means as those weights, with intervals that stay true."""
+    kept = np.array([example.kept for example in examples])
+    if not len(kept) or kept.min() == kept.max():
+        return examples
+    order = np.lexsort((np.random.default_rng(0).random(len(kept)), kept))
+    steps = np.floor(np.cumsum((kept.min() / kept)[order]) + 0.5)
+    chosen = np.sort(order[np.diff(steps, prepend=0) > 0])
+    warn(
+        f"{source}: its events were logged at different rates (pdrop). To weigh them alike, "
+        f"{len(chosen):,} of {len(kept):,} are kept."
+    )
+    return [examples[index] for index in chosen]
 
 
 def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
     sample = list(itertools.islice(lines, 1000))
     lines = itertools.chain(sample, lines)
     if format.kind == "dsjson":
-        examples = _dsjson(source, lines)
+        stream = json_examples(source, lines)
     else:
-        examples = (_multi_line if _is_multi_line(sample) else _single_line)(
+        stream = (_multi_line if _is_multi_line(sample) else _single_line)(
             source, enumerate(lines, 1)
         )
     actions: dict[str, list[str]] = {}
+    examples, void = [], []
+    for example in stream:
+        example.actions = {k: actions.setdefault(k, v) for k, v in example.actions.items()}
+        example.features = [" ".join(example.features)]  # one string takes less memory than many
+        void.append(example.line) if example.is_void else examples.append(example)
+    if void:
+        warn(
+            f"{source}: {len(void):,} examples have no actions and are skipped, "
+            f"first on line {void[0]}."
+        )
+    names = _names(actions)
 
-    def records() -> Iterator[tuple[int, dict[str, Any]]]:
-        for example in examples:
-            actions.update(example.actions)
-            yield example.line, example.record()
+    def record(example: Example) -> dict[str, Any]:
+        cost = _number(example.cost)
+        return {
+            "arm": names.get(example.arm or "", example.arm),
+            "reward": 0.0 - cost if isinstance(cost, float) else cost,
+            "propensity": _number(example.propensity),
+            "features": example.features[0],
+            "available": [names[action] for action in example.actions] or None,
+        }
 
-    table = from_records(source, records(), format)
+    table = from_records(
+        source, ((e.line, record(e)) for e in _evenly_kept(source, examples)), format
+    )
     table.types["features"] = "tokens"
     if any(actions.values()):
-        described = (
-            {"arm": name, "features": " ".join(tokens)} for name, tokens in actions.items()
-        )
+        described = ({"arm": names[k], "features": " ".join(v)} for k, v in actions.items())
         table.arm_table = from_records(f"{source} (actions)", enumerate(described, 1), format)
         table.arm_table.types["features"] = "tokens"
     return table

@@ -1,0 +1,24 @@
+"""One example of a Vowpal Wabbit log. Features are written `namespace^name[:value]`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(slots=True)
+class Example:
+    line: int
+    features: list[str] = field(default_factory=list)
+    actions: dict[str, list[str]] = field(default_factory=dict)  # each one's features, by identity
+    arm: str | None = None
+    cost: Any = None
+    propensity: Any = None
+    kept: float = 1.0  # the chance that it had of being logged
+    is_void: bool = False  # it has no actions
+
+    def offer(self, features: list[str], tag: str | None = None) -> str:
+        """Actions are known by their features, in any order: their place differs by example."""
+        identity = tag or " ".join(sorted(features)) or "action"
+        while identity in self.actions:
+            identity += "'"
+        self.actions[identity] = features
+        return identity
