@@ -149,8 +149,8 @@ class LoggedEnv(FileEnv):
 
     def secrets(self, rows: Tensor) -> list[leaks.Secret]:
         is_targeted = not self.knows_every_chance and self.propensity != "estimate"
-        arm = None if is_targeted or self.mask is not None else self.logged_arm[rows].numpy()
-        return leaks.secrets_of_a_log(arm, self.outcomes[rows, 0].numpy())
+        arm, reward = self.logged_arm[rows].numpy(), self.outcomes[rows, 0].numpy()
+        return leaks.secrets_of_a_log(arm, reward, is_targeted or self.mask is not None)
 
     def to_learn(self, rows: Tensor) -> Tensor:
         return self.problem.learned_part(self.outcomes[rows])

@@ -16,6 +16,7 @@ from torch import Tensor
 from cbwlc_torch.budgets import Budget
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.duals import Dual
+from cbwlc_torch.oracles.means import ROUNDS_TO_JUDGE
 
 
 def reward_unit(setup: Setup, budget: Budget) -> float:
@@ -29,6 +30,8 @@ def reward_unit(setup: Setup, budget: Budget) -> float:
         # Rounds of an arm that never varies would shrink the unit, until one unlucky round of
         # another arm looked like proof against it.
         spread = max(spread, float(seen.mean[tried, 0].std()) * 2**0.5)
+        if seen.count[:, 0].sum() - seen.count[usual, 0] < ROUNDS_TO_JUDGE:
+            spread = max(spread, (setup.problem.reward.span or 0) / 2)
     return spread or setup.problem.reward.span or 1.0
 
 

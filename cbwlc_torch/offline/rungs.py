@@ -8,11 +8,19 @@ from torch import Tensor
 
 from cbwlc_torch.offline.folds import Batch
 from cbwlc_torch.offline.glm import Target, fit_linear
-from cbwlc_torch.offline.steps import Binned, Step, apply_steps, find_steps
+from cbwlc_torch.offline.steps import Binned, Step, apply_steps, find_steps, played_step
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.link import Link
 
 LEAST_VARIANCE = 0.25  # of the arm's own, so that no calm row outweighs many others
+
+
+def _refitted(boxes: Tensor, tilts: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
+    """The steps' sum in each row, with the heights that they have once the plane may tilt back."""
+    design = torch.cat([boxes, tilts], 1)
+    gram, pull = ((design.T * weight) @ part for part in (design, residual))
+    gram = gram.double() + torch.diag(1e-4 * gram.diagonal() + 1e-12)
+    return boxes @ torch.linalg.solve(gram, pull.double())[: boxes.shape[1]].float()  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,9 @@ class Rungs:
             weight = (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
             found, beneath = find_steps(binned, arm, value[:, m] - chance, weight), common
             if found:  # the plane had tilted toward the steps
-                stepped = apply_steps(found, sample.context, arms).gather(1, arm[:, None])[:, 0]
+                boxes = torch.stack([played_step(step, sample.context, arm) for step in found], 1)
+                tilts = design * (gain[:, m] * chance * (1 - chance))[:, None]
+                stepped = _refitted(boxes, tilts, value[:, m] - chance, weight)
                 beneath, logit = common_to(m, value[:, m] - stepped)
                 found = find_steps(binned, arm, value[:, m] - logit.sigmoid(), weight)
             fits.append((*common, *own, *beneath))

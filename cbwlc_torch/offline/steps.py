@@ -109,3 +109,9 @@ def apply_steps(steps: list[Step], context: Tensor, arms: int) -> Tensor:
         within = np.all([(features[:, f] > edge) == above for f, edge, above in sides], 0)
         total[arm] += np.where(within, inside, outside)
     return torch.from_numpy(total[:-1] + total[EVERY_ARM]).T
+
+
+def played_step(step: Step, context: Tensor, arm: Tensor) -> Tensor:
+    """What one step adds for each row's `arm`, [n]."""
+    everywhere = apply_steps([step._replace(arm=0)], context, 1)[:, 0]
+    return everywhere if step.arm == EVERY_ARM else everywhere * (arm == step.arm)

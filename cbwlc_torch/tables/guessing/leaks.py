@@ -74,10 +74,10 @@ class Secret:
     rarest: float | None = None
 
 
-def secrets_of_a_log(arm: np.ndarray | None, reward: np.ndarray) -> list[Secret]:
-    """Give no `arm` where the log says that it was chosen by the context."""
+def secrets_of_a_log(arm: np.ndarray, reward: np.ndarray, is_targeted: bool) -> list[Secret]:
+    """Where the arm `is_targeted`, the context may well predict it."""
     return [
-        *([] if arm is None else [Secret("arm", arm, 0.8)]),
+        Secret("arm", arm, None if is_targeted else 0.8),
         Secret("outcome", _codes(reward), 0.5),
     ]
 
@@ -130,7 +130,7 @@ def _secrets(table: Table, roles: Roles) -> list[Secret]:
     if roles.kind == "labels":
         return [Secret("label", arm)]
     is_targeted = table.find(roles.keys["propensity"]) is not None
-    return secrets_of_a_log(None if is_targeted else arm, total(""))
+    return secrets_of_a_log(arm, total(""), is_targeted)
 
 
 def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
