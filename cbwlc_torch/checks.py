@@ -1,4 +1,4 @@
-"""What every oracle, primal and dual must do. Call these from your own tests.
+"""What every oracle, primal, dual, budget and env must do. Call these from your own tests.
 
 Each takes a function from a `Setup` to the part, usually just its class, and raises
 `AssertionError` with the rule that was broken.
@@ -10,6 +10,8 @@ Each takes a function from a `Setup` to the part, usually just its class, and ra
 import copy
 import io
 import math
+import pickle
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -18,16 +20,21 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from cbwlc_torch.budgets import Budget
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.duals import Dual
+from cbwlc_torch.envs import Env
+from cbwlc_torch.envs.base import as_tensor
+from cbwlc_torch.errors import CbwlcWarning
+from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.primals import Primal
 from cbwlc_torch.spaces import Box
 
-__all__ = ["check_dual", "check_oracle", "check_primal"]
+__all__ = ["check_budget", "check_dual", "check_env", "check_oracle", "check_primal"]
 
 AnyPart = TypeVar("AnyPart", bound=Part)
 PROBLEM = Problem(
@@ -65,15 +72,23 @@ def _without_side_effect(part: Part, call: Callable[[], Tensor], name: str) -> T
     return first
 
 
+def _saved(state: Any) -> Any:
+    file = io.BytesIO()
+    try:
+        torch.save(state, file)
+        file.seek(0)
+        return torch.load(file, weights_only=True)
+    except (pickle.PickleError, TypeError, AttributeError) as error:
+        raise AssertionError("the state may hold only tensors and plain Python values") from error
+
+
 def _check_saving(
     make: Callable[[Setup], AnyPart], part: AnyPart, advance: Callable[[AnyPart], Any]
 ) -> None:
     """A fresh part with another seed, given the state, must go on exactly as the original."""
-    file = io.BytesIO()
-    torch.save(part.state_dict(), file)
-    file.seek(0)
+    state = _saved(part.state_dict())
     twin = make(replace(part.setup, seed=part.setup.seed + 1))
-    twin.load_state_dict(torch.load(file, weights_only=True))
+    twin.load_state_dict(state)
     _require(_same(advance(part), advance(twin)), "the state_dict must hold all state")
 
 
@@ -180,3 +195,79 @@ def check_dual(make: Callable[[Setup], Dual]) -> None:
     _require(raised[0] > first[0] and raised[1] < first[1], "weight must move to the broken limit")
     _require(advance(dual, (1.0, 0.5), 60)[0] < raised[0], "weight must leave a limit with slack")
     _check_saving(make, dual, advance)
+
+
+def check_budget(make: Callable[[Setup], Budget]) -> None:
+    """Finite targets, room, no arm that is not on offer, a cap that is kept, and saving."""
+    problem = replace(PROBLEM, horizon=600, limits=(Limit("cost", "at_most", 240),))
+    recipe = Recipe(model="means", budget=lambda setup: make(setup), block=3)
+    means = torch.tensor([[0.2, 0.0], [0.5, 0.4], [0.9, 1.0]], dtype=torch.float64)
+
+    def advance(game: Any, rounds: int) -> list[Any]:
+        seen = []
+        while game.budget.ledger.rounds < rounds and (room := game.room()):
+            _require(0 < room <= 3, "room must be at most what is wanted")
+            offered = (
+                torch.tensor([True, game.budget.ledger.rounds % 2, True]).bool().expand(room, -1)
+            )
+            decisions = game.choose(torch.zeros(room, 2), offered)
+            _require(offered[0, decisions.arm].all(), "allowed must keep to the available arms")
+            game.learn(decisions, means[decisions.arm])
+            _require(all(map(math.isfinite, game.payoff.targets)), "a target must be finite")
+            seen.append([decisions.arm, game.payoff.targets])
+        return seen
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CbwlcWarning)
+        game, twin = (recipe.build(problem, seed, quiet=True) for seed in (0, 1))
+        advance(game, 300)
+        twin.load_state_dict(_saved(game.state_dict()))
+        _require(
+            _same(advance(game, 600), advance(twin, 600)), "the state_dict must hold all state"
+        )
+    _require(game.budget.ledger.totals[1] <= 1.25 * 240, "it must keep near a cap")
+
+
+def check_env(make: Callable[[], Env]) -> None:
+    """Shapes, finite values, progress, and saving. `make` gives the same env each time."""
+
+    def advance(env: Env) -> list[Any]:
+        seen, problem = [], env.problem
+        for wanted in (1, 5, 2, 7):
+            if (before := env.position) >= env.length:
+                break
+            rounds = env.draw(min(wanted, env.length - before))
+            context, rows = as_tensor(rounds.context, torch.float32), len(rounds.rows)
+            _require(
+                rows > 0 and context.shape == (rows, problem.features),
+                "draw must give [rows, features]",
+            )
+            offered = as_tensor(rounds.available, torch.bool)
+            if problem.space is not None:
+                arm: Any = torch.as_tensor(problem.space.middle).expand(rows, -1)
+            elif offered is None:
+                arm = torch.arange(rows) % len(problem.arms)
+            else:
+                _require(offered.any(1).all(), "every round must offer an arm")
+                arm = offered.int().argmax(1)
+            feedback = env.play(rounds, arm if isinstance(rounds.context, Tensor) else arm.numpy())
+            kept, outcomes = (
+                rows if feedback.kept is None else len(feedback.kept),
+                feedback.outcomes,
+            )
+            _require(
+                outcomes.shape == (kept, len(problem.outcomes)), "play must give [rows, outcomes]"
+            )
+            _require(
+                context.isfinite().all() and outcomes.isfinite().all(), "values must be finite"
+            )
+            _require(
+                before < env.position <= env.length, "play must move position on, up to length"
+            )
+            seen.append([context, outcomes])
+        return seen
+
+    env, twin = make(), make()
+    advance(env)
+    twin.load_state_dict(_saved(env.state_dict()))
+    _require(_same(advance(env), advance(twin)), "the state_dict must hold all state")

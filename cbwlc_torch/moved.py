@@ -7,6 +7,7 @@ from types import ModuleType
 
 PACKAGE = "cbwlc_torch."
 MOVED = {
+    "training.monitor": "training.figures",
     "decoding": "tables.reading.decoding",
     "tables.reader": "tables.reading.reader",
     "tables.delimited": "tables.reading.delimited",

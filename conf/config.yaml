@@ -6,6 +6,7 @@ defaults:
   - budget: paced
   - env: llm_routing
   - preset: none
+  - logger: tensorboard
   - sweep: serial
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -22,6 +23,8 @@ final_fit: true # after replaying a log, fit the policy that `decide` uses on al
 device: cpu
 threads: 1
 checkpoint_seconds: 3
+callbacks: {} # further Lightning callbacks by name, each with a _target_
+trainer: {} # options of Lightning's Trainer
 
 hydra:
   run:

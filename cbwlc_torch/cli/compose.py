@@ -1,6 +1,7 @@
 """From a task file and overrides to a plain configuration, through Hydra."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,6 +14,7 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import GrammarParseError, InterpolationResolutionError, OmegaConfBaseException
 
+from cbwlc_torch.cli import completion
 from cbwlc_torch.cli.task import read_task
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.resources import BUNDLED, shipped
@@ -24,9 +26,38 @@ AUTOMATIC_DUALS = {
     "fixed_share": "cbwlc_torch.duals.FixedShare",
 }
 TASK_OVERRIDE = "+task=file"
-FLAGS_WITH_VALUES = ("--cfg", "-c", "--package", "-p", "--config-dir", "-cd", "--info", "-i")
+FLAGS_WITH_VALUES = (
+    "--cfg",
+    "-c",
+    "--package",
+    "-p",
+    "--config-dir",
+    "-cd",
+    "--info",
+    "-i",
+    *completion.FLAGS,
+)
+NAME_FLAGS, FOLDER_FLAGS = ("--config-name", "-cn"), ("--config-dir", "-cd", "--config-path", "-cp")
 TWIN_KINDS = {"at_most": "mean_at_most", "at_least": "mean_at_least"}
 TWIN_KINDS |= {mean: total for total, mean in TWIN_KINDS.items()}
+REMOVABLE = {"seed": 0, "horizon": None, "warm_start": None, "device": "cpu", "threads": 1}
+REMOVABLE |= {"checkpoint_seconds": 3, "models": {}, "game": {}, "preset": {}}  # type: ignore[dict-item]
+
+OmegaConf.register_new_resolver("cbwlc.gpus", lambda d: 1 if "cuda" in d else None, replace=True)
+
+
+def _with_named_config(arguments: Sequence[str]) -> list[str]:
+    """`--config-name NAME` stands for the task file of that name in the folder given."""
+    flags, split = NAME_FLAGS + FOLDER_FLAGS, []
+    for argument in arguments:
+        split += argument.split("=", 1) if argument.partition("=")[0] in flags else [argument]
+    split = ["--config-dir" if argument in FOLDER_FLAGS else argument for argument in split]
+    values = dict(itertools.pairwise(split))
+    for flag in (flag for flag in NAME_FLAGS if flag in values):
+        name, at = values[flag].removesuffix(".yaml"), split.index(flag)
+        path = Path(values.get("--config-dir", "."), f"{name}.yaml")
+        split[at : at + 2] = [] if name == "config" and not path.exists() else [str(path)]
+    return split
 
 
 def _parses(override: str) -> bool:
@@ -50,13 +81,15 @@ def _friendly(override: str, is_sweep: bool) -> str:
     )
     if value and value != "null" and value[0] not in "'\"[{" and (is_path or not _parses(override)):
         value = "'" + value.replace("'", "\\'") + "'"
-    is_plain_key = key[:1] != "+" and not key.startswith("hydra") and key not in (*GROUPS, "sweep")
+    is_plain_key = (
+        key[:1] != "+" and not key.startswith("hydra") and key not in (*GROUPS, "sweep", "logger")
+    )
     return f"{'++' * is_plain_key}{key}={value}"
 
 
 def hydra_arguments(arguments: Sequence[str], is_sweep: bool = False) -> list[str]:
     """The command's arguments as Hydra takes them, with the task file registered."""
-    overrides, flags, tasks = [], [], []
+    overrides, flags, tasks, arguments = [], [], [], _with_named_config(arguments)
     for before, argument in zip(["", *arguments], arguments, strict=False):
         if argument.startswith("-") or before in FLAGS_WITH_VALUES:
             flags.append(argument)
@@ -116,8 +149,10 @@ def automatic_dual(config: Mapping[str, Any]) -> str:
     return "fixed_share" if changes else "hedge"
 
 
-def resolved(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+def resolved(config: DictConfig, overrides: Sequence[str], folder: str = ".") -> dict[str, Any]:
+    """Relative paths start from `folder`. A key that `~key` took out gets its default back."""
     plain: Any = OmegaConf.to_container(config, resolve=True)
+    plain |= {key: value for key, value in REMOVABLE.items() if key not in plain}
     for owner, key in (
         (plain.get("env"), "path"),
         (plain.get("env"), "arm_features"),
@@ -125,7 +160,7 @@ def resolved(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
     ):
         path = owner.get(key) if isinstance(owner, dict) else None
         if isinstance(path, str) and not path.startswith(BUNDLED):
-            owner[key] = os.path.abspath(os.path.expanduser(path))
+            owner[key] = os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
     plain["warm_start"] = _warm_start(plain)
     if isinstance(plain.get("dual"), dict) and not {"_target_", "name"} & plain["dual"].keys():
         plain["dual"] = {"_target_": AUTOMATIC_DUALS[automatic_dual(plain)], **plain["dual"]}

@@ -79,7 +79,7 @@ def _comment(text: str, indent: str = "  ") -> list[str]:
 
 def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     from cbwlc_torch.tables.encoding.inference import infer_type
-    from cbwlc_torch.tables.guessing.leaks import unfit_columns
+    from cbwlc_torch.tables.guessing.leaks import is_recurring_id, unfit_columns
 
     stated = roles.keys.get("context")
     unfit = {} if stated is not None else dict(unfit_columns(table, roles))
@@ -95,8 +95,16 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     if stated is not None:
         names = stated if isinstance(stated, list) else [stated]
         context = [table.resolve(name, "env.context") for name in names]
+    types = dict(roles.keys.get("types") or {})
     for name in context:
-        by_type[(roles.keys.get("types") or {}).get(name) or infer_type(table, name)].append(name)
+        kind = types.get(name) or infer_type(table, name)
+        if name not in types and is_recurring_id(table, name, kind):
+            kind = types[name] = "id"
+        by_type[kind].append(name)
+    if types:
+        yield f"  types: {_literal(types)}" + "  # an id gets a learned embedding" * (
+            "id" in by_type
+        )
     for kind, names in by_type.items():
         yield from _comment(f"Read as {kind} (env.types changes that): {', '.join(names)}")
     if len(line := f"  context: {_literal(context)}") <= 100:
@@ -115,7 +123,7 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     if format:
         yield "  format:"
         yield from (f"    {key}: {_literal(value)}" for key, value in format.items())
-    for key, value in ((k, v) for k, v in roles.keys.items() if k != "context"):
+    for key, value in ((k, v) for k, v in roles.keys.items() if k not in ("context", "types")):
         note = roles.notes.get(key) or MEANINGS.get(key)
         yield f"  {key}: {_literal(value)}" + (f"  # {note}" if note else "")
     if roles.incomplete and "missing_outcomes" not in roles.keys:

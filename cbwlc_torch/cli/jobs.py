@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,22 +16,27 @@ from omegaconf import DictConfig, OmegaConf
 from cbwlc_torch.cli import compose
 from cbwlc_torch.cli.console import plain_warnings, refuse
 from cbwlc_torch.cli.resume import play
+from cbwlc_torch.core import atomic
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.reports import terminal, words
+from cbwlc_torch.runs.provenance import provenance
 from cbwlc_torch.runs.run_folder import RunFolder
+
+COMMAND_VARIABLE = "CBWLC_COMMAND"  # a launcher's workers inherit it
 
 
 def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
     """What tells this run from the others of a sweep: each group's choice, and the overrides."""
     hydra = HydraConfig.get()
-    settings: dict[str, Any] = {group: hydra.runtime.choices[group] for group in compose.GROUPS}
+    settings: dict[str, Any] = {group: hydra.runtime.choices.get(group) for group in compose.GROUPS}
     if settings["dual"] == "auto":
         settings["dual"] = compose.automatic_dual(plain)
     settings["seed"] = plain["seed"]
     for override in hydra.overrides.task:
         key = override.lstrip("+").partition("=")[0]
         if key not in (*settings, "task", "sweep") and not key.startswith("~"):
-            value = OmegaConf.select(config, key)
+            group = key.partition("@")[0]
+            value = hydra.runtime.choices.get(key) or OmegaConf.select(config, group)
             settings[key] = value if isinstance(value, int | float | str) else str(value)
     return settings
 
@@ -52,16 +58,24 @@ def job(config: DictConfig) -> float:
         return float(summary["objective"])
 
 
-def _start(config: DictConfig, folder: RunFolder, show_progress: bool) -> dict[str, Any]:
+def _plain(config: DictConfig) -> dict[str, Any]:
+    hydra = HydraConfig.get()
     with compose.worded_errors():
-        plain = compose.resolved(config, HydraConfig.get().overrides.task)
-        plain["settings"] = _settings(config, plain)
-    folder.claim(plain)
+        plain = compose.resolved(config, hydra.overrides.task, hydra.runtime.cwd)
+        return plain | {"settings": _settings(config, plain)}
+
+
+def _start(config: DictConfig, folder: RunFolder, show_progress: bool) -> dict[str, Any]:
+    folder.claim(_plain(config))
+    command = json.loads(os.environ.get(COMMAND_VARIABLE, "[]"))
+    made_with = provenance(command, HydraConfig.get().runtime.cwd)
+    atomic.write_text(folder.provenance, json.dumps(made_with, indent=2) + "\n")
     try:
         return play(folder, trust=True, show_progress=show_progress)
     except CbwlcError:
         if not folder.checkpoint.exists():  # nothing ran, so the folder is free for another try
             folder.config.unlink()
+            folder.provenance.unlink()
             folder.spool.unlink(missing_ok=True)
         raise
 
@@ -71,6 +85,11 @@ def _sweep_job(config: DictConfig, folder: RunFolder) -> float:
         o.lstrip("+") for o in HydraConfig.get().overrides.task if o != compose.TASK_OVERRIDE
     ]
     name = f"#{folder.path.name} {' '.join(overrides)}"
+    if folder.config.exists() and folder.read_config() != _plain(config):
+        raise CbwlcError(
+            f"{name}: {folder.path} is the folder of another job. Make hydra.sweep.subdir differ "
+            "between all jobs."
+        )
     try:
         # A sweep's folder starts empty, so a run that is here is this job, pre-empted before.
         if folder.config.exists():
@@ -98,7 +117,7 @@ class SweepFolder(Callback):
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         path = Path(config.hydra.sweep.dir).absolute()
-        if any(path.glob("config.yaml")) or any(path.glob("*/config.yaml")):
+        if any(path.rglob("config.yaml")):
             # Hydra would turn a callback's ordinary error into a warning.
             refuse(f"{path} already holds runs. Choose another hydra.sweep.dir.")
         SweepFolder.latest = path

@@ -85,7 +85,33 @@ def anchored(path: Any, folder: Path) -> Any:
     return f"{escaped(str(folder.absolute()))}/{path}"
 
 
-def read_task(path: Path) -> dict[str, Any]:
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, dict) and isinstance(changes, dict)):
+        return changes
+    return base | {key: _merged(base.get(key), value) for key, value in changes.items()}
+
+
+def _with_parents(task: dict[str, Any], path: Path, heirs: tuple[Path, ...]) -> dict[str, Any]:
+    """A plain name under `defaults` is a task file beside this one, which this one changes."""
+    if not isinstance(task.get("defaults"), list):
+        return task
+    inherited: dict[str, Any] = {}
+    choices: dict[Any, Any] = {}
+    for entry in task["defaults"]:
+        parent = path.parent / f"{str(entry).removesuffix('.yaml')}.yaml"
+        entries = [entry] * (entry not in ("_self_", "config", "/config"))
+        if isinstance(entry, str) and parent.is_file() and parent.resolve() != path.resolve():
+            if parent.resolve() in heirs:
+                raise CbwlcError(f"{path} and {parent} inherit from each other.")
+            base = read_task(parent, (*heirs, path.resolve()))
+            entries, inherited = base.pop("defaults", None) or [], _merged(inherited, base)
+        for choice in entries:
+            group = next(iter(choice), "") if isinstance(choice, dict) else choice
+            choices[str(group).removeprefix("override ").lstrip("/")] = choice
+    return _merged(inherited, task) | {"defaults": list(choices.values())}  # type: ignore[no-any-return]
+
+
+def read_task(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
     if path.suffix.lower() not in (".yaml", ".yml"):
         raise CbwlcError(
             f"{path} is not a task file (.yaml). For a data file, start with `cbwlc init`."
@@ -112,6 +138,8 @@ def read_task(path: Path) -> dict[str, Any]:
         ):
             if key in owner:
                 owner[key] = anchored(owner[key], path.parent)
+    task = _with_parents(task, path, heirs)
+    if isinstance(env := task.get("env"), dict):
         defaults = task["defaults"] = task.get("defaults") or []
         if "path" in env and isinstance(defaults, list) and "env" not in str(defaults):
             kind = (

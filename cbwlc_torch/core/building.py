@@ -9,7 +9,10 @@ from typing import Any
 from cbwlc_torch.errors import CbwlcError, unknown
 
 TARGET, ARGS, PARTIAL = "_target_", "_args_", "_partial_"
-IMPORTED_KEYS = ("network", "functions")  # options that may be a bare dotted path
+# Hydra's. The first has no effect here, since options always arrive as plain dicts and lists.
+CONVERT, RECURSIVE = "_convert_", "_recursive_"
+# Options that may be a bare dotted path.
+IMPORTED_KEYS = ("network", "functions", "optimizer", "scheduler", "loss")
 
 
 def locate(target: Any, key: str) -> Callable[..., Any]:
@@ -45,7 +48,10 @@ def prepare(spec: Mapping[str, Any], key: str, nested: bool = True) -> functools
     if TARGET not in spec:
         raise CbwlcError(f"{key} needs a {TARGET}: the dotted path of a class or function.")
     function = locate(spec[TARGET], key)
-    options = {k: v for k, v in spec.items() if k not in (TARGET, ARGS, PARTIAL)}
+    options = {
+        k: v for k, v in spec.items() if k not in (TARGET, ARGS, PARTIAL, CONVERT, RECURSIVE)
+    }
+    nested = nested and spec.get(RECURSIVE, True)
     check_keys(function, options, key)
     arguments = build(list(spec.get(ARGS, ())), key)
     return functools.partial(function, *arguments, **(build(options, key) if nested else options))
@@ -86,6 +92,11 @@ def to_plain(value: Any) -> Any:
         return value.item()
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, functools.partial) and not value.args:
+        return {TARGET: to_plain(value.func), PARTIAL: True, **to_plain(value.keywords)}
+    if type(value).__module__ == "torch.nn.modules.loss":
+        options = [name for name in keywords(type(value)) or () if hasattr(value, name)]
+        return to_plain({TARGET: type(value)} | {name: getattr(value, name) for name in options})
     name = getattr(value, "__qualname__", "<")
     if "<" in name:
         raise CbwlcError(

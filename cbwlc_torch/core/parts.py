@@ -1,5 +1,6 @@
 """What every oracle, primal, dual and budget is built from and built on."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -28,7 +29,7 @@ class Setup:
 class Part(nn.Module):
     """A module with a generator of its own, whose whole state is in its `state_dict`.
 
-    Tensors go in buffers. Plain numbers and lists are saved by naming them in `saved`.
+    Tensors go in buffers. Plain numbers, lists and optimisers are saved by naming them in `saved`.
     """
 
     saved: ClassVar[tuple[str, ...]] = ()
@@ -56,9 +57,13 @@ class Part(nn.Module):
 
     def get_extra_state(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in self.saved}
+        plain |= {k: v.state_dict() for k, v in plain.items() if hasattr(v, "load_state_dict")}
         return plain | {"generator": self.generator.get_state()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self.generator.set_state(state["generator"].cpu())
         for name in self.saved:
-            setattr(self, name, state[name])
+            if hasattr(own := getattr(self, name, None), "load_state_dict"):
+                own.load_state_dict(copy.deepcopy(state[name]))  # type: ignore[union-attr]
+            else:
+                setattr(self, name, state[name])

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.limits import GroupLimit
 from cbwlc_torch.core.limits import Limit as Limit
 from cbwlc_torch.core.limits import parse_limits as parse_limits
@@ -110,6 +111,7 @@ class Problem:
     space: Space | None = None  # in place of `arms`
     budget_rounds: int | None = None  # what total bounds cover, if not the horizon: a log's rows
     group_limits: tuple[GroupLimit, ...] = ()  # any that are given among `limits` are moved here
+    inputs: tuple[Input, ...] = ()  # the parts of a context that are raw tensors or ids
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
@@ -227,6 +229,7 @@ class Problem:
             "resources": [asdict(resource) for resource in self.resources],
             "limits": [asdict(limit) for limit in self.limits],
             "group_limits": [asdict(limit) for limit in self.group_limits],
+            "inputs": [asdict(part) for part in self.inputs],
         }
 
     @classmethod
@@ -236,5 +239,6 @@ class Problem:
             "resources": tuple(Outcome(**resource) for resource in plain["resources"]),
             "limits": tuple(Limit(**limit) for limit in plain["limits"]),
             "group_limits": tuple(GroupLimit(**limit) for limit in plain.get("group_limits", ())),
+            "inputs": tuple(Input(**part) for part in plain.get("inputs", ())),
         }
         return cls(**{**plain, **parts})

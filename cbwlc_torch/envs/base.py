@@ -16,6 +16,16 @@ Limits = Mapping[str, Mapping[str, Any] | None]
 ENV_STREAM = 1  # keeps an env's random numbers apart from a game's with the same seed
 
 
+def as_tensor(values: Any, dtype: torch.dtype) -> Any:
+    """A user's env may give NumPy arrays, and floats of any width."""
+    if values is None or (isinstance(values, Tensor) and values.dtype == dtype):
+        return values
+    if isinstance(values, Tensor):
+        return values.to(dtype)
+    array = np.asarray(values)
+    return torch.tensor(array.astype(float) if array.dtype.kind == "f" else array.copy()).to(dtype)
+
+
 @dataclass(frozen=True)
 class Rounds:
     """What a learner may see before it chooses."""
@@ -35,6 +45,13 @@ class Feedback:
     every_arm: Tensor | None = None  # [kept, K, M] expected outcomes, for evaluation only
     passed_by: tuple[Tensor, Tensor, Tensor] | None = None  # other logged rows to learn from
 
+    def __post_init__(self) -> None:
+        if self.kept is not None and np.asarray(self.kept).dtype == bool:
+            object.__setattr__(self, "kept", np.flatnonzero(self.kept))
+        kinds = {"outcomes": torch.float64, "kept": torch.int64, "every_arm": torch.float64}
+        for name, dtype in kinds.items():
+            object.__setattr__(self, name, as_tensor(getattr(self, name), dtype))
+
 
 @dataclass(frozen=True)
 class Population:
@@ -44,6 +61,11 @@ class Population:
     available: Tensor | None = None
     groups: Tensor | None = None  # [N, L]
     group_names: Sequence[Sequence[str]] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.outcomes, Tensor):
+            object.__setattr__(self, "outcomes", as_tensor(self.outcomes, torch.float64))
+        object.__setattr__(self, "available", as_tensor(self.available, torch.bool))
 
 
 class Env(ABC):

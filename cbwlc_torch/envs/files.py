@@ -176,7 +176,9 @@ class FileEnv(Env):
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
         else:
             self.contexts = self.encoder.encode(table)
-        self.problem = Problem(features=self.encoder.width, **stated)
+        self.problem = Problem(
+            features=self.encoder.width, inputs=getattr(self.encoder, "inputs", ()), **stated
+        )
 
     def extent(self) -> dict[str, int]:
         return {"horizon": self.length}

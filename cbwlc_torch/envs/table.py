@@ -20,6 +20,7 @@ from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinc
 from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import read_numbers
+from cbwlc_torch.tables.reading import datasets
 
 Lookup = Callable[[Tensor], Tensor]  # from rows [n] to one outcome of every arm, [n, K]
 MOST_CELLS_FOR_OPTIMUM = 3 * 10**8
@@ -158,7 +159,8 @@ class LabelsEnv(FullInformation):
     label: Any = None
 
     def real_arms(self) -> list[str]:
-        column = self.claim(required("label", self.label), "env.label")
+        label = self.label or (datasets.LABEL if self.table.lazy else None)
+        column = self.claim(required("label", label), "env.label")
         cells = arm_cells(self.table, [column], self.listed_arms() or ())
         arms = self.listed_arms() or distinct_arms(self.table.source, cells)
         classes = arm_indices(self.table, column, cells, arms)

@@ -128,6 +128,14 @@ def _oracle_factory(spec: Spec, key: str) -> OracleFactory:
     given = {}
     if (network_spec := options.get("network")) is not None:
         given["network"], options["network"] = _network_factory(network_spec), None
+    for name in ("optimizer", "scheduler", "loss"):
+        if isinstance(habit := options.get(name), str):
+            options[name] = building.locate(habit, f"{key}.{name}")
+        elif isinstance(habit, Mapping):  # it is called later, with the weights or the predictions
+            is_class = isinstance(
+                building.locate(habit.get(building.TARGET), f"{key}.{name}"), type
+            )
+            options[name] = {**habit, building.PARTIAL: name != "loss" or not is_class}
     if isinstance(options.get("functions"), str):
         given["functions"] = building.locate(options["functions"], f"{key}.functions")
     return functools.partial(building.prepare(options, key), **given)

@@ -60,6 +60,9 @@ def remarks(game: Game, chosen: set[str]) -> dict[str, str]:
         for key in keys.split()
         if key in chosen
     }
+    ids = [part.name for part in game.problem.inputs if part.ids]
+    if ids and not any(isinstance(part, MLP) for part in game.modules()):
+        found["ids"] = f"Only model=mlp learns from ids, so {ids[0]!r} is of no use to this one."
     theory, horizon = game.setup.theory, game.problem.horizon
     if theory and (bound := theory.promise(game.budget.may_stop)) >= horizon:
         found["theorem"] = (

@@ -20,6 +20,8 @@ def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
         return many(context, names)[0]
     if hasattr(context, "to_dict"):
         return dict(context.to_dict())
+    if names is not None and len(names) == 1 and getattr(context, "ndim", 0) > 1:
+        return {names[0]: context}
     values = context.tolist() if hasattr(context, "tolist") else context
     if not isinstance(values, list | tuple) or any(
         isinstance(v, list | tuple | dict) for v in values

@@ -94,6 +94,16 @@ class Ladder(FoldModels):
         self.interrupted: dict[str, Any] | None = None  # the state of a training to go on with
         self.is_done = False
 
+    def _directions(self, context: Tensor) -> Tensor | None:
+        """What the linear models see: the ordinary features, or their main directions."""
+        model = self.models[0]
+        if model.plain is None:
+            return main_directions(context, model.arms)
+        places = model.plain.nonzero()[:, 0]
+        main = main_directions(context[:, places], model.arms)
+        main = torch.eye(len(places)) if main is None else main
+        return torch.zeros(context.shape[1], main.shape[1]).index_copy_(0, places, main)
+
     def _link(self, folds: Folds, fold: int) -> Link:
         model, log = self.models[fold], folds.log
         means = Means(model.setup, pooled=model.means.pooled)
@@ -105,7 +115,7 @@ class Ladder(FoldModels):
     def fitting(self, folds: Folds) -> Iterator[float]:
         if len(self.rungs) < FOLDS:
             sample = folds.sample(SAMPLE_ROWS, SAMPLE_NUMBERS, self.columns)
-            directions = main_directions(sample.context, self.models[0].arms)
+            directions = self._directions(sample.context)
             order = sample.arm.argsort(stable=True)
             binned = Binned(sample.context, order)
             sample = sample.select(order)

@@ -16,6 +16,7 @@ from cbwlc_torch.oracles.descent import Descent
 from cbwlc_torch.oracles.gradients import PerceptronPass
 from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW, STEPS_AT_ONCE
 from cbwlc_torch.oracles.networks import Perceptron
+from cbwlc_torch.oracles.torch_training import TorchTraining
 
 SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 2560, 100
 STEPS_AN_EFFORT = 1.5  # so that `model.effort` scales this fit as it does the replay
@@ -28,15 +29,28 @@ CHECKED_ROWS, MOST_NUMBERS = 30_000, 2**24
 class Learner(nn.Module):
     """One fold's network: the one in training, its running average, and the best of those."""
 
-    def __init__(self, network: nn.Module) -> None:
+    def __init__(self, model: MLP) -> None:
         super().__init__()
-        self.network = network
+        self.network = network = model.network
         self.steady = copy.deepcopy(network).eval().requires_grad_(False)
         pairs = zip(network.parameters(), self.steady.parameters(), strict=True)
-        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad])
+        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad], model.is_users)
+        self.own_training = None
+        if model.habits:
+            self.own_training = TorchTraining(model.habits, network, self.steady, model.is_users)
 
     def descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
         """A step on each batch of inputs, columns, logits, gains, weights and targets."""
+        trainer = self.own_training or self.descent
+        if self.own_training:
+            self.own_training.descend(batches, decay)
+        else:
+            self._descend(batches, rate, decay)
+        trainer.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * trainer.steps)) ** len(batches))
+        for kept, now in zip(self.steady.buffers(), self.network.buffers(), strict=True):
+            kept.copy_(now)
+
+    def _descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
         descent, network = self.descent, self.network
         descent.prepare([decay])
         fast = PerceptronPass(network, descent.gradients) if type(network) is Perceptron else None
@@ -53,9 +67,6 @@ class Learner(nn.Module):
                 descent.follow_gradient(rate)
             else:
                 descent.step([output], [slopes], rate)
-        descent.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * descent.steps)) ** len(batches))
-        for kept, now in zip(self.steady.buffers(), network.buffers(), strict=True):
-            kept.copy_(now)
 
 
 def output_of(network: nn.Module, context: Tensor, like: Tensor) -> Tensor:
@@ -71,7 +82,7 @@ class Training(nn.Module):
         super().__init__()
         self.folds, self.columns = folds, columns
         self.rate, self.decay = models[0].learning_rate, models[0].weight_decay
-        self.learners = [Learner(model.network) for model in models]
+        self.learners = [Learner(model) for model in models]
         self.registered = nn.ModuleList(self.learners)
         per_row = folds.log.contexts.width + models[0].arms * len(columns)
         self.size = min(max(len(folds) // ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)

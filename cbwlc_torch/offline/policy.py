@@ -35,6 +35,7 @@ from cbwlc_torch.oracles.base import played
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading import decoding
+from cbwlc_torch.tables.reading.datasets import is_dataset
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
@@ -180,7 +181,7 @@ class Policy:
         `keys` are those of an env on a file. The result is what `cbwlc evaluate --json` prints.
         """
         env: LoggedEnv | FullInformation
-        if "label" in keys:
+        if "label" in keys or is_dataset(keys.get("path")):
             env = LabelsEnv(**keys, encoder=self._encoder)
         elif keys.get("id") or (
             "arms" in keys and not keys.get("arm") and "propensity" not in keys

@@ -30,12 +30,16 @@ class Descent(nn.Module):
     The modules that own those tensors save them; this one saves Adam's moments.
     """
 
-    def __init__(self, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
+    def __init__(self, pairs: Sequence[tuple[Tensor, Tensor]], anchored: bool = False) -> None:
+        """`anchored` weights decay toward where they start, as pretrained ones must."""
         super().__init__()
         self.weights, self.averages = (list(side) for side in zip(*pairs, strict=True))
         self.sizes = [weight.numel() for weight in self.weights]
         self.first, self.second = torch.zeros(sum(self.sizes)), torch.zeros(sum(self.sizes))
         self.steps = 0
+        self.anchor = (
+            torch.cat([w.detach().reshape(-1) for w in self.weights]) if anchored else None
+        )
         self.flat = self.flat_average = self.decay = self.gradient = torch.zeros(0)
         self.gradients: list[Tensor] = []  # views of `gradient`, one for each weight
 
@@ -65,6 +69,8 @@ class Descent(nn.Module):
     def follow_gradient(self, rate: float) -> None:
         """One step, once `gradients` have been written."""
         gradient = self.gradient.addcmul_(self.decay, self.flat)
+        if self.anchor is not None:
+            gradient.addcmul_(self.decay, self.anchor.to(gradient), value=-1)
         self.steps += 1
         self.first.lerp_(gradient, 1 - MOMENTUM)
         self.second.lerp_(gradient.square_().clamp_(min=TINY), 1 - SECOND_MOMENTUM)
@@ -77,10 +83,15 @@ class Descent(nn.Module):
             vector.copy_(hardshrink(vector, TINY))
 
     def get_extra_state(self) -> dict[str, Any]:
-        return {"steps": self.steps, "first": self.first, "second": self.second}
+        return {
+            "steps": self.steps,
+            "first": self.first,
+            "second": self.second,
+            "anchor": self.anchor,
+        }
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         if state["first"].shape == self.first.shape:  # else an arm was added: start afresh
-            self.steps = state["steps"]
+            self.steps, self.anchor = state["steps"], state.get("anchor")
             self.first.copy_(state["first"])
             self.second.copy_(state["second"])

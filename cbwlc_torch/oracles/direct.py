@@ -31,7 +31,7 @@ class DirectLagrangian(nn.Module):
         sizes = (high - origins).maximum(origins - low)
         self.register_buffer("origins", origins)
         self.register_buffer("magnitudes", sizes.clamp(min=1e-30))
-        widened = replace(problem, features=(problem.features + 1) * len(sizes))
+        widened = replace(problem, features=(problem.features + 1) * len(sizes), inputs=())
         self.inner = inner(replace(setup, problem=widened, targets=(Outcome("lagrangian", -1, 1),)))
 
     def _inputs(self, context: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:

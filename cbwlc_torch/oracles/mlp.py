@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, positive, whole
+from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
@@ -20,6 +21,7 @@ from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
 from cbwlc_torch.oracles.replay import Replay
+from cbwlc_torch.oracles.torch_training import Habits, TorchTraining
 
 # Prior precisions of the linear part. Arms are expected to differ less than contexts do.
 COMMON_PRIOR, OWN_PRIOR = 8.0, 40.0
@@ -62,6 +64,10 @@ class MLP(Oracle):
         weight_decay: float = 0.15,
         effort: float = 1000,
         replay: int = 524_288,
+        optimizer: Callable[..., torch.optim.Optimizer] | None = None,
+        scheduler: Callable[..., Any] | None = None,
+        loss: Any = None,
+        rates: Mapping[str, float] | None = None,
     ) -> None:
         super().__init__(setup)
         self.learning_rate = positive("model.learning_rate", learning_rate)
@@ -80,23 +86,37 @@ class MLP(Oracle):
         capacity = min(whole("model.replay", replay), int(setup.memory or replay))
         self.replay = Replay(capacity, self.features, outcomes)
 
-        inputs, self.is_built_in = max(self.features, 1), network is None
+        inputs, special = max(self.features, 1), self.problem.inputs
+        self.habits = Habits(self.learning_rate, optimizer, scheduler, loss, rates or {})
+        self.is_users, self.is_built_in = bool(network), not (network or special or self.habits)
         widths = hidden if isinstance(hidden, Sequence) else [hidden]
+
+        def build(width: int) -> nn.Module:
+            if network is not None:
+                return network(width, self.arms * outcomes)
+            sizes = [whole("model.hidden", size) for size in widths]
+            return Perceptron(width, self.arms, outcomes, sizes, shared)
+
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(setup.seed)
-            if network is None:
-                widths = [whole("model.hidden", width) for width in widths]
-                self.network: nn.Module = Perceptron(inputs, self.arms, outcomes, widths, shared)
-            else:
-                built = network(inputs, self.arms * outcomes)
-                self.network = checked(built, inputs, self.arms, outcomes)
+            built = Adapter(special, inputs, build) if special else build(inputs)
+            self.network = (
+                built if self.is_built_in else checked(built, inputs, self.arms, outcomes)
+            )
+        # Raw inputs may have any scale, so the linear part leaves them to the network.
+        self.plain = plain_places(special, inputs) if special else None
         self.linear = ArmHead(inputs, self.arms, outcomes, shared)
         # Predictions come from averaged weights, which have less of the steps' noise.
         self.steady_network = copy.deepcopy(self.network).eval().requires_grad_(False)
         self.steady_linear = copy.deepcopy(self.linear).requires_grad_(False)
         pairs = [(getattr(self.linear, n), getattr(self.steady_linear, n)) for n in LINEAR_PRIORS]
-        pairs += zip(self.network.parameters(), self.steady_network.parameters(), strict=True)
-        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad])
+        if not self.habits:
+            pairs += zip(self.network.parameters(), self.steady_network.parameters(), strict=True)
+        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad], self.is_users)
+        self.own_training = None
+        if self.habits:
+            networks = self.network, self.steady_network
+            self.own_training = TorchTraining(self.habits, *networks, self.is_users)
         self._link: Link | None = None
         self._readout: tuple[Tensor, ...] | None = None
 
@@ -108,6 +128,9 @@ class MLP(Oracle):
 
     def _inputs(self, context: Tensor) -> Tensor:
         return context if self.features else context.new_zeros(len(context), 1)
+
+    def plain_part(self, inputs: Tensor) -> Tensor:
+        return inputs if self.plain is None else inputs * self.plain.to(inputs)
 
     def predict(self, context: Tensor) -> Tensor:
         link = self.link
@@ -123,7 +146,7 @@ class MLP(Oracle):
             self._readout = linear_gain * weight.T, bias, network_gain, low, span
         weight, bias, network_gain, low, span = self._readout
         inputs = self._inputs(context)
-        logits = torch.addmm(bias, inputs, weight)
+        logits = torch.addmm(bias, self.plain_part(inputs), weight)
         if isinstance(network := self.steady_network, Perceptron):
             logits.addmm_(network.embed(inputs), network_gain)
         else:
@@ -183,8 +206,8 @@ class MLP(Oracle):
         Returns the uses that have changed, as `Changes.watch` does.
         """
         link, inputs, columns = self.link, self._inputs(context), self._columns(arm)
-        models = (self.steady_linear, self.steady_network)
-        parts = torch.stack([model(inputs).flatten(1).gather(1, columns) for model in models], 2)
+        outputs = self.steady_linear(self.plain_part(inputs)), self.steady_network(inputs)
+        parts = torch.stack([output.flatten(1).gather(1, columns) for output in outputs], 2)
         facts = torch.stack([*link.for_rounds(arm, outcomes), (outcomes - link.low) / link.span])
         offset, gain, precision, deviation, target, unclipped = facts.cpu().numpy()
         novelty = self.unseen / max(self.replay.added, self.unseen)
@@ -214,17 +237,33 @@ class MLP(Oracle):
     def _train(self, steps: int) -> None:
         rows = len(self.replay)
         decays = [prior / rows for prior in LINEAR_PRIORS.values()]
-        self.descent.prepare([*decays, self.weight_decay * self.caution / min(rows, ROWS_IN_VIEW)])
-        descend = self._descend_in_closed_form if self.is_built_in else self._descend
-        descend(self._batches(steps))
+        decay = self.weight_decay * self.caution / min(rows, ROWS_IN_VIEW)
+        self.descent.prepare([*decays, decay])
+        if self.own_training:
+            self.own_training.descend(self._left_by_the_linear_part(self._batches(steps)), decay)
+        else:
+            descend = self._descend_in_closed_form if self.is_built_in else self._descend
+            descend(self._batches(steps))
         self.steps += steps
-        window = max(1.0, AVERAGED_SHARE * self.steps)
-        self.descent.average(1 - (1 - 1 / window) ** steps)
+        share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
+        for trainer in filter(None, (self.descent, self.own_training)):
+            trainer.average(share)
+
+    def _left_by_the_linear_part(
+        self, batches: Iterator[tuple[Tensor, ...]]
+    ) -> Iterator[tuple[Tensor, ...]]:
+        """Steps the linear part on each batch, and hands the batch on with its logits."""
+        linear = HeadPass(self.linear, self.descent.gradients)
+        for inputs, columns, offset, gain, weight, target in batches:
+            logit = offset.addcmul(gain, linear.forward(self.plain_part(inputs), columns))
+            linear.backward((logit.sigmoid() - target) * weight, columns)
+            self.descent.follow_gradient(self.learning_rate)
+            yield inputs, columns, logit, gain, weight, target
 
     def _descend(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
         for inputs, columns, *rounds in batches:
             with torch.enable_grad():
-                straight = self.linear.forward(inputs).gather(1, columns)
+                straight = self.linear.forward(self.plain_part(inputs)).gather(1, columns)
                 curved = self.network(inputs).flatten(1).gather(1, columns)
             slopes = _slopes(straight.detach(), curved.detach(), *rounds)
             self.descent.step([straight, curved], slopes, self.learning_rate)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.oracles.adapter import Adapter, still_parts
 
 # Wider than usual, so that the first random features already tell contexts apart.
 WEIGHT_REACH, BIAS_REACH = 2.5, 0.5
@@ -89,9 +90,13 @@ class Perceptron(nn.Module):
 
 def checked(network: nn.Module, inputs: int, arms: int, outcomes: int) -> nn.Module:
     """A user's network, run once, which also gives lazy layers their shapes."""
+    still = still_parts(network)
     try:
         output = network.eval()(torch.zeros(2, inputs))
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, IndexError) as error:
+        if isinstance(network, Adapter) and network.keeps_dtype:  # it may want its pixels as floats
+            network.keeps_dtype = False
+            return checked(_in_training(network, still), inputs, arms, outcomes)
         raise CbwlcError(f"model.network fails on [rows, {inputs}] contexts: {error}") from error
     if not isinstance(output, Tensor) or output.numel() != 2 * arms * outcomes:
         raise CbwlcError(
@@ -100,4 +105,11 @@ def checked(network: nn.Module, inputs: int, arms: int, outcomes: int) -> nn.Mod
         )
     if not any(weight.requires_grad for weight in network.parameters()):
         raise CbwlcError("model.network has no weights to train.")
-    return network.train()
+    return _in_training(network, still)
+
+
+def _in_training(network: nn.Module, still: Sequence[nn.Module]) -> nn.Module:
+    network.train()
+    for module in still:
+        module.training = False
+    return network

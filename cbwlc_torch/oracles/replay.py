@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-MOST_NUMBERS = 2**23  # 32 MB, however wide the contexts
+MOST_NUMBERS = 2**23  # 32 MB
+FEWEST_ROWS = 512  # however wide the contexts, as for large images
 
 
 class Replay(nn.Module):
@@ -17,7 +18,7 @@ class Replay(nn.Module):
         super().__init__()
         self.features = features
         width = features + outcomes + 1
-        self.capacity = max(1, min(capacity, MOST_NUMBERS // width))
+        self.capacity = max(1, min(capacity, max(MOST_NUMBERS // width, FEWEST_ROWS)))
         self.added = 0
         self.register_buffer("rows", torch.empty(self.capacity, width), persistent=False)
 

@@ -22,7 +22,7 @@ LATE_ROWS = 200_000
 Summary = Mapping[str, Any]
 
 
-def _column(folder: RunFolder, name: str) -> pl.Series:
+def decisions_column(folder: RunFolder, name: str) -> pl.Series:
     try:
         decisions = pl.scan_parquet(folder.decisions, glob=False)
         return (
@@ -48,7 +48,7 @@ def _reward(folder: RunFolder, summary: Summary) -> Section:
     section = Section(
         "Reward", words.notes(summary), rows=[(name, words.figure(value)) for name, value in rows]
     )
-    ends, totals = _running_total(_column(folder, "reward"))
+    ends, totals = _running_total(decisions_column(folder, "reward"))
     with section.chart("Reward per round", "round") as axes:
         step = max(1, len(ends) // 20)
         axes.stairs(
@@ -85,7 +85,7 @@ def _spending(folder: RunFolder, summary: Summary) -> Section:
     limits = [limit for limit in limits if "per" not in limit]
     for resource in dict.fromkeys(limit["resource"] for limit in limits):
         with section.chart(f"{resource}, total so far", "round") as axes:
-            axes.plot(*_running_total(_column(folder, resource)), label="used")
+            axes.plot(*_running_total(decisions_column(folder, resource)), label="used")
             for limit in (limit for limit in limits if limit["resource"] == resource):
                 total = limit["bound"] * (
                     summary["horizon"] if limit["kind"].startswith("mean") else 1
@@ -137,7 +137,7 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
     shown = sorted(counts, key=lambda arm: -counts[arm])[:ARMS_SHOWN]
     names = [*map(label, shown), *["(others)"] * (len(counts) > len(shown))]
     arms = (
-        _column(folder, "arm")
+        decisions_column(folder, "arm")
         .replace_strict(shown, range(len(shown)), default=len(shown))
         .to_numpy()
     )
@@ -172,7 +172,10 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
     )
     late = slice(max(len(arms) // 2, len(arms) - LATE_ROWS), None)
     for name, groups, table in segments(
-        config["env"], summary["context"], _column(folder, "row").to_numpy()[late], arms[late]
+        config["env"],
+        summary["context"],
+        decisions_column(folder, "row").to_numpy()[late],
+        arms[late],
     ):
         with section.chart(f"By {name}", "") as axes:
             shares = table / table.sum(1, keepdims=True)

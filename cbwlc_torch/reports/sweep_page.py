@@ -1,50 +1,24 @@
 """The report on a sweep."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+
+import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.offline.estimators import mean_over_seeds
 from cbwlc_torch.reports import words
 from cbwlc_torch.reports.page import Section, label, render
-from cbwlc_torch.runs.run_folder import RunFolder
+from cbwlc_torch.reports.run_page import decisions_column
+from cbwlc_torch.reports.sweep_jobs import Job, grouped, read_jobs
 
-
-@dataclass(frozen=True)
-class Job:
-    name: str
-    settings: Mapping[str, Any]
-    summary: Mapping[str, Any]
-
-    @property
-    def reward(self) -> float:
-        """Over the whole horizon, so that a run that stopped early gains nothing by it."""
-        return float(self.summary["total_reward"] / self.summary["horizon"])
-
-    @property
-    def broken(self) -> list[Mapping[str, Any]]:
-        return [limit for limit in self.summary["limits"] if limit["violation"] > 0]
-
-    def bounds(self) -> dict[tuple[str, str], float]:
-        return {(c["resource"], c["kind"]): c["stated_bound"] for c in self.summary["limits"]}
-
-
-def _grouped(jobs: Sequence[Job], keys: Sequence[str]) -> dict[str, list[Job]]:
-    groups = defaultdict(list)
-    for job in jobs:
-        groups[", ".join(f"{key}={job.settings.get(key)}" for key in keys) or "all runs"].append(
-            job
-        )
-    return groups
+CURVE_POINTS, MOST_CURVES = 50, 10
 
 
 def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     ranked = []
-    for name, group in _grouped(jobs, keys).items():
+    for name, group in grouped(jobs, keys).items():
         mean, reach = mean_over_seeds([job.reward for job in group])
         interval = (
             "one seed"
@@ -78,7 +52,7 @@ def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
 def _policy_ranking(jobs: Sequence[Job], keys: Sequence[str]) -> list[Section]:
     """Seeds share one log, so they do not narrow an interval: its ends are averaged."""
     ranked = []
-    for name, group in _grouped([job for job in jobs if "policy" in job.summary], keys).items():
+    for name, group in grouped([job for job in jobs if "policy" in job.summary], keys).items():
         figures = []
         for key in ("reward", "gain"):
             found = [e for job in group if (e := job.summary["policy"][key])]
@@ -94,6 +68,30 @@ def _policy_ranking(jobs: Sequence[Job], keys: Sequence[str]) -> list[Section]:
     return [Section("Ranking of the final policies", [text], header, rows)] if rows else []
 
 
+def _learning(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
+    groups = sorted(grouped(jobs, keys).items(), key=lambda g: -fmean(job.reward for job in g[1]))
+    text = "The mean reward so far, with Student's 95% band over seeds"
+    text += f", for the best {MOST_CURVES} settings." if len(groups) > MOST_CURVES else "."
+    section = Section("Learning curves", [text])
+    with section.chart("Reward per round", "round", 3.2 + 0.16 * len(groups[:MOST_CURVES])) as axes:
+        for name, group in groups[:MOST_CURVES]:
+            if not (rounds := min(job.summary["rounds"] for job in group)):
+                continue
+            ends = np.unique(np.linspace(0, rounds, CURVE_POINTS + 1)[1:].astype(int).clip(1))
+            curves = [
+                decisions_column(job.folder, "reward").to_numpy().cumsum()[ends - 1] / ends
+                for job in group
+            ]
+            points = [mean_over_seeds(values) for values in zip(*curves, strict=True)]
+            mean, reach = np.array([(mean, reach or 0) for mean, reach in points]).T
+            (line,) = axes.plot(ends, mean, label=label(name))
+            axes.fill_between(
+                ends, mean - reach, mean + reach, color=line.get_color(), alpha=0.15, linewidth=0
+            )
+        axes.figure.legend(loc="outside lower left")
+    return section
+
+
 def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     section = Section("Reward against budget")
     for resource, kind in dict.fromkeys(limit for job in jobs for limit in job.bounds()):
@@ -102,7 +100,7 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
             continue
         own = f"budget.limits.{resource}.{kind}."
         with section.chart("Reward per round", f"{resource} {kind}", height=3.4) as axes:
-            for name, group in _grouped(
+            for name, group in grouped(
                 having, [key for key in keys if not own.startswith(f"{key}.")]
             ).items():
                 bounds = sorted({job.bounds()[resource, kind] for job in group})
@@ -129,24 +127,17 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
 
 
 def sweep_page(path: Path) -> str:
-    jobs, unfinished = [], []
-    for folder in (
-        RunFolder(p) for p in sorted(path.iterdir(), key=lambda p: (len(p.name), p.name))
-    ):
-        if folder.summary.is_file():
-            jobs.append(
-                Job(folder.path.name, folder.read_config()["settings"], folder.read_summary())
-            )
-        elif folder.error.is_file():
-            lines = folder.error.read_text(encoding="utf-8").strip().splitlines()
-            unfinished.append((folder.path.name, f"{lines[0]}: {lines[-1]}"))
-        elif folder.config.is_file():
-            unfinished.append((folder.path.name, "not finished; `cbwlc resume` continues it"))
+    jobs, unfinished = read_jobs(path)
     if not jobs:
         raise CbwlcError(f"{path} is not a run, and holds no finished runs.")
     every = dict.fromkeys(key for job in jobs for key in job.settings if key != "seed")
     keys = [key for key in every if len({str(job.settings.get(key)) for job in jobs}) > 1]
-    sections = [*_policy_ranking(jobs, keys), _ranking(jobs, keys), _curves(jobs, keys)]
+    sections = [
+        *_policy_ranking(jobs, keys),
+        _ranking(jobs, keys),
+        _learning(jobs, keys),
+        _curves(jobs, keys),
+    ]
     if unfinished:
         sections.append(Section("Jobs without a result", header=("job", "why"), rows=unfinished))
     common = ", ".join(f"{key}={jobs[0].settings.get(key)}" for key in every if key not in keys)

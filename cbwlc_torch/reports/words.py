@@ -123,6 +123,6 @@ def notes(summary: Mapping[str, Any]) -> list[str]:
         )
     if summary["stopped_early"]:
         lines.append(
-            f"The hard stop came after {summary['rounds']:,} of {summary['horizon']:,} rounds."
+            f"The run stopped after {summary['rounds']:,} of {summary['horizon']:,} rounds."
         )
     return lines

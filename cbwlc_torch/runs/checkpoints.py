@@ -4,7 +4,7 @@ import io
 import pickle
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,12 @@ import torch
 from cbwlc_torch import budgets, duals, envs, oracles, primals
 from cbwlc_torch.core import atomic, building
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import migrations
+from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.encoding.columns import Number
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
@@ -30,11 +32,24 @@ OWN_CLASSES = frozenset(
     for name in package.__all__
     for module in (package.__name__, getattr(package, name).__module__)
 )
+TORCH_CLASSES = frozenset(
+    f"{module}.{name}"
+    for package, kind in (
+        (torch.optim, torch.optim.Optimizer),
+        (torch.optim.lr_scheduler, torch.optim.lr_scheduler.LRScheduler),
+        (torch.nn, torch.nn.modules.loss._Loss),
+    )
+    for name, found in vars(package).items()
+    if isinstance(found, type) and issubclass(found, kind)
+    for module in (package.__name__, found.__module__)
+)
+ENV_KEYS_OF_NEW_ROWS = ("recode", "available", "resources", "known", "id", "arm", "format")
 
 
 def check_trusted(config: Any, source: Path, trust: bool) -> None:
     """Refuse to import what a file names, other than this package's classes, unless told to."""
-    foreign = [name for name in map(str, building.named_targets(config)) if name not in OWN_CLASSES]
+    named = map(str, building.named_targets(config))
+    foreign = [name for name in named if name not in OWN_CLASSES | TORCH_CLASSES]
     if foreign and not trust:
         raise CbwlcError(
             f"{source} names code from outside this package: {quoted(foreign)}. Opening it would "
@@ -51,12 +66,15 @@ def check_run_trusted(config: Mapping[str, Any], source: Path, trust: bool) -> N
         named = [{key: env[key] for key in (building.TARGET, building.ARGS) if key in env}]
         return named + [env_targets(phase) for phase in env.get("phases") or ()]
 
-    parts = [config.get(group) for group in ("model", "models", "primal", "dual", "budget")]
+    groups = "model", "models", "primal", "dual", "budget", "logger", "callbacks", "trainer"
+    parts = [config.get(group) for group in groups]
+    if uri := (config.get("logger") or {}).get("tracking_uri"):  # it would be sent the figures
+        parts.append({building.TARGET: uri})
     check_trusted([parts, env_targets(config.get("env"))], source, trust)
 
 
-def write(path: Path, game: Game, recipe: Recipe, seed: int, **more: Any) -> None:
-    content = {
+def content_of(game: Game, recipe: Recipe, seed: int) -> dict[str, Any]:
+    return {
         "format": FORMAT,
         "format_version": VERSION,
         "problem": game.problem.to_plain(),
@@ -64,9 +82,30 @@ def write(path: Path, game: Game, recipe: Recipe, seed: int, **more: Any) -> Non
         "seed": seed,
         "game": game.state_dict(),
     }
+
+
+def content_of_run(run: Run) -> dict[str, Any]:
+    """Its `config` holds what `decide` must know of the env; a run in a folder has the whole."""
+    files = run.env if isinstance(run.env, FileEnv) else None
+    env = {key: getattr(files, key, None) for key in ENV_KEYS_OF_NEW_ROWS}
+    return content_of(run.game, run.recipe, run.seed) | {
+        "encoder": files.encoder.to_plain() if files and files.encoder else None,
+        "run": {
+            "config": {"env": building.to_plain(env)},
+            "state": run.state_dict(),
+            "known": asdict(run.known),
+        },
+    }
+
+
+def write(path: Path, game: Game, recipe: Recipe, seed: int, **more: Any) -> None:
+    write_content(path, content_of(game, recipe, seed) | more)
+
+
+def write_content(path: Path, content: Mapping[str, Any]) -> None:
     # Through memory, since torch.save words a full disk as an internal error.
     buffer = io.BytesIO()
-    torch.save(content | more, buffer)
+    torch.save(content, buffer)
     with atomic.replacing(path) as draft:
         draft.write_bytes(buffer.getbuffer())
 
@@ -126,6 +165,14 @@ def read(path: str | Path, trust: bool = False) -> Checkpoint:
         raise CbwlcError(f"{path} is not a {FORMAT} checkpoint: it holds pickled code.") from None
     except Exception as error:  # damage surfaces as almost any type
         raise CbwlcError(f"{path} is cut short, damaged, or not a {FORMAT} checkpoint.") from error
+    if isinstance(content, dict) and isinstance(own := content.get(FORMAT), dict):  # Lightning's
+        if "recipe" not in own:
+            raise CbwlcError(
+                f"{path} has parts without a name, such as a lambda, "
+                "so only the Trainer's ckpt_path can open it."
+            )
+        game = {key.removeprefix("game."): value for key, value in content["state_dict"].items()}
+        content = own | {"game": game}
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise CbwlcError(f"{path} is a PyTorch file, but not a {FORMAT} checkpoint.")
     version = content.get("format_version")

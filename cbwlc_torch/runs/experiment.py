@@ -28,6 +28,9 @@ KEYS = (
     "device",
     "threads",
     "checkpoint_seconds",
+    "logger",
+    "callbacks",
+    "trainer",
     "settings",
 )
 GAME_KEYS = ("eta", "block", "regress_on")
@@ -37,8 +40,10 @@ SET_ELSEWHERE = {"limits": "budget.limits", "horizon": "horizon", "seed": "seed"
 def check_keys(config: Mapping[str, Any]) -> None:
     for key in config.keys() - set(KEYS):
         raise unknown("config key", key, KEYS)
-    for group in GROUPS:
-        if not isinstance(config[group], Mapping):
+    for group in (*GROUPS, "logger", "callbacks", "trainer"):
+        if group in GROUPS and group not in config:
+            raise CbwlcError(f"The config needs `{group}`, so ~{group} cannot take it out.")
+        if not isinstance(config.get(group, {}), Mapping):
             raise CbwlcError(
                 f"`{group}: {config[group]}` is no group of keys. In a task file, choose an option "
                 f"under defaults, as `- override /{group}: {config[group]}`."

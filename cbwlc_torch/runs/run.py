@@ -10,6 +10,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets import BudgetExhausted, HardStop
 from cbwlc_torch.envs import Env, Rounds
+from cbwlc_torch.envs.base import as_tensor
 from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks, benchmarks
@@ -73,15 +74,22 @@ class Run:
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""
         game, device = self.game, self.device
-        available = None if rounds.available is None else rounds.available.to(device)
+        context = as_tensor(rounds.context, torch.float32).to(device)
+        available = as_tensor(rounds.available, torch.bool)
+        available = None if available is None else available.to(device)
         try:
             decisions = game.choose(
-                rounds.context.to(device), available, known=rounds.known, groups=rounds.groups
+                context,
+                available,
+                known=as_tensor(rounds.known, torch.float64),
+                groups=rounds.groups,
             )
         except BudgetExhausted:
             self.exhausted = True
             return None
-        feedback, rows = self.env.play(rounds, decisions.arm.cpu()), rounds.rows
+        arm: Any = decisions.arm.cpu()
+        feedback = self.env.play(rounds, arm if isinstance(rounds.context, Tensor) else arm.numpy())
+        rows = as_tensor(rounds.rows, torch.int64)
         if feedback.kept is not None:
             decisions, rows = decisions.select(feedback.kept), rows[feedback.kept]
         if len(rows):

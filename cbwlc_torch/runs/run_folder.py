@@ -48,6 +48,10 @@ class RunFolder:
         return self.path / "decisions.partial"
 
     @property
+    def provenance(self) -> Path:
+        return self.path / "provenance.json"
+
+    @property
     def error(self) -> Path:
         return self.path / "error.txt"
 

@@ -49,6 +49,7 @@ class Table:
     recodes: dict[str, dict[str, str | None]] = field(default_factory=dict)
     file_rows: np.ndarray | None = None  # where each row stood, if some were left out
     spill: Any = None  # keeps a large file's temporary copy alive
+    lazy: dict[str, Any] = field(default_factory=dict)  # columns that are loaded as needed
     parts: Sequence[tuple[str, int]] = ()  # the files that it was joined from, and their rows
 
     def __post_init__(self) -> None:

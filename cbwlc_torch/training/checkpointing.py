@@ -23,13 +23,13 @@ class Interrupted(Exception):
 
 
 class Survival(lightning.Callback):
-    """Saves only between blocks, where the state is whole. It also keeps the loop's time."""
+    """Saves only between blocks, where the state is whole."""
 
     def __init__(self, run: Run, save: Callable[[], None], seconds: float) -> None:
         self.run, self.save, self.seconds = run, save, seconds
         self.signal: int | None = None
         self.outer = {number: signal.getsignal(number) for number in STOP_SIGNALS}
-        self.clock = self.due = 0.0
+        self.due = 0.0
 
     def _note(self, number: int, _frame: Any) -> None:
         if self.signal == number == signal.SIGINT:
@@ -43,19 +43,11 @@ class Survival(lightning.Callback):
                 is_default = outer in (signal.SIG_DFL, signal.default_int_handler, signal.SIG_IGN)
                 signal.signal(number, self._note if ours and is_default else outer)
 
-    def _tick(self) -> float:
-        now = time.perf_counter()
-        self.run.seconds += now - self.clock
-        self.clock = now
-        return now
-
     def on_train_start(self, *_: Any) -> None:
         self._install(ours=True)  # after Lightning's, which would exit without saving
-        self.clock = time.perf_counter()
-        self.due = self.clock + self.seconds
+        self.due = time.perf_counter() + self.seconds
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self._tick()
         self.save_if_due()
 
     def save_if_due(self) -> None:

@@ -1,47 +1,98 @@
-"""The loop as a LightningModule: one training step plays one block of rounds."""
+"""The loop as a LightningModule: a training step plays one block of rounds."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
 import lightning.pytorch as lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 
 from cbwlc_torch.envs import Rounds
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.run import Run
+from cbwlc_torch.training.figures import Figures
 from cbwlc_torch.training.spool import Spool
 
 
+def act_as_first_process() -> None:
+    """A run is one process, whatever rank a scheduler's variables give it."""
+    rank_zero_only.rank = 0
+
+
 class Blocks:
-    """The stream of blocks. Its length is only an upper bound, but having one stops Lightning
+    """The blocks of one epoch. Its length is only an upper bound, but having one stops Lightning
     from fetching a block ahead, before the budget has said how long that block may be."""
 
-    def __init__(self, run: Run) -> None:
-        self.run = run
-        self.most = 2 * (run.env.length - run.env.position) + 1
+    def __init__(self, module: "BanditModule") -> None:
+        self.module = module
 
     def __len__(self) -> int:
-        return self.most
+        return 2 * self.module.run.env.length + 1
 
     def __iter__(self) -> Iterator[Rounds]:
-        return self.run.blocks()
+        for rounds in self.module.run.blocks():
+            yield rounds
+            if self.module.figures.are_due:
+                return
+        self.module.trainer.should_stop = True
 
 
 class BanditModule(lightning.LightningModule):
-    """The oracles take their own gradient steps, so optimisation is manual."""
+    """Plays a `Run` under any Trainer. An epoch is one of the run's 100 reporting intervals, and
+    `fit` ends when the rounds do. The oracles take their own gradient steps."""
 
-    def __init__(self, run: Run, spool: Spool) -> None:
+    def __init__(self, run: Run, spool: Spool | None = None) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.run, self.game, self.spool = run, run.game, spool
+        self.figures = Figures(run)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            raise CbwlcError("A run plays its rounds in order, on one device. Set devices=1.")
+        act_as_first_process()
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return []
 
     def train_dataloader(self) -> Blocks:
-        return Blocks(self.run)
+        return Blocks(self)
 
     def transfer_batch_to_device(self, batch: Rounds, *_: Any) -> Rounds:
         return batch  # the run moves what the game needs; the env's part stays on the CPU
 
-    def training_step(self, rounds: Rounds) -> None:
-        if played := self.run.step(rounds):
-            self.spool.add(played)
+    def on_train_start(self) -> None:
+        self.run.device = self.device
+        self.figures.mark()
+        for logger in self.loggers:
+            if isinstance(logger, TensorBoardLogger):
+                logger.experiment.add_custom_scalars(self.figures.layout())
 
-    def configure_optimizers(self) -> None:
-        return None
+    def training_step(self, rounds: Rounds) -> None:
+        if (played := self.run.step(rounds)) and self.spool:
+            self.spool.add(played)
+        self.figures.tick()
+        # Lightning counts only its own optimisers' steps, and without any it never checkpoints.
+        self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()
+
+    def on_train_epoch_end(self) -> None:
+        """Past `self.log`, which would cost more than a block, and put steps on the x-axis."""
+        if figures := self.figures.take():
+            values = torch.tensor(list(figures.values()), dtype=torch.float64)
+            self.trainer.callback_metrics.update(zip(figures, values, strict=True))
+            self.trainer.logged_metrics.update(zip(figures, values, strict=True))
+            for logger in self.loggers:
+                logger.log_metrics(figures, self.run.rounds)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        own: dict[str, Any] = {"run": {"state": self.run.state_dict()}}
+        with contextlib.suppress(CbwlcError):  # a lambda has no name, yet `ckpt_path` still works
+            own = checkpoints.content_of_run(self.run)
+            del own["game"]  # it is Lightning's `state_dict`
+        checkpoint[checkpoints.FORMAT] = own
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.run.load_state_dict(checkpoint[checkpoints.FORMAT]["run"]["state"])

@@ -5,26 +5,29 @@ import json
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import lightning.pytorch as lightning
 import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
+from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from cbwlc_torch.core import atomic
+from cbwlc_torch.core import atomic, building
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole
 from cbwlc_torch.offline.fitting import FinalFit
 from cbwlc_torch.runs import checkpoints, experiment
 from cbwlc_torch.runs.run_folder import RunFolder
 from cbwlc_torch.training.checkpointing import Survival
-from cbwlc_torch.training.module import BanditModule
-from cbwlc_torch.training.monitor import Monitor, RoundLogger
+from cbwlc_torch.training.loggers import build_logger, log_result
+from cbwlc_torch.training.module import BanditModule, act_as_first_process
 from cbwlc_torch.training.progress import ProgressBar, share_bar
 from cbwlc_torch.training.spool import Spool
 
 MARKS_KEPT = 500
+SET_ELSEWHERE = {"accelerator": "device", "devices": "device", "logger": "logger"}
+SET_ELSEWHERE |= {"callbacks": "callbacks"}
 IRRELEVANT_WARNINGS = (
     r".*configure_optimizers` returned `None`",
     r".*available but not used",
@@ -47,6 +50,8 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(logging.WARNING)
         try:
             yield
+        except MisconfigurationException as error:
+            raise CbwlcError(f"trainer or callbacks: {error}") from error
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
@@ -86,26 +91,45 @@ class Session:
         self.wants_final_fit = wanted and FinalFit.suits(self.run)
         stored = saved.content.get("final") if saved else None
         self.final = FinalFit(self.run, stored) if stored else None
+        given = {k: spec for k, spec in (config.get("callbacks") or {}).items() if spec is not None}
+        self.callbacks = {
+            k: building.prepare(spec, f"callbacks.{k}")() for k, spec in given.items()
+        }
+        for name, state in saved.content["run"].get("callbacks", {}).items() if saved else ():
+            self.callbacks[name].load_state_dict(state)
         self.spool = Spool(folder.spool, self.run.game.problem, self.run.rounds)
 
     def save(self) -> None:
-        run = self.run
         self.spool.sync()
-        checkpoints.write(
-            self.folder.checkpoint,
-            run.game,
-            run.recipe,
-            run.seed,
-            encoder=self.files.encoder.to_plain() if self.files and self.files.encoder else None,
-            final=self.final.state_dict() if self.final else None,
-            run={
-                "config": dict(self.config),
-                "state": run.state_dict(),
-                "known": asdict(run.known),
-                "fingerprints": self.fingerprints,
-                "row_marks": self.row_marks,
-            },
-        )
+        content = checkpoints.content_of_run(self.run)
+        content["run"] |= {
+            "config": dict(self.config),
+            "fingerprints": self.fingerprints,
+            "row_marks": self.row_marks,
+            "callbacks": {name: callback.state_dict() for name, callback in self.callbacks.items()},
+        }
+        content["final"] = self.final.state_dict() if self.final else None
+        checkpoints.write_content(self.folder.checkpoint, content)
+
+    def _trainer(self, logger: Any, own: list[lightning.Callback]) -> lightning.Trainer:
+        device, given = self.run.device, list(self.callbacks.values())
+        options = {
+            building.TARGET: lightning.Trainer,
+            "accelerator": device.type,
+            "devices": 1 if device.index is None or device.type == "cpu" else [device.index],
+            "max_epochs": -1,
+            "logger": logger or False,
+            "callbacks": [*given, *own],
+            "enable_checkpointing": any(isinstance(c, Checkpoint) for c in given),
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+            "plugins": [LightningEnvironment()],  # under Slurm, requeueing is the launcher's job
+            "default_root_dir": self.folder.path,
+        }
+        changes = self.config.get("trainer") or {}
+        for key in changes.keys() & SET_ELSEWHERE.keys():
+            raise CbwlcError(f"trainer.{key} is not a key: set {SET_ELSEWHERE[key]}.")
+        return building.prepare(options | dict(changes), "trainer")()  # type: ignore[no-any-return]
 
     def _fit_final_policy(self, survival: Survival, show_progress: bool) -> None:
         self.final = self.final or FinalFit(self.run)
@@ -118,25 +142,13 @@ class Session:
     def fit(self, show_progress: bool = True) -> dict[str, Any]:
         """Play to the end, write the folder's files, and return the summary."""
         run, folder = self.run, self.folder
-        logger = RoundLogger(folder.path, run.rounds)
-        monitor, survival = Monitor(run, logger), Survival(run, self.save, self.seconds)
+        act_as_first_process()
+        logger = build_logger(self.config.get("logger") or {}, folder.path, run.rounds)
+        survival = Survival(run, self.save, self.seconds)
         try:
-            self.save()
             with _quiet():
-                trainer = lightning.Trainer(
-                    accelerator=run.device.type,
-                    devices=1 if run.device.index is None else [run.device.index],
-                    max_epochs=1,
-                    logger=logger,
-                    callbacks=[monitor, *[ProgressBar(run)] * show_progress, survival],
-                    enable_checkpointing=False,
-                    enable_progress_bar=False,
-                    enable_model_summary=False,
-                    plugins=[
-                        LightningEnvironment()
-                    ],  # under Slurm, requeueing is the launcher's job
-                    default_root_dir=folder.path,
-                )
+                trainer = self._trainer(logger, [*[ProgressBar(run)] * show_progress, survival])
+                self.save()
                 trainer.fit(BanditModule(run, self.spool))
             if self.wants_final_fit:
                 self._fit_final_policy(survival, show_progress)
@@ -148,7 +160,8 @@ class Session:
         summary = run.summary() | {"fingerprints": self.fingerprints}
         if self.final:
             summary["policy"] = self.final.verdict
-        monitor.log_result(self.config["settings"], summary)
+        if logger:
+            log_result(logger, self.config["settings"], summary)
         atomic.write_text(folder.summary, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
         for leftover in (folder.spool, folder.error, *folder.path.glob(".*.tmp")):
             leftover.unlink(missing_ok=True)

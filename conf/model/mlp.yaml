@@ -5,3 +5,7 @@ learning_rate: 0.008
 weight_decay: 0.15
 effort: 1000
 replay: 524288
+optimizer: null # any of torch's, as {_target_: torch.optim.SGD, lr: 0.1}
+scheduler: null
+loss: null
+rates: null # learning rates for parts of the network, as {backbone: 1e-4}

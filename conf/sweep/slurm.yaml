@@ -10,3 +10,4 @@ hydra:
     max_num_timeout: 100
     cpus_per_task: ${threads}
     mem_gb: 4
+    gpus_per_node: ${cbwlc.gpus:${device}}

@@ -15,10 +15,12 @@ import numpy as np
 import polars as pl
 from scipy import sparse
 
+from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.names import arm_name, fold
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.dates import as_seconds, read_dates
 from cbwlc_torch.tables.numbers import MISSING, read_numbers, tidy
+from cbwlc_torch.tables.reading.datasets import Lazy
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
 
@@ -34,7 +36,7 @@ class Slots:
     positions: np.ndarray
 
 
-Block: TypeAlias = np.ndarray | Slots | sparse.csr_array
+Block: TypeAlias = np.ndarray | Slots | sparse.csr_array | Lazy
 
 
 def _thinned(values: Any) -> Any:
@@ -63,6 +65,10 @@ class Column(ABC):
 
     @abstractmethod
     def encode(self, values: Any) -> Block: ...
+
+    def as_input(self, start: int) -> Input | None:
+        """Its place and form, if a network must read it for itself."""
+        return None
 
     def encode_one(self, value: Any) -> list[tuple[int, float]]:
         """The nonzero entries for one raw value. Subclasses shortcut the common cases."""

@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.errors import CbwlcError, one_of, unknown
-from cbwlc_torch.tables.encoding.columns import TYPES, Block, Column, Slots
+from cbwlc_torch.tables.encoding.columns import Block, Column, Slots
 from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
+from cbwlc_torch.tables.reading.datasets import Lazy
 from cbwlc_torch.tables.table import Table, loose
 
 MAX_FEATURES = 50_000
@@ -42,6 +45,9 @@ class Contexts:
                 positions = block.positions.take(index).astype(np.int64)
                 present = np.flatnonzero(positions >= 0)
                 dense[present, start + positions[present]] = 1
+            elif isinstance(block, Lazy):
+                loaded = block.take(index, 0).reshape(len(index), -1)
+                dense[:, start : start + loaded.shape[1]] = loaded
             else:
                 part = (
                     block.take(index, 0)
@@ -69,7 +75,9 @@ class Encoder:
         self.width = sum(self.widths)
         self._starts = list(accumulate([0, *self.widths]))
         self._indices = {column.name: index for index, column in enumerate(self.columns)}
-        if self.width > MAX_FEATURES:
+        found = (c.as_input(start) for c, start in zip(self.columns, self._starts, strict=False))
+        self.inputs: tuple[Input, ...] = tuple(filter(None, found))
+        if sum(column.width for column in self.columns if column.type != "raw") > MAX_FEATURES:
             raise CbwlcError(
                 f"The context would have {self.width:,} features; the limit is {MAX_FEATURES:,}. "
                 "List fewer columns in env.context."
@@ -85,12 +93,12 @@ class Encoder:
     ) -> tuple["Encoder", Contexts]:
         """Fit and encode in one pass, with one raw column in memory at a time."""
         stated = {
-            table.resolve(name, "env.types"): one_of(f"env.types.{name}", kind, TYPES)
+            table.resolve(name, "env.types"): one_of(f"env.types.{name}", kind, EVERY_TYPE)
             for name, kind in (types or {}).items()
         }
         columns, blocks = [], []
         for name in names:
-            kind = TYPES[stated.get(name) or infer_type(table, name)]
+            kind = EVERY_TYPE[stated.get(name) or infer_type(table, name)]
             values = kind.read(table, name)
             columns.append(kind.fit(name, values))
             blocks.append(columns[-1].encode(values))
@@ -117,7 +125,7 @@ class Encoder:
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Encoder":
         saved = [dict(column) for column in plain["columns"]]
-        return cls([TYPES[column.pop("type")](**column) for column in saved])
+        return cls([EVERY_TYPE[column.pop("type")](**column) for column in saved])
 
 
 def _alike(context: Mapping[str, Any], name: str) -> Any:

@@ -18,6 +18,8 @@ MOST_LEVELS_OF_PHRASES = 64
 def infer_type(table: Table, name: str) -> str:
     if name in table.types:
         return table.types[name]
+    if len(getattr(table.frame.collect_schema()[name], "shape", ())) > 1:
+        return "raw"
     cells = table.column(name, SAMPLE_ROWS)
     if cells.dtype in (pl.List, pl.Array):
         if cells.dtype == pl.List and cells.list.len().drop_nulls().n_unique() > 1:

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells
-from cbwlc_torch.tables.encoding.columns import TYPES
+from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
 from cbwlc_torch.tables.guessing.roles import OUTCOME_WORDS, Roles, rank
 from cbwlc_torch.tables.numbers import read_numbers
 from cbwlc_torch.tables.table import Table
@@ -22,6 +23,7 @@ NEARLY_ALL = 0.95
 MANY_ROWS = 50
 MOST_ARMS_CHECKED = 10
 ID_WORDS = "id uuid guid key index row email"
+OWNER_WORDS = "id user customer item product store shop sku account"
 FEWEST_COLUMNS_BEFORE_THE_ARM = 3
 
 
@@ -117,6 +119,15 @@ def _is_id(name: str, kind: str, values: np.ndarray | pl.Series) -> bool:
     return bool(is_dense or (rank(name, ID_WORDS) is not None and distinct > len(values) / 2))
 
 
+def is_recurring_id(table: Table, name: str, kind: str) -> bool:
+    """More values than a category has places for, each of which comes often enough to learn."""
+    if kind != "category" and (kind != "number" or rank(name, OWNER_WORDS) is None):
+        return False
+    cells = table.text(name)
+    is_whole = kind == "category" or not cells.str.contains(r"[.,]").any()
+    return bool(is_whole and Category.OWN_PLACES < cells.n_unique() <= table.rows / 3)
+
+
 def _secrets(table: Table, roles: Roles) -> list[Secret]:
     def total(arm: str) -> np.ndarray:
         names = [(w, table.find(n.replace(PLACEHOLDER, arm))) for w, n in roles.reward_terms]
@@ -144,7 +155,7 @@ def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
             later = []
     for name in (name for name in table.named_columns if name not in roles.taken):
         try:
-            values = TYPES[kind := infer_type(table, name)].read(table, name)
+            values = EVERY_TYPE[kind := infer_type(table, name)].read(table, name)
         except CbwlcError as error:
             yield name, f"cannot be read: {str(error).removeprefix(table.source + ', ')}"
             continue

@@ -16,6 +16,7 @@ from cbwlc_torch import resources
 from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError, quoted, unknown
 from cbwlc_torch.tables.reading import decoding, kinds
+from cbwlc_torch.tables.reading.datasets import from_dataset, is_dataset
 from cbwlc_torch.tables.reading.delimited import read_delimited
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.frames import as_frame, from_frame, read_columnar
@@ -35,7 +36,7 @@ READERS |= {"parquet": read_columnar, "arrow": read_columnar, "xlsx": read_xlsx}
 
 def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
     """Read a file, a folder or pattern of parts, a pandas or Polars frame, a dict of arrays, a
-    list of dicts, or a 2-D array."""
+    list of dicts, a 2-D array, or a torch Dataset."""
     if isinstance(source, Table):
         return source
     if not isinstance(format, Mapping | None):
@@ -50,6 +51,8 @@ def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
             return _read_file(str(path), path, options)
         return read_parts(path, files, lambda file: _read_file(str(file), file, options))
     options = replace(options, kind=None)
+    if is_dataset(source):
+        return from_dataset(source)
     if isinstance(source, Sequence) and source and isinstance(source[0], Mapping):
         table = from_records(IN_MEMORY, enumerate(source, 1), options)
         table.lines = None

@@ -1,14 +1,9 @@
-"""What TensorBoard shows. docs/runs.md explains each figure."""
+"""What the loggers are given. docs/runs.md explains each figure."""
 
 import re
 import time
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Iterable
 from typing import Any
-
-import lightning.pytorch as lightning
-from lightning.pytorch.loggers import TensorBoardLogger
-from tensorboard.compat.proto.summary_pb2 import Summary
 
 from cbwlc_torch.runs.run import Run
 
@@ -27,42 +22,18 @@ def tags(names: Iterable[str]) -> list[str]:
     return safe
 
 
-class RoundLogger(TensorBoardLogger):
-    """Writes a round's figures as one event, which costs a tenth of one event for each."""
+class Figures:
+    """Means over the rounds since the last point. It also keeps the loop's time."""
 
-    def __init__(self, folder: Path, first_round: int) -> None:
-        # After a crash, the purge hides what was logged beyond the checkpoint.
-        purge = first_round + 1 if first_round else None
-        super().__init__(
-            folder,
-            name="",
-            version="",
-            default_hp_metric=False,
-            purge_step=purge,
-            flush_secs=5,
-            max_queue=1000,
-        )
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
-        self.experiment._get_file_writer().add_summary(Summary(value=values), step)
-
-    def save(self) -> None:
-        """No hparams.yaml: the run's config.yaml says it all."""
-
-
-class Monitor(lightning.Callback):
-    """Logs means over the rounds since the last point, with the round on the x-axis."""
-
-    def __init__(self, run: Run, logger: RoundLogger) -> None:
-        self.run, self.logger = run, logger
+    def __init__(self, run: Run) -> None:
+        self.run = run
         problem = run.game.problem
         self.outcome_tags = tags(outcome.name for outcome in problem.outcomes)
         self.arm_tags = tags(problem.arms[:MOST_ARMS_SHOWN])
         self.limit_tags = [
             f"{self.outcome_tags[problem.column(c)]}/{c.kind}" for c in problem.limits
         ]
-        self._mark()
+        self.mark()
 
     def _sums(self) -> dict[str, float]:
         tally = self.run.tally
@@ -82,7 +53,8 @@ class Monitor(lightning.Callback):
             sums |= {f"arm_share/{tag}": n for tag, n in zip(self.arm_tags, counts, strict=True)}
         return sums
 
-    def _mark(self) -> None:
+    def mark(self) -> None:
+        self.clock = time.perf_counter()
         self.marked_round, self.marked_sums, self.marked_time = (
             self.run.rounds,
             self._sums(),
@@ -112,35 +84,29 @@ class Monitor(lightning.Callback):
             figures[f"price/{tag}"] = price
         return figures
 
-    def on_train_start(self, *_: Any) -> None:
+    def layout(self) -> dict[str, Any]:
+        """For TensorBoard's Custom Scalars."""
         charts = {tag: ["Multiline", [f"^use/{tag}/"]] for tag in self.outcome_tags[1:]}
         overview = {
             "reward": ["Multiline", ["^reward/"]],
             "arm shares": ["Multiline", ["^arm_share/"]],
         }
-        self.logger.experiment.add_custom_scalars(
-            {"Overview": overview, "Use against pace": charts}
-        )
-        self._mark()
+        return {"Overview": overview, "Use against pace": charts}
 
-    def on_train_batch_end(self, *_: Any) -> None:
-        horizon = self.run.game.problem.horizon
-        if POINTS * self.run.rounds // horizon > POINTS * self.marked_round // horizon:
-            self.on_train_end()
+    def tick(self) -> None:
+        before, self.clock = self.clock, time.perf_counter()
+        self.run.seconds += self.clock - before
 
-    def on_train_end(self, *_: Any) -> None:
-        if self.run.rounds > self.marked_round:
-            self.logger.log_metrics(self._figures(), self.run.rounds)
-            self._mark()
+    @property
+    def are_due(self) -> bool:
+        """Never at the very end, so that the last epoch is the one that finds no more rounds."""
+        run, horizon = self.run, self.run.game.problem.horizon
+        is_past = POINTS * run.rounds // horizon > POINTS * self.marked_round // horizon
+        return is_past and run.env.position < run.env.length
 
-    def log_result(self, settings: Mapping[str, Any], summary: Mapping[str, Any]) -> None:
-        """For the HPARAMS tab. Every run of a sweep has these same keys."""
-        worst = max((limit["relative_violation"] for limit in summary["limits"]), default=0.0)
-        metrics = {
-            f"final/{key}": summary[key]
-            for key in ("mean_reward", "objective", "rounds_per_second")
-        }
-        self.logger.log_hyperparams(
-            dict(settings), metrics | {"final/worst_violation": worst}, summary["rounds"]
-        )
-        self.logger.finalize("success")
+    def take(self) -> dict[str, float]:
+        """The figures since the last call, if any round has been played."""
+        self.tick()
+        figures = self._figures() if self.run.rounds > self.marked_round else {}
+        self.mark()
+        return figures

@@ -1,0 +1,3 @@
+kind: mlflow
+tracking_uri: null # by default, mlruns in the run's folder
+experiment_name: cbwlc
