@@ -169,4 +169,6 @@ def test_exp3_comes_to_prefer_a_good_arm_that_is_seldom_on_offer(kind):
 def test_hope_in_an_arm_fades_with_the_root_of_its_plays():
     primal = primals.SquareCB(setup(3), optimism=1.2)
     primal.study(torch.tensor([1] * 3 + [2] * 15))
-    assert [primal.hope(arm) for arm in range(3)] == pytest.approx([1.2, 0.6, 0.3])
+    assert [primal.hope(arm) for arm in range(3)] == pytest.approx(
+        [1.2 * math.log(7) ** 0.5, 0.6, 0.3]
+    )

@@ -54,7 +54,8 @@ class SquareCB(Primal):
     `gamma` fixes the paper's parameter. Otherwise it is the theorem's under preset=paper, and
     else `greed` times the square root of the rounds played for each arm. In that last case an
     arm played n times also gets `optimism` / sqrt(n + 1) deviations of the reward added to its
-    score, or a few unlucky rounds could shut it out for thousands. And where a context's best
+    score, or a few unlucky rounds could shut it out for thousands. Far below an even share, it
+    grows with the root of the log of the shortfall, as in MOSS. And where a context's best
     score falls short of the usual by s deviations, its gamma is divided by 1 + `curiosity` s^2:
     there little is lost by exploring, and the right arm may never have been tried.
     """
@@ -97,7 +98,9 @@ class SquareCB(Primal):
             if self.setup.memory:
                 self.counts.mul_(math.exp(-len(arm) / self.setup.memory))
             self.counts.add_(arm.bincount(minlength=len(self.counts)))
-            self.bonus.copy_(self.counts.add(1).rsqrt_().mul_(self.optimism))
+            plays = self.counts + 1
+            neglect = (plays.mean() / plays).log_().clamp_(min=1)
+            self.bonus.copy_(neglect.div_(plays).sqrt_().mul_(self.optimism))
             if self.problem.null_index is not None and not self.problem.null_earns:
                 self.bonus[self.problem.null_index] = 0
 
