@@ -2,12 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint wheel-check bench-tools
+.PHONY: run test lint wheel-check slurm-test bench-tools
 
 run: .venv/.installed
 	$(BIN)/cbwlc train $(ARGS)
 
 test: .venv/.installed-dev
+	bash .ci/postgres
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
 
 lint: .venv/.installed-dev
@@ -17,6 +18,9 @@ lint: .venv/.installed-dev
 
 wheel-check: .venv/.installed-dev
 	bash .ci/wheel-check
+
+slurm-test: .venv/.installed-dev
+	bash .ci/slurm-test
 
 bench-tools: .venv/.installed-bench
 

@@ -71,6 +71,7 @@ def test_the_routing_example_keeps_each_months_budget(tmp_path, capsys):
         ".budgets",
         ".envs",
         ".evaluation",
+        ".training",
         ".checks",
         ".spaces",
         ".resources",

@@ -32,7 +32,6 @@ from cbwlc_torch import (
     envs,
     oracles,
 )
-from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.training import BanditModule
 
 pytestmark = pytest.mark.filterwarnings(
@@ -96,7 +95,7 @@ def test_mlflow_gets_the_figures_whatever_the_rank(tmp_path):
     command = sys.executable, "-m", "cbwlc_torch", "train", *TINY, "game.block=50", "logger=mlflow"
     environment = os.environ | ranks | {"MLFLOW_DISABLE_TELEMETRY": "true"}
     subprocess.run([*command, "hydra.run.dir=run"], cwd=tmp_path, env=environment, check=True)
-    assert len(next(tmp_path.rglob("metrics/reward/mean")).read_text().splitlines()) == 4
+    assert next(tmp_path.rglob("metrics/reward/mean")).read_text().split()[2::3][-1] == "200"
 
 
 class Pretrained(nn.Module):
@@ -251,7 +250,9 @@ def test_hydras_habits(cbwlc, train):
     pl.DataFrame(SIDES).write_csv("d.csv")
     Path("base.yaml").write_text("env: {path: d.csv, label: side}\nhorizon: 50\nseed: 3\n")
     Path("child.yaml").write_text("defaults: [base, override /model: means, _self_]\nseed: 4\n")
-    config = compose(["--config-dir", ".", "--config-name", "child"])
+    config = yaml.safe_load(
+        cbwlc("train", "-cd", ".", "--config-name", "child", "--cfg", "job").out
+    )
     assert (config["horizon"], config["seed"], config["model"]["_target_"][-5:]) == (50, 4, "Means")
     habits = (
         "env.path=d.csv",

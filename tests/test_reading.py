@@ -336,8 +336,8 @@ def test_vowpal_wabbit_single_line(saved):
     table = read_table(saved("2:1.5:0.25 |user age:3 new\n1:0.5 3:-1:0.5 'tag| old\n", "log.dat"))
     assert columns_of(table, "arm", "reward", "propensity", "available") == [
         ["2", "3"],
-        ["-1.5", "1.0"],
-        ["0.25", "0.5"],
+        [-1.5, 1.0],
+        [0.25, 0.5],
         [None, '["1", "3"]'],
     ]
     assert table.column("features")[0] == "user^age:3.0 user^new"
@@ -373,7 +373,7 @@ def test_vowpal_wabbit_dsjson(saved):
     table = read_table(saved(json.dumps(event), "log.json"))
     assert columns_of(table, "arm", "reward", "propensity", "features") == [
         ["soup"],
-        ["2.0"],
-        ["0.8"],
+        [2.0],
+        [0.8],
         ["user^city=San_Jose user^age:30.0"],
     ]

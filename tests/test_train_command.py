@@ -40,6 +40,7 @@ def test_the_default_job_trains_on_the_routing_data_and_says_nothing_else(tmp_pa
         "decisions",
         "events",
         "last",
+        "provenance",
         "summary",
     }
 

@@ -68,9 +68,8 @@ class Descent(nn.Module):
 
     def follow_gradient(self, rate: float) -> None:
         """One step, once `gradients` have been written."""
-        gradient = self.gradient.addcmul_(self.decay, self.flat)
-        if self.anchor is not None:
-            gradient.addcmul_(self.decay, self.anchor.to(gradient), value=-1)
+        drift = self.flat if self.anchor is None else self.flat - self.anchor.to(self.flat)
+        gradient = self.gradient.addcmul_(self.decay, drift)
         self.steps += 1
         self.first.lerp_(gradient, 1 - MOMENTUM)
         self.second.lerp_(gradient.square_().clamp_(min=TINY), 1 - SECOND_MOMENTUM)

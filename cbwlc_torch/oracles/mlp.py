@@ -246,8 +246,9 @@ class MLP(Oracle):
             descend(self._batches(steps))
         self.steps += steps
         share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
-        for trainer in filter(None, (self.descent, self.own_training)):
-            trainer.average(share)
+        self.descent.average(share)
+        if self.own_training:
+            self.own_training.average(share)
 
     def _left_by_the_linear_part(
         self, batches: Iterator[tuple[Tensor, ...]]

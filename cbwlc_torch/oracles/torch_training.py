@@ -31,7 +31,8 @@ class Habits:
             n.removeprefix("network.") if hasattr(network, "is_alone") else n: w
             for n, w in network.named_parameters()
         }
-        groups, names = [], list(named)
+        groups: list[dict[str, Any]] = []
+        names = list(named)
         for part in sorted(self.rates, key=len, reverse=True):
             if not any(f"{name}.".startswith(f"{part}.") for name in names):
                 raise unknown("part", part, {name.split(".")[0] for name in names}, "model.rates")
@@ -56,7 +57,7 @@ class TorchTraining(nn.Module):
         self.anchors = [weight.detach().clone() * anchored for weight in self.weights]
         try:
             groups = habits.groups(network)
-            make = habits.optimizer or torch.optim.Adam
+            make: Any = habits.optimizer or torch.optim.Adam
             has_rate = not isinstance(make, type) and "lr" in getattr(
                 make, "keywords", {"lr": None}
             )
@@ -80,7 +81,7 @@ class TorchTraining(nn.Module):
                 logits, target, weight, reduction="sum"
             )
         if not counted.any():
-            return 0 * logits.sum()
+            return torch.mul(logits.sum(), 0)
         on_logits = (
             type(loss) in LOSSES_ON_LOGITS or getattr(loss, "func", loss) in LOSSES_ON_LOGITS
         )

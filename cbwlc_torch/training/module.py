@@ -19,7 +19,7 @@ from cbwlc_torch.training.spool import Spool
 
 def act_as_first_process() -> None:
     """A run is one process, whatever rank a scheduler's variables give it."""
-    rank_zero_only.rank = 0
+    rank_zero_only.rank = 0  # type: ignore[attr-defined]
 
 
 class Blocks:

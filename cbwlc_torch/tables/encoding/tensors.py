@@ -124,9 +124,8 @@ class Id(Category):
     def encode(self, values: pl.Series) -> np.ndarray:  # type: ignore[override]
         spellings = values.unique()
         numbers = pl.Series([self.place(level(spelling)) + 1 for spelling in spellings])
-        return (values.replace_strict(spellings, numbers).to_numpy()[:, None] * ID_STEP).astype(
-            np.float32
-        )
+        found = values.replace_strict(spellings, numbers).to_numpy()
+        return np.asarray(found[:, None] * ID_STEP, np.float32)
 
     def encode_one(self, value: Any) -> list[tuple[int, float]]:
         return [(0, (self.place(level(value)) + 1) * ID_STEP)]

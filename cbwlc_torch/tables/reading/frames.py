@@ -55,10 +55,9 @@ def read_columnar(source: str, path: Path, format: Format) -> Table:
             return from_frame(
                 source, pl.scan_parquet(path, glob=False, hive_partitioning=False), format
             )
-        with path.open("rb") as file:
-            read = pl.read_ipc if file.read(6) == b"ARROW1" else pl.read_ipc_stream
-            file.seek(0)
-            return from_frame(source, read(file).lazy(), format)
+        data = path.read_bytes()
+        read: Any = pl.read_ipc if data.startswith(b"ARROW1") else pl.read_ipc_stream
+        return from_frame(source, read(data).lazy(), format)
     except (*POLARS_ERRORS, OSError) as error:
         raise CbwlcError(
             f"{source} is not a whole {str(format.kind).title()} file: {error}"

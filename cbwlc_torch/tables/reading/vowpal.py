@@ -39,8 +39,8 @@ def _section_features(section: str) -> Iterator[str]:
         name, _, value = word.partition(":")
         name, weight = name or str(next(anonymous)), _number(value or 1)
         if not isinstance(weight, float):
-            name, weight = f"{name}={value}", 1.0
-        if (weight := weight * factor) and not math.isnan(weight):
+            yield f"{namespace}^{name}={value}"  # its namespace's scale does not apply
+        elif (weight := weight * factor) and not math.isnan(weight):
             yield f"{namespace}^{name}" + ("" if weight == 1 else f":{weight}")
 
 
