@@ -12,6 +12,7 @@ from cbwlc_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from cbwlc_torch.budgets import BudgetExhausted
+    from cbwlc_torch.core.database import StoreUnavailable
     from cbwlc_torch.core.limits import Limit
     from cbwlc_torch.core.parts import Setup
     from cbwlc_torch.core.problem import Outcome, Problem
@@ -36,11 +37,13 @@ __all__ = [
     "Recipe",
     "Run",
     "Setup",
+    "StoreUnavailable",
 ]
 _HOMES = {
     "Bandit": "live.bandit",
     "Choice": "live.bandit",
     "BudgetExhausted": "budgets",
+    "StoreUnavailable": "core.database",
     "Run": "runs.run",
     "Setup": "core.parts",
     "Policy": "offline.policy",

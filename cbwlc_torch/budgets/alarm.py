@@ -1,5 +1,8 @@
 """Says once that a limit is broken, can no longer be kept, or is being spent blind."""
 
+import math
+from typing import Any
+
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
 from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.core.limits import group_name
@@ -18,9 +21,10 @@ class Alarm(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.said: list[str] = []
+        self.is_muted = False
 
     def say(self, topic: str, message: str) -> None:
-        if topic not in self.said:
+        if topic not in self.said and not self.is_muted:
             self.said.append(topic)
             warn(message)
 
@@ -41,6 +45,36 @@ class Alarm(Part):
         """Judge the limits as they stand, over that many rounds."""
         for account in budget.accounts:
             self._report(budget, account, rounds, 0.0)
+
+    def compare_with_declared(self, budget: Budget, arm: int, use: list[float], known: Any) -> None:
+        """A reported outcome vector, against the price lists, ranges and `known` use [K, M]."""
+        problem = self.problem
+        for column, resource in enumerate(problem.resources, 1):
+            amount, name = use[column], resource.name
+            told = known[arm][column] if known and arm < len(known) else math.nan
+            if math.isnan(amount) or amount == told:
+                continue
+            is_guarded = getattr(budget, "guard", None) is not None
+            if is_guarded and amount > told:
+                self.say(
+                    f"known {name}",
+                    f"A use of {name!r} is above the `known` one, so the limit is not sure.",
+                )
+            elif resource.prices and not math.isclose(amount, resource.prices[arm], rel_tol=1e-6):
+                self.say(
+                    f"price of {name} for {arm}",
+                    f"{problem.arms[arm]!r} used {amount:g} of {name!r}, but its price is listed "
+                    f"as {resource.prices[arm]:g}. Use is booked as reported, and the limit is "
+                    "guarded by the higher figure.",
+                )
+            elif not resource.prices and is_guarded:
+                most = 0.0 if arm == problem.null_index else resource.high
+                if most is not None and amount > most:
+                    self.say(
+                        f"range of {name}",
+                        f"A use of {name!r} is above its range, so the limit is not sure. It is "
+                        "guarded by the higher figure from now on.",
+                    )
 
     def check_groups(self, books: GroupBooks, horizon: float, is_over: bool) -> None:
         """Before the end, only a cap on the total of a use that cannot be undone is judged."""

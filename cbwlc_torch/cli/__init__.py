@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from cbwlc_torch import __version__
 from cbwlc_torch.cli import decide, evaluate, init, report, resume, train
 from cbwlc_torch.cli.console import plain_warnings, refuse
+from cbwlc_torch.core.database import hide_password
 from cbwlc_torch.errors import CbwlcError
 
 COMMANDS = {
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options, rest = parser.parse_known_args(arguments)
     if rest and options.command in ("resume", "report"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    options.overrides = rest
+    options.overrides = [hide_password(a) if "://" in a and "postgres" in a else a for a in rest]
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # for users' `_target_` modules, as under `python -m`
     try:

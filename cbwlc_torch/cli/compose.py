@@ -16,6 +16,7 @@ from omegaconf.errors import GrammarParseError, InterpolationResolutionError, Om
 
 from cbwlc_torch.cli import completion
 from cbwlc_torch.cli.task import read_task
+from cbwlc_torch.core.database import hide_password, is_url
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.resources import BUNDLED, shipped
 
@@ -159,7 +160,9 @@ def resolved(config: DictConfig, overrides: Sequence[str], folder: str = ".") ->
         (plain, "warm_start"),
     ):
         path = owner.get(key) if isinstance(owner, dict) else None
-        if isinstance(path, str) and not path.startswith(BUNDLED):
+        if is_url(path):
+            owner[key] = hide_password(str(path))
+        elif isinstance(path, str) and not path.startswith(BUNDLED):
             owner[key] = os.path.abspath(os.path.join(folder, os.path.expanduser(path)))
     plain["warm_start"] = _warm_start(plain)
     if isinstance(plain.get("dual"), dict) and not {"_target_", "name"} & plain["dual"].keys():

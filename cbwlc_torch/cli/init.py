@@ -18,6 +18,7 @@ import yaml
 
 from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.task import escaped
+from cbwlc_torch.core.database import SCHEMES, without_password
 from cbwlc_torch.errors import unknown
 from cbwlc_torch.reports.words import printable
 from cbwlc_torch.resources import BUNDLED
@@ -161,8 +162,8 @@ def run(options: argparse.Namespace) -> None:
     table = read_table(options.data, format)
     table.recode(given.get("recode") or {})
     path = (
-        options.data
-        if options.data.startswith(BUNDLED)
+        without_password(options.data)
+        if options.data.startswith((BUNDLED, *SCHEMES))
         else str(Path(options.data).expanduser().absolute())
     )
     text = "\n".join(_task_lines(path, table, Guesser(table, given).guess(), format)) + "\n"

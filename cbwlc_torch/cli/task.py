@@ -6,6 +6,7 @@ from typing import Any
 
 import yaml
 
+from cbwlc_torch.core.database import SCHEMES
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.resources import BUNDLED
 from cbwlc_torch.tables.reading import decoding
@@ -78,7 +79,7 @@ def anchored(path: Any, folder: Path) -> Any:
     """A relative path made absolute, from `folder`."""
     if (
         not isinstance(path, str)
-        or path.startswith((BUNDLED, "${", "~"))
+        or path.startswith((BUNDLED, "${", "~", *SCHEMES))
         or Path(path).is_absolute()
     ):
         return path

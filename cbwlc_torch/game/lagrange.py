@@ -78,6 +78,21 @@ class Game(Part):
         self.priced_loads = [0.0] * len(budget.accounts)
         self.payoff = Payoff.of(setup, dual, budget)
 
+    @property
+    def predicts_while_learning(self) -> bool:
+        return bool(self.oracle and self.oracle.predicts_while_learning and not self.direct)
+
+    def expect(self, horizon: float, sure: float) -> None:
+        """For a number of rounds that is only forecast."""
+        self.budget.horizon, self.budget.sure_horizon = horizon, sure
+        if adaptive := getattr(self.dual, "adaptive", None):
+            adaptive.horizon = horizon
+
+    def reprice(self) -> None:
+        """After the books or the dual have been replaced: what is on the books is no news."""
+        self.priced_at, self.priced_loads = self.budget.ledger.rounds, self.usual_loads()
+        self.payoff = Payoff.of(self.setup, self.dual, self.budget)
+
     def room(self) -> int:
         """The length of the next block. 0 once a hard stop has come."""
         wanted = self.block or block_length(
@@ -87,9 +102,17 @@ class Game(Part):
             wanted = 1  # in a block, a group's guard must allow for the rounds before
         return self.budget.room(wanted)
 
-    def estimate(self, context: Tensor, available: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def estimate(
+        self,
+        context: Tensor,
+        available: Tensor | None = None,
+        newcomers: Newcomers | None = None,
+        *,
+        known: Tensor | None = None,
+        groups: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
         """The predicted outcomes, and each arm's Lagrangian: -inf if it may not be played."""
-        return self._estimate(context, available, None, None, None)[:2]
+        return self._estimate(context, available, newcomers, known, groups)[:2]
 
     def _estimate(
         self,

@@ -77,19 +77,54 @@ def reported_use(
     return vector
 
 
-def outcome_vector(problem: Problem, arm: int, reward: Any, use: list[float]) -> list[float]:
-    """The reward and every resource's use. A price list or the null arm answers for itself."""
-    vector = [number("reward", reward, -1e30, 1e30)]
+def outcome_vector(problem: Problem, reward: Any, use: list[float]) -> list[float]:
+    """The reward and every resource's use."""
+    vector = [number("reward", reward, -1e30, 1e30), *use[1:]]
     for resource, amount in zip(problem.resources, use[1:], strict=True):
-        if not math.isnan(amount):
-            vector.append(amount)
-        elif resource.prices or arm == problem.null_index:
-            vector.append(resource.prices[arm] if resource.prices else 0.0)
-        else:
+        if math.isnan(amount):
             raise CbwlcError(
                 f"`used` lacks the resource {resource.name!r}. Give 0 if none was used."
             )
     return vector
+
+
+def plain(value: Any) -> Any:
+    """As it comes back from JSON. What JSON cannot hold becomes text, and is refused later."""
+    if isinstance(value, Mapping):
+        return {arm_name(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain, value))
+    if isinstance(value, str | int | float | None):
+        return value
+    return (
+        plain(value.tolist())
+        if hasattr(value, "tolist")
+        else float(value)
+        if hasattr(value, "__float__")
+        else repr(value)
+    )
+
+
+def with_prices(problem: Problem, prices: Mapping[str, Mapping[Any, float]]) -> Problem:
+    """Arms that are left out keep their price."""
+    listed = {
+        r.name: dict(zip(problem.arms, r.prices, strict=True))
+        for r in problem.resources
+        if r.prices
+    }
+    for name, changes in prices.items():
+        if name not in listed or not isinstance(changes, Mapping):
+            raise unknown("price list", name, listed, "prices")
+        listed[name] |= {
+            find_arm(arm, problem.arms, f"prices.{name}"): p for arm, p in changes.items()
+        }
+    resources = tuple(
+        replace(r, prices=price_list(f"prices.{r.name}", listed[r.name], problem.arms))
+        if r.prices
+        else r
+        for r in problem.resources
+    )
+    return replace(problem, resources=resources)
 
 
 def with_arm(problem: Problem, name: Any, prices: Mapping[str, float], like: Any) -> Problem:

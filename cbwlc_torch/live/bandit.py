@@ -1,48 +1,50 @@
 """The live interface: named arms and raw contexts in, choices out."""
 
-import math
+import contextlib
+import copy
+import os
 import threading
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+import time
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
-
-from cbwlc_torch.budgets import BudgetExhausted, HardStop
-from cbwlc_torch.budgets.groups import GroupBooks
-from cbwlc_torch.core.limits import Limit, parse_limits
-from cbwlc_torch.core.names import find_arm
-from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, warn, whole
-from cbwlc_torch.evaluation.yardsticks import check_known_prices
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.errors import CbwlcError, number, positive, whole
 from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.live import contexts as raw
-from cbwlc_torch.live import journal
-from cbwlc_torch.live.arguments import outcome_vector, reported_use, state_problem, with_arm
-from cbwlc_torch.live.groups import group_names
+from cbwlc_torch.live import journal, saving
+from cbwlc_torch.live.arguments import plain, state_problem
+from cbwlc_torch.live.calendar import FIRST_GUESS, Calendar
+from cbwlc_torch.live.desk import Desk
+from cbwlc_torch.live.lessons import teach
 from cbwlc_torch.live.player import Player
-from cbwlc_torch.live.waiting import Waiting
-from cbwlc_torch.runs import checkpoints, warm_starts
+from cbwlc_torch.live.rebuilding import Builder
+from cbwlc_torch.live.requests import Request
+from cbwlc_torch.live.sharing import Sharing
+from cbwlc_torch.live.status import status_of
+from cbwlc_torch.live.store import Store
+from cbwlc_torch.live.waiting import CANCELLED, Id, Waiting, checked_id
+from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder
 
-MAX_WAITING = 20_000
+MAX_WAITING = saving.MAX_WAITING
+Known = Mapping[str, Mapping[Any, float]]
 
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    id: int
+    id: Id
     arm: str
     probability: float
 
 
 class Bandit:
-    """Chooses among `arms` for about `horizon` rounds, within `limits`. See docs/live.md.
+    """Chooses among `arms` within `limits`, for a `horizon` or each `period`. See docs/live.md.
 
     >>> bandit = Bandit(arms=["small", "large"], horizon=1000, limits={"usd": {"at_most": 25}})
     >>> choice = bandit.choose({"topic": "math", "chars": 312})
@@ -56,7 +58,7 @@ class Bandit:
     def __init__(
         self,
         arms: Sequence[Any],
-        horizon: int,
+        horizon: int | None = None,
         limits: Limits | None = None,
         seed: int = 0,
         *,
@@ -73,11 +75,22 @@ class Bandit:
         preset: str | Mapping[str, Any] | None = None,
         features: int | None = None,
         max_waiting: int = MAX_WAITING,
-        log: str | Path | None = None,
+        log: str | Path | bool | None = None,
+        store: str | Path | None = None,
+        period: str | None = None,
+        timezone: str = "UTC",
+        clock: Callable[[], float] = time.time,
+        wait: float | None = None,
+        default_reward: float | None = None,
     ) -> None:
+        if horizon is None and period is None:
+            raise CbwlcError("Give a `horizon` in rounds, or a `period` such as 'month'.")
+        if (wait is None) != (default_reward is None):
+            raise CbwlcError("`wait` and `default_reward` go together: give both.")
+        horizon = None if horizon is None else whole("horizon", horizon)
         problem = state_problem(
             arms,
-            horizon,
+            horizon or FIRST_GUESS,
             limits,
             prices=prices or {},
             resources=resources,
@@ -85,252 +98,259 @@ class Bandit:
             null_arm=null_arm,
             arm_features=arm_features,
         )
-        self._recipe = Recipe(model, primal, dual, budget, preset, models or {})
-        self._seed = whole("seed", seed, 0)
-        self._remarked: set[str] = set()
+        recipe = Recipe(model, primal, dual, budget, preset, models or {})
+        builder = Builder(recipe, whole("seed", seed, 0), period is not None)
         width = 1 if features is None else whole("features", features) + BUCKETS
-        game = self._new_game(replace(problem, features=width), self._seed)
-        player = Player(game, Waiting(max_waiting))
-        self._open(player, None if features is None else GrowingEncoder(width), log)
+        player = Player(builder.build(replace(problem, features=width)), Waiting(max_waiting))
+        desk = Desk(builder, player, None if features is None else GrowingEncoder(width))
+        desk.calendar = None if period is None else Calendar(period, timezone, horizon)
+        if wait is not None:
+            desk.default = positive("wait", wait), number("default_reward", default_reward)
+        self._open(desk, log, store, clock)
 
-    def _open(
-        self, player: Player, encoder: Encoder | GrowingEncoder | None, log: str | Path | None
-    ) -> None:
-        self._player, self._encoder = player, encoder  # no encoder until the first context sizes it
-        self._log = None if log is None else Path(log)
-        self._lock = threading.RLock()
+    def _open(self, desk: Desk, log: Any, store: Any, clock: Callable[[], float]) -> None:
+        if log is True and store is None:
+            raise CbwlcError(
+                "log=True keeps the log in the `store`. Without one, give a file's path."
+            )
+        self._log = log if isinstance(log, bool | None) else journal.checked_path(log)
+        self._own_desk, self._clock, self._sharing = desk, clock, None
+        desk.keeps_log = keeps_log = bool(log)
+        self._start_in_this_process()
+        if store is not None:
+            recipe = desk.builder.recipe
 
-    def _new_game(self, problem: Problem, seed: int) -> Game:
-        with torch.inference_mode(False):
-            game = self._recipe.build(problem, seed, quiet=True)
-        for topic, message in self._recipe.remarks(game).items():
-            if topic not in self._remarked:
-                self._remarked.add(topic)
-                warn(message)
-        if not isinstance(game.budget, HardStop):
-            check_known_prices(problem)
-        return game
+            def thaw(state: bytes) -> Desk:
+                shared = saving.thawed(state, recipe)
+                shared.keeps_log, shared.is_shared = keeps_log, True
+                return shared
+
+            self._sharing = Sharing(
+                Store(store), desk, saving.frozen(saving.content_of(desk)), thaw
+            )
+            self._do_chores()
+
+    def _start_in_this_process(self) -> None:
+        self._process, self._lock = os.getpid(), threading.RLock()
+        self._helper: threading.Thread | None = None
+        self._wake = threading.Event()
 
     @property
-    def _problem(self) -> Problem:
-        return self._player.game.problem
+    def _desk(self) -> Desk:
+        return self._sharing.desk if self._sharing else self._own_desk
+
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[Desk]:
+        """The desk, up to date with the store and the clock, and for this caller alone."""
+        if self._process != os.getpid():
+            if not self._sharing:
+                raise CbwlcError(
+                    "This Bandit was made in another process, and each copy would spend the whole "
+                    "budget. Give it a `store`, or make it after the fork."
+                )
+            self._start_in_this_process()
+            self._sharing.position = None  # the parent may have been in the middle of a change
+        with self._lock:
+            shared = self._sharing.turn(self._log is True) if self._sharing else None
+            with shared or contextlib.nullcontext(self._own_desk) as desk:
+                desk.lines.clear()
+                if desk.calendar or desk.default:
+                    desk.look_at_clock(number("clock()", self._clock()))
+                    if desk.lines and isinstance(self._log, Path):
+                        journal.append(self._log, "\n".join(desk.lines))
+                yield desk
+
+    def _do_chores(self) -> None:
+        """Train, and keep the store small. Neither holds up a choice for long."""
+        desk = self._desk
+        if desk.player.lessons:
+            is_safe = desk.player.game.predicts_while_learning
+            with contextlib.nullcontext() if is_safe else self._lock, desk.training:
+                teach(desk.player.game, desk.player.lessons)
+        if self._sharing and self._sharing.wants_snapshot:
+            with self._lock, self._desk.training:
+                position, content = (
+                    self._sharing.position,
+                    copy.deepcopy(saving.content_of(self._desk)),
+                )
+            state = saving.frozen(content)
+            with self._lock, contextlib.suppress(StoreUnavailable):  # the feedback itself is in
+                if position is not None and self._sharing.wants_snapshot:
+                    self._sharing.save_snapshot(position, state)
+
+    def _leave_chores_to_a_thread(self) -> None:
+        """For what other workers, or the clock, have brought."""
+        if not (self._sharing or self._desk.default):
+            return
+        if self._desk.player.lessons or (self._sharing and self._sharing.wants_snapshot):
+            if self._helper is None or not self._helper.is_alive():
+                arguments = weakref.WeakMethod(self._do_chores), self._wake
+                self._helper = threading.Thread(target=_help_out, args=arguments)
+                self._helper.start()
+            self._wake.set()
 
     @property
     def arms(self) -> tuple[str, ...]:
-        return self._problem.arms
+        with self._turn() as desk:
+            return desk.arms
 
-    def choose(self, context: Any = None, allowed: Iterable[Any] | None = None) -> Choice:
-        """Draw an arm for one context, among the `allowed` arms or else all."""
-        with self._lock:
-            return self._choose([raw.one(context, self._columns())], [allowed])[0]
+    def _columns(self) -> list[str] | None:
+        return self._desk.encoder.names if isinstance(self._desk.encoder, Encoder) else None
+
+    def _choose(self, requests: Sequence[Request]) -> list[Choice]:
+        with self._turn() as desk:
+            answers = desk.choose(requests)
+            self._leave_chores_to_a_thread()
+        return [Choice(id_, desk.problem.arms[arm], chance) for id_, arm, chance in answers]
+
+    def choose(
+        self,
+        context: Any = None,
+        allowed: Iterable[Any] | None = None,
+        *,
+        id: Id | None = None,
+        known: Known | None = None,
+    ) -> Choice:
+        """Draw an arm for one context, among the `allowed` arms or else all.
+
+        A second call with the same `id` gets the same answer. `known` is this request's use.
+        """
+        id = None if id is None else checked_id(id)
+        return self._choose([Request(raw.one(context, self._columns()), allowed, id, known)])[0]
 
     def choose_many(self, contexts: Any, allowed: Sequence[Any] | None = None) -> list[Choice]:
         """Draw an arm for each row. `allowed` is one list of arms, or a list for each row.
 
         Under a hard stop the result ends early if the budget does.
         """
-        with self._lock:
-            rows = raw.many(contexts, self._columns())
-            if (
-                allowed is None
-                or not len(allowed)
-                or not isinstance(allowed[0], list | tuple | set | None)
-            ):
-                return self._choose(rows, [allowed] * len(rows))
-            if len(allowed) != len(rows):
-                raise CbwlcError(f"`allowed` has {len(allowed)} lists for {len(rows)} contexts.")
-            return self._choose(rows, allowed)
+        rows = raw.many(contexts, self._columns())
+        if (
+            allowed is None
+            or not len(allowed)
+            or not isinstance(allowed[0], list | tuple | set | None)
+        ):
+            allowed = [allowed] * len(rows)
+        if len(allowed) != len(rows):
+            raise CbwlcError(f"`allowed` has {len(allowed)} lists for {len(rows)} contexts.")
+        return self._choose(list(map(Request, rows, allowed)))
 
-    def _columns(self) -> list[str] | None:
-        return self._encoder.names if isinstance(self._encoder, Encoder) else None
-
-    def _offer(self, allowed: Iterable[Any] | None) -> list[str] | None:
-        if allowed is None:
-            return None
-        names = [allowed] if isinstance(allowed, str) else allowed
-        if not (offer := [find_arm(name, self.arms, "allowed") for name in names]):
-            raise CbwlcError("No arm is allowed, so none can be chosen.")
-        return offer
-
-    def _mask(self, offers: Sequence[list[str] | None]) -> Tensor | None:
-        if not any(offers):
-            return None
-        sets = [set(offer or self.arms) for offer in offers]
-        return torch.tensor([[arm in offer for arm in self.arms] for offer in sets])
-
-    def _encode(self, rows: Sequence[Mapping[Any, Any]]) -> np.ndarray:
-        if self._encoder is None:
-            encoder = GrowingEncoder.sized_for(rows[0])
-            self._player.game = self._new_game(
-                replace(self._problem, features=encoder.width), self._seed
+    def probabilities(
+        self,
+        context: Any = None,
+        allowed: Iterable[Any] | None = None,
+        *,
+        known: Known | None = None,
+    ) -> dict[str, float]:
+        """Each arm's chance, if `choose` were called now. It changes nothing."""
+        with self._turn() as desk:
+            chances = desk.probabilities(
+                Request(raw.one(context, self._columns()), allowed, None, known)
             )
-            self._encoder = encoder
-        encoded = np.zeros((len(rows), self._encoder.width), np.float32)
-        for context, row in zip(rows, encoded, strict=True):
-            self._encoder.encode_row(context, row)
-        return encoded
+            return {arm: chances[desk.problem.arms.index(arm)] for arm in desk.arms}
 
-    def _choose(self, rows: Sequence[Mapping[Any, Any]], allowed: Sequence[Any]) -> list[Choice]:
-        if not rows:
-            return []
-        offers = list(map(self._offer, allowed))
-        records: list[str | None] = [None] * len(rows)
-        if self._log:
-            names = [resource.name for resource in self._problem.resources]
-            records = [
-                journal.describe(row, offer, names) for row, offer in zip(rows, offers, strict=True)
-            ]
-        groups = [group_names(row, self._problem.group_limits) for row in rows]
-        encoded, player, arms = self._encode(rows), self._player, self.arms
-        choices: list[Choice] = []
-        while len(choices) < len(rows):
-            block = slice(len(choices), len(choices) + (player.room() if len(rows) > 1 else 1))
-            try:
-                chosen = player.choose(
-                    encoded[block], self._mask(offers[block]), records[block], None, groups[block]
-                )
-            except BudgetExhausted as stop:
-                if not choices:
-                    raise
-                warn(f"Only the first {len(choices):,} of {len(rows):,} rows got an arm. {stop}")
-                break
-            choices += [Choice(id_, arms[arm], probability) for id_, arm, probability in chosen]
-        return choices
+    def _do(self, action: str, **arguments: Any) -> None:
+        with self._turn() as desk:
+            desk.do(action, **(plain(arguments) if desk.is_shared else arguments))
 
-    def spend(self, id: int, used: Mapping[str, float]) -> None:
+    def spend(self, id: Id, used: Mapping[str, float], *, arm: Any = None) -> None:
         """Report a choice's use as soon as it is known. Its reward may come later, or never."""
-        with self._lock:
-            entry = self._player.waiting.find(id)
-            use = reported_use(self._problem, used, entry.spent)
-            self._player.spend(int(id), use)
-            self._compare_with_declared(entry.arm, use)
+        self._do("spend", id=checked_id(id), used=used, arm=arm)
+        self._do_chores()
 
-    def learn(self, id: int, reward: float, used: Mapping[str, float] | None = None) -> None:
-        """Report a choice's outcome, at any time and in any order. An error changes nothing."""
-        with self._lock:
-            problem, entry = self._problem, self._player.waiting.find(id)
-            use = reported_use(problem, used, entry.spent)
-            outcomes = outcome_vector(problem, entry.arm, reward, use)
-            if self._log and entry.record is not None:
-                journal.append(self._log, journal.line_for(entry, int(id), problem, outcomes))
-            self._player.learn(int(id), outcomes)
-            self._compare_with_declared(entry.arm, use)
+    def _is_retry(self, desk: Desk, id: Id, ending: Any) -> bool:
+        """Only with a store or a caller's own id can a call's answer have been lost."""
+        closed = desk.player.waiting.closed.get(id)
+        return bool(closed and (desk.is_shared or isinstance(id, str)) and closed[2] == ending)
 
-    def _compare_with_declared(self, arm: int, use: list[float]) -> None:
-        game = self._player.game
-        for resource, amount in zip(game.problem.resources, use[1:], strict=True):
-            if math.isnan(amount):
-                continue
-            if resource.prices and not math.isclose(amount, resource.prices[arm], rel_tol=1e-6):
-                game.alarm.say(
-                    f"price of {resource.name} for {arm}",
-                    f"{self.arms[arm]!r} used {amount:g} of {resource.name!r}, but its price is "
-                    f"listed as {resource.prices[arm]:g}. Use is booked as reported, and the "
-                    "limit is guarded by the higher figure.",
-                )
-            elif not resource.prices and getattr(game.budget, "guard", None):
-                most = 0.0 if arm == game.problem.null_index else resource.high
-                if most is not None and amount > most:
-                    game.alarm.say(
-                        f"range of {resource.name}",
-                        f"A use of {resource.name!r} is above its range, so the limit is not "
-                        "sure. It is guarded by the higher figure from now on.",
-                    )
+    def learn(
+        self, id: Id, reward: float, used: Mapping[str, float] | None = None, *, arm: Any = None
+    ) -> None:
+        """Report a choice's outcome, at any time and in any order. An error changes nothing.
+
+        `arm` is the one that was really used, if that was a fallback.
+        """
+        id = checked_id(id)
+        with self._turn() as desk:
+            ending = plain([reward, used, arm]) if desk.is_shared or isinstance(id, str) else None
+            if self._is_retry(desk, id, ending):
+                return
+            outcomes, index, line = desk.line_for(id, reward, used, arm)
+            if line and isinstance(self._log, Path):
+                journal.append(self._log, line)
+            desk.do("learn", id=id, outcomes=outcomes, arm=index, ending=ending)
+            desk.lines += [line] if line else []
+        self._do_chores()
+
+    def cancel(self, id: Id) -> None:
+        """A choice was not carried out. What it held is free again; what it has spent stays."""
+        with self._turn() as desk:
+            if not self._is_retry(desk, id := checked_id(id), CANCELLED):
+                desk.do("cancel", id=id)
+
+    def update(
+        self, limits: Limits | None = None, prices: Known | None = None, horizon: int | None = None
+    ) -> None:
+        """Change some bounds, listed prices or the horizon. The books stay as they are."""
+        self._do("update", limits=limits, prices=prices, horizon=horizon)
 
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
     ) -> None:
         """Add an arm, with its amount in each price list. It gets a trial before it is judged."""
-        with self._lock:
-            game = self._new_game(with_arm(self._problem, name, prices or {}, like), self._seed)
-            try:
-                warm_starts.carry_over(game, self._player.game.state_dict(), ("",))
-            except (RuntimeError, KeyError) as error:
-                raise CbwlcError(f"This model cannot take another arm: {error}") from error
-            self._player.add_arm(game)
+        self._do("add_arm", name=name, prices=prices or {}, like=like)
+
+    def remove_arm(self, name: Any) -> None:
+        """It is not chosen again, but its waiting choices still take feedback."""
+        self._do("remove_arm", name=name)
 
     def new_period(self, horizon: int | None = None, limits: Limits | None = None) -> None:
         """Start a new budget and keep what has been learned. What is not given stays as it was."""
-        with self._lock:
-            old = self._player.game
-            problem = old.problem.with_limits(
-                old.problem.every_limit if limits is None else parse_limits(limits),
-                (old.problem.budget_rounds or old.problem.horizon) if horizon is None else horizon,
-            )
-            game = self._new_game(problem, self._seed)
-            warm_starts.carry_over(
-                game, old.state_dict(), (*warm_starts.ORACLES, "primal.", "budget.ledger.moments.")
-            )
-            self._player.start_period(game)
+        self._do("new_period", horizon=horizon, limits=limits)
 
     def status(self) -> dict[str, Any]:
         """This period's books. `used` has been reported; `held` is for choices without feedback."""
-        with self._lock:
-            game, waiting = self._player.game, self._player.waiting
-            ledger, names = (
-                game.budget.ledger,
-                [resource.name for resource in game.problem.resources],
-            )
-            return {
-                "rounds": ledger.rounds,
-                "horizon": round(game.budget.horizon),
-                "waiting": len(waiting.entries),
-                "expired": waiting.expired,
-                "mean_reward": ledger.mean(0),
-                "used": dict(zip(names, ledger.totals[1:], strict=True)),
-                "held": dict(zip(names, ledger.held[1:], strict=True)),
-                "prices": {
-                    c.name: p for c, p in zip(game.problem.limits, game.payoff.prices, strict=True)
-                },
-                "limits": [self._standing(limit) for limit in game.problem.limits]
-                + [self._group_standing(books) for books in game.groups],
-            }
-
-    def _standing(self, limit: Limit) -> dict[str, Any]:
-        """In the bound's own terms, and with waiting choices counted."""
-        ledger = self._player.game.budget.ledger
-        used = ledger.committed(self._problem.column(limit))
-        used /= max(1, ledger.rounds) if limit.is_mean else 1
-        bound = limit.bound
-        if not limit.is_mean and self._problem.budget_rounds:  # a log's, scaled to its kept rows
-            bound = self._problem.pace(limit) * self._player.game.budget.horizon
-        return asdict(limit) | {"bound": bound, "used": used, "left": bound - used}
-
-    def _group_standing(self, books: GroupBooks) -> dict[str, Any]:
-        found = books.standing(self._player.game.budget.horizon)
-        return asdict(books.limit) | found | {"left": found["bound"] - found["used"]}
+        with self._turn() as desk:
+            return status_of(desk)
 
     def save(self, path: str | Path) -> None:
         """Write everything, waiting choices included. A failed write leaves the old file whole."""
-        with self._lock:
-            encoder = None if self._encoder is None else self._encoder.to_plain()
-            player = self._player
-            checkpoints.write(
-                Path(path),
-                player.game,
-                self._recipe,
-                self._seed,
-                encoder=encoder,
-                live=player.to_plain(),
-            )
+        with self._turn() as desk, desk.training:
+            checkpoints.write_content(Path(path), saving.content_of(desk))
 
     @classmethod
     def load(
-        cls, path: str | Path, *, trust: bool = False, log: str | Path | None = None
+        cls,
+        path: str | Path,
+        *,
+        trust: bool = False,
+        log: str | Path | bool | None = None,
+        store: str | Path | None = None,
+        clock: Callable[[], float] = time.time,
     ) -> "Bandit":
-        """Open what `save` wrote, or a training run's folder or `last.ckpt`.
+        """Open what `save` wrote, or a training run's folder or checkpoint.
 
-        `trust` allows importing classes of your own that the file names.
+        `trust` allows importing classes of your own that the file names. A new `store` starts
+        from the file.
         """
-        saved = checkpoints.read(path, trust)
-        with torch.inference_mode(False):
-            game = saved.game()
-        bandit = cls.__new__(cls)
-        bandit._recipe, bandit._seed = saved.recipe, saved.content["seed"]
-        bandit._remarked = set(saved.recipe.remarks(game))
-        if live := saved.content.get("live"):
-            encoder = None if saved.content["encoder"] is None else saved.encoder()
-            bandit._open(Player.from_plain(game, live), encoder, log)
-        else:
-            bandit._open(Player(game, Waiting(MAX_WAITING)), saved.encoder(), log)
+        saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
+        bandit._open(saving.desk_from(saved, saved.recipe), log, store, clock)
         return bandit
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A copy on a store is the same bandit. Any other has books of its own."""
+        with self._turn() as desk, desk.training:
+            state = saving.frozen(saving.content_of(desk, with_recipe=False))
+        store = self._sharing.store.database.source if self._sharing else None
+        return state, desk.builder.recipe, self._log, store, self._clock
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._open(saving.thawed(*state[:2]), *state[2:])
+
+
+def _help_out(chores: Callable[[], Any], wake: threading.Event) -> None:
+    """It ends when it has been idle for a moment, so that it keeps no process alive."""
+    while wake.wait(0.5) and (do := chores()):
+        wake.clear()
+        do()
+        del do
+        time.sleep(0.01)  # lets lessons gather, since a batch costs little more than one

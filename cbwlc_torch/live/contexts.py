@@ -1,17 +1,21 @@
 """Raw contexts in their several forms, as dicts."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.cells import plain_value
+from cbwlc_torch.tables.reading.records import flattened
 
 
 def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
     """A dict, a row of a frame, or a vector, which stands for the columns `names` if given."""
     if isinstance(context, dict | Mapping):
-        return context
+        is_nested = any(isinstance(value, dict) for value in context.values())
+        return dict(flattened(context)) if is_nested else context
     if context is None:
         return {}
     if hasattr(context, "columns"):
@@ -43,7 +47,7 @@ def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
 def many(contexts: Any, names: Sequence[str] | None) -> list[Mapping[Any, Any]]:
     """A pandas or Polars frame, a 2-D array, or a list of single contexts."""
     if hasattr(contexts, "to_dicts"):
-        return list(contexts.to_dicts())
+        return [one(row, names) for row in contexts.to_dicts()]
     if hasattr(contexts, "columns"):
         return list(contexts.to_dict("records"))
     if isinstance(contexts, Mapping | str) or not hasattr(contexts, "__iter__"):
@@ -51,3 +55,31 @@ def many(contexts: Any, names: Sequence[str] | None) -> list[Mapping[Any, Any]]:
             "choose_many takes a frame, a 2-D array or a list. For one context, use choose."
         )
     return [one(context, names) for context in contexts]
+
+
+def _json_value(key: Any, value: Any) -> Any:
+    if type(value) in (str, int, float, bool):
+        return value
+    if type(value := plain_value(value)).__name__ in ("NoneType", "NAType", "NaTType"):
+        return None
+    if isinstance(value, datetime.date):
+        return {"date": value.isoformat()}
+    if isinstance(value, list | set | frozenset):
+        return [_json_value(key, item) for item in value]
+    if isinstance(value, str | int):
+        return value
+    if hasattr(value, "__float__"):
+        return float(value)
+    raise CbwlcError(
+        f"The context's {key!r} must be a number, text, a date or a list, not {value!r:.80}."
+    )
+
+
+def to_json(context: Mapping[Any, Any]) -> dict[str, Any]:
+    """For a store. The context is flat, so a dict can mark a date."""
+    return {str(key): _json_value(key, value) for key, value in context.items()}
+
+
+def from_json(context: Mapping[str, Any]) -> dict[str, Any]:
+    read = datetime.datetime.fromisoformat
+    return {k: read(v["date"]) if isinstance(v, dict) else v for k, v in context.items()}

@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,13 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.waiting import Pending
 from cbwlc_torch.tables.arms import BARRED
+from cbwlc_torch.tables.cells import plain_value
 
 OWN_KEYS = ("choice_id", "arm", "propensity", "available", BARRED, "reward")
 
 
 def _plain(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
+    value = plain_value(value)
     if isinstance(value, float) and math.isnan(value):
         return None
     return value if isinstance(value, str | int | float | list | tuple | None) else str(value)
@@ -35,16 +37,28 @@ def describe(
     )
 
 
-def line_for(entry: Pending, id: int | str, problem: Problem, outcomes: Sequence[float]) -> str:
+def line_for(
+    entry: Pending, id: int | str, problem: Problem, outcomes: Sequence[float]
+) -> str | None:
     """`available` is what the choice was really drawn from: the offer, less what was barred."""
-    record, arms = json.loads(entry.record or "{}"), problem.arms
+    if entry.record is None:
+        return None
+    record, arms = json.loads(entry.record), problem.arms
     out = [arms[arm] for arm in entry.barred or ()]
     if barred := [arm for arm in record.get("available", arms) if arm in out]:
         record["available"] = [arm for arm in record.get("available", arms) if arm not in out]
         record[BARRED] = barred
     record |= {"choice_id": id, "arm": arms[entry.arm], "propensity": entry.probability}
     names = ["reward", *(resource.name for resource in problem.resources)]
-    return json.dumps(record | dict(zip(names, outcomes, strict=True)))
+    return json.dumps(record | dict(zip(names, map(_plain, outcomes), strict=True)))
+
+
+def checked_path(log: str | Path) -> Path:
+    """Refused now, rather than at the first feedback."""
+    path = Path(log).absolute()
+    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
+        raise CbwlcError(f"The log {path} cannot be written. Check its folder.")
+    return path
 
 
 def append(path: Path, text: str) -> None:

@@ -1,6 +1,8 @@
 """The game under late feedback: it holds budget for each choice until its outcome comes."""
 
+import copy
 import math
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import warn
 from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.game.newcomers import TRIAL_CHOICES, Newcomers
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
-from cbwlc_torch.live.waiting import Pending, Waiting
+from cbwlc_torch.live.lessons import Lesson
+from cbwlc_torch.live.waiting import Id, Pending, Waiting
 from cbwlc_torch.oracles.base import played
 
 
@@ -29,10 +33,22 @@ class Player:
     def __init__(self, game: Game, waiting: Waiting) -> None:
         self.game, self.waiting = game, waiting
         self.newcomers = Newcomers()
+        self.lessons: deque[Lesson] = deque()
         self.due = 0  # the round at which prices next move
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
 
-    def _move_prices_if_due(self) -> None:
+    @property
+    def game(self) -> Game:
+        return self._game
+
+    @game.setter
+    def game(self, game: Game) -> None:
+        self._game = game
+        if game.oracle and game.predicts_while_learning:  # its first prediction may not race
+            with torch.no_grad():
+                game.oracle.predict(torch.zeros(1, game.problem.features))
+
+    def move_prices_if_due(self) -> None:
         game = self.game
         rounds = game.budget.ledger.rounds
         if rounds < self.due:
@@ -42,56 +58,74 @@ class Player:
         self.due = rounds + max(1, game.room())
 
     def room(self) -> int:
-        self._move_prices_if_due()
+        self.move_prices_if_due()
         return max(1, min(self.game.room(), self.due - self.game.budget.ledger.rounds))
 
-    def choose(
-        self,
-        contexts: np.ndarray,
-        available: Tensor | None,
-        records: Sequence[str | None],
-        known: Tensor | None = None,
-        group_names: Sequence[Sequence[str]] = (),
-    ) -> list[tuple[int, int, float]]:
-        """The id, arm and probability for each of at most `room()` contexts."""
-        self._move_prices_if_due()
-        game, budget = self.game, self.game.budget
-        numbers = [
-            books.number(names)
-            for books, names in zip(game.groups, zip(*group_names, strict=True), strict=False)
-        ]
-        groups = torch.tensor(numbers).T if numbers else None
+    def number_groups(self, names: Sequence[Sequence[str]]) -> list[list[int]]:
+        each = self.game.groups
+        return [[b.number([name])[0] for b, name in zip(each, row, strict=True)] for row in names]
+
+    def _facts(self, known: Any, names: Sequence[Sequence[str]]) -> dict[str, Any]:
+        self.move_prices_if_due()
+        return {
+            "known": None if known is None else torch.tensor([known], dtype=torch.float64),
+            "groups": torch.tensor(self.number_groups(names)) if self.game.groups else None,
+        }
+
+    def draw(
+        self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
+    ) -> list[Pending]:
+        """Choices for at most `room()` contexts, to be entered. `known` is for a single one."""
+        facts = self._facts(known, groups)
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
-            decisions = game.choose(
-                torch.from_numpy(contexts), available, self.newcomers, known=known, groups=groups
+            decisions = self.game.choose(
+                torch.from_numpy(contexts), available, self.newcomers, **facts
             )
         self.latest = decisions.predicted, available
-        if budget.ledger.rounds <= budget.horizon < budget.ledger.rounds + len(contexts):
+        entries, predicted = [], decisions.predicted.numpy()
+        barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
+        rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), strict=True)
+        for row, (arm, probability) in enumerate(rows):
+            entry = Pending(contexts[row].copy(), arm, probability, None, False, None, known=known)
+            entry.barred = None if barred is None else np.flatnonzero(barred[row]).tolist()
+            entry.groups = None if decisions.groups is None else decisions.groups[row].tolist()
+            entry.held = self._amount_to_hold(entry, predicted[row, arm].tolist())
+            entries.append(entry)
+        return entries
+
+    def enter(self, choice_id: Id, entry: Pending) -> None:
+        budget = self.game.budget
+        budget.ledger.await_report(entry.arm)
+        entry.guessed = entry.arm in budget.blind_arms()
+        self._hold(entry, 1)
+        if expired := self.waiting.add(choice_id, entry):
+            self._expire(expired)
+        self.newcomers.note_choice(entry.arm, budget.ledger.has_reported(entry.arm, 0))
+        if budget.ledger.rounds >= budget.horizon:
+            self.game.check_limits()
+
+    def warn_at_the_horizon(self, choices: int) -> None:
+        budget = self.game.budget
+        if budget.ledger.rounds <= budget.horizon < budget.ledger.rounds + choices:
             warn(
                 f"The horizon of {budget.horizon:,.0f} choices has passed. Limits on totals stay "
                 "as they are, and limits on means go on. Call new_period for a new budget."
             )
-        chosen = []
-        predicted = decisions.predicted.numpy()
-        barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
-        rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), records, strict=True)
-        for row, (arm, probability, record) in enumerate(rows):
-            budget.ledger.await_report(arm)
-            entry = Pending(
-                contexts[row].copy(), arm, probability, None, arm in budget.blind_arms(), record
-            )
-            entry.barred = None if barred is None else np.flatnonzero(barred[row]).tolist()
-            entry.groups = None if groups is None else groups[row].tolist()
-            entry.known = None if known is None else known[row, arm].tolist()
-            entry.held = self._amount_to_hold(entry, predicted[row, arm].tolist())
-            self._hold(entry, 1)
-            chosen.append((self.waiting.next_id, arm, probability))
-            if expired := self.waiting.add(entry):
-                self._expire(expired)
-            self.newcomers.note_choice(arm, budget.ledger.has_reported(arm, 0))
-        if budget.ledger.rounds >= budget.horizon:
-            game.check_limits()
-        return chosen
+
+    def rehearsal(self) -> "Player":
+        """A copy that shares the oracles, and says nothing."""
+        game, trial = self.game, copy.copy(self)
+        shared = game.oracle, game.direct, game.setup, game.problem
+        trial._game = copy.deepcopy(game, {id(part): part for part in shared})
+        trial._game.alarm.is_muted = True
+        return trial
+
+    def probabilities(
+        self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
+    ) -> list[float]:
+        facts, game = self._facts(known, groups), self.game
+        scores = game.estimate(torch.from_numpy(contexts), available, self.newcomers, **facts)[1]
+        return game.primal.probabilities(scores)[0].tolist()
 
     def _hold(self, entry: Pending, rounds: int) -> None:
         """Put a choice on the books at what it holds; with -1, take it off."""
@@ -108,9 +142,11 @@ class Player:
         held = budget.amount_to_hold(arm, predicted)
         for books in (books for books in self.game.groups if books.is_hard):
             held[books.column] = float(books.worst(budget)[arm])
-        if entry.known is None:
+        if entry.known is None or arm >= len(entry.known):
             return held
-        return [guess if math.isnan(k) else k for guess, k in zip(held, entry.known, strict=True)]
+        return [
+            guess if math.isnan(k) else k for guess, k in zip(held, entry.known[arm], strict=True)
+        ]
 
     def _expire(self, entry: Pending) -> None:
         """Its hold stays for good. One made in ignorance is first brought up to date."""
@@ -145,14 +181,32 @@ class Player:
         for index, account in enumerate(budget.accounts):
             game.priced_loads[index] += budget.load(account) - before[index]
 
-    def spend(self, choice_id: int, use: list[float]) -> None:
-        """Book what has been reported of a choice so far; the rest of `use` is NaN."""
-        self._take_in(self.waiting.find(choice_id), use)
+    def move_to(self, entry: Pending, arm: int) -> None:
+        """Book a choice to the arm that was used in its place."""
+        if arm == entry.arm:
+            return
+        entry.drawn, before, entry.arm = (
+            entry.arm if entry.drawn is None else entry.drawn,
+            entry.arm,
+            arm,
+        )
+        entry.record = None  # it was not drawn at random, so it would bias a log
+        if entry.held is not None:
+            self.game.budget.ledger.unreported[before] -= 1
+            self.game.budget.ledger.await_report(arm)
+            self._predict_again([entry])
 
-    def learn(self, choice_id: int, outcomes: list[float]) -> None:
-        self._take_in(self.waiting.remove(choice_id), outcomes)
+    def cancel(self, entry: Pending) -> None:
+        if entry.held is not None:
+            if not entry.spent or self._lacks_use(entry.spent):
+                self.game.budget.ledger.unreported[entry.arm] -= 1
+            self._hold(entry, -1)
+            if entry.spent:  # it has used something, so it stays a round
+                entry.held = [0.0] * len(entry.held)
+                self._hold(entry, 1)
 
-    def _take_in(self, entry: Pending, outcomes: list[float]) -> None:
+    def take_in(self, entry: Pending, outcomes: list[float]) -> None:
+        """Book what has been reported of a choice so far; the rest of `outcomes` is NaN."""
         game, before = self.game, entry.spent or [math.nan] * len(outcomes)
         is_new = [
             math.isnan(b) and not math.isnan(o) for b, o in zip(before, outcomes, strict=True)
@@ -160,23 +214,24 @@ class Player:
         if not any(is_new):
             return
         entry.spent = outcomes
+        self.lessons.append(
+            Lesson(entry.context, entry.arm, outcomes, None if all(is_new) else is_new)
+        )
         if is_new[0]:
             self.newcomers.unheard.pop(entry.arm, None)
         with torch.inference_mode(False):  # the caller may be serving under it
-            context, arm = torch.tensor(entry.context)[None], torch.tensor([entry.arm])
-            seen = torch.tensor([outcomes], dtype=torch.float64)
-            new = None if all(is_new) else torch.tensor(is_new)
-            game.teach(context, arm, seen, new)
-            if entry.held is None:
-                if is_new[0]:
-                    game.primal.study(arm)
-                return
-            if is_new[0]:
+            arm, seen = torch.tensor([entry.arm]), torch.tensor([outcomes], dtype=torch.float64)
+            if is_new[0] and (entry.held is None or entry.drawn is not None):
+                game.primal.study(arm)
+            elif is_new[0]:
                 probability, payoff = torch.tensor([entry.probability]), game.payoff
                 game.primal.learn_among(
                     arm, probability, payoff.on_unit_scale(seen), self._allowed(entry)
                 )
-            self._book(entry, before, seen if new is None else seen.where(new, math.nan))
+            if entry.held is not None:
+                news = seen if all(is_new) else seen.where(torch.tensor(is_new), math.nan)
+                self._book(entry, before, news)
+        game.alarm.compare_with_declared(game.budget, entry.arm, outcomes, entry.known)
 
     def _allowed(self, entry: Pending) -> Tensor | None:
         if not entry.barred:
@@ -220,6 +275,24 @@ class Player:
         for entry in self.waiting.entries.values():
             entry.held = None
 
+    def restate(self, game: Game) -> None:
+        """Group numbers carry over only where the limits that have `per` are the same ones."""
+        if [(b.column, b.limit.per) for b in self.game.groups] != [
+            (b.column, b.limit.per) for b in game.groups
+        ]:
+            for entry in self.waiting.entries.values():
+                entry.groups = None
+        self.game, self.due = game, 0
+
+    def keep_old_prices(self, old: Problem) -> None:
+        """A waiting choice costs what was listed when it was made."""
+        pairs = zip(old.outcomes, self.game.problem.outcomes, strict=True)
+        for column in [m for m, (then, now) in enumerate(pairs) if then.prices != now.prices]:
+            for entry in self.waiting.entries.values():
+                entry.known = entry.known or [[math.nan] * len(old.outcomes) for _ in old.arms]
+                for use, price in zip(entry.known, old.outcomes[column].prices or (), strict=False):
+                    use[column] = price if math.isnan(use[column]) else use[column]
+
     def add_arm(self, game: Game) -> None:
         arm = len(game.problem.arms) - 1
         self.game, self.latest = game, None
@@ -227,11 +300,13 @@ class Player:
 
     def to_plain(self) -> dict[str, Any]:
         plain = asdict(self.newcomers) | {"due": self.due, "latest": self.latest}
-        return plain | {"waiting": self.waiting.to_plain()}
+        lessons = [(torch.from_numpy(context), *rest) for context, *rest in self.lessons]
+        return plain | {"waiting": self.waiting.to_plain(), "lessons": lessons}
 
     @classmethod
     def from_plain(cls, game: Game, plain: Mapping[str, Any]) -> "Player":
         player = cls(game, Waiting.from_plain(plain["waiting"]))
         player.newcomers = Newcomers(plain["trials"], plain["unheard"])
         player.due, player.latest = plain["due"], plain["latest"]
+        player.lessons += [Lesson(c.numpy(), *rest) for c, *rest in plain.get("lessons", ())]
         return player

@@ -51,6 +51,7 @@ class Bank(Oracle):
         for index, (factory, columns) in enumerate(groups):
             targets = tuple(self.targets[column] for column in columns)
             self.members.append(factory(replace(setup, seed=setup.seed + index, targets=targets)))
+        self.predicts_while_learning = all(m.predicts_while_learning for m in self.members)
         self.registered = nn.ModuleList(self.members)
 
         order = [column for columns in self.columns for column in columns]

@@ -42,6 +42,8 @@ class Oracle(Part, ABC):
     One instance serves several outcomes so that they share one batched product.
     """
 
+    predicts_while_learning = False  # whether one thread may predict while another learns
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "learn" in vars(cls) and not cls.__module__.startswith(__package__):

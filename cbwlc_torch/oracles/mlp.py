@@ -20,6 +20,7 @@ from cbwlc_torch.oracles.gradients import HeadPass, PerceptronPass
 from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
+from cbwlc_torch.oracles.readout import Readout
 from cbwlc_torch.oracles.replay import Replay
 from cbwlc_torch.oracles.torch_training import Habits, TorchTraining
 
@@ -53,6 +54,7 @@ class MLP(Oracle):
     """
 
     saved: ClassVar[tuple[str, ...]] = ("credit", "unseen", "steps", "caution")
+    predicts_while_learning = True
 
     def __init__(
         self,
@@ -118,12 +120,12 @@ class MLP(Oracle):
             networks = self.network, self.steady_network
             self.own_training = TorchTraining(self.habits, *networks, self.is_users)
         self._link: Link | None = None
-        self._readout: tuple[Tensor, ...] | None = None
+        self._readout: Readout | None = None
 
     @property
     def link(self) -> Link:
         if self._link is None:
-            self._link, self._readout = Link.of(self.means, self.replay.rows.device), None
+            self._link = Link.of(self.means, self.replay.rows.device)
         return self._link
 
     def _inputs(self, context: Tensor) -> Tensor:
@@ -132,26 +134,13 @@ class MLP(Oracle):
     def plain_part(self, inputs: Tensor) -> Tensor:
         return inputs if self.plain is None else inputs * self.plain.to(inputs)
 
+    def _read_out(self) -> Readout:
+        parts = self.steady_linear, self.steady_network, self.plain
+        self._readout = Readout(self.link, self.blend.trust, *parts)
+        return self._readout
+
     def predict(self, context: Tensor) -> Tensor:
-        link = self.link
-        if self._readout is None:
-            # Folded once here, since a live bandit predicts far more often than it trains.
-            linear_gain, network_gain = (link.gain * self.blend.trust.T[:, None]).flatten(1)
-            weight, bias = self.steady_linear.dense()
-            bias = link.offset.flatten() + linear_gain * bias
-            low, span = link.low.repeat(self.arms), link.span.repeat(self.arms)
-            if isinstance(network := self.steady_network, Perceptron):
-                head, head_bias = network.head.dense()
-                bias, network_gain = bias + network_gain * head_bias, network_gain * head.T
-            self._readout = linear_gain * weight.T, bias, network_gain, low, span
-        weight, bias, network_gain, low, span = self._readout
-        inputs = self._inputs(context)
-        logits = torch.addmm(bias, self.plain_part(inputs), weight)
-        if isinstance(network := self.steady_network, Perceptron):
-            logits.addmm_(network.embed(inputs), network_gain)
-        else:
-            logits.addcmul_(network(inputs).flatten(1), network_gain)
-        return low.addcmul(logits.sigmoid_(), span).view(-1, self.arms, len(self.targets))
+        return (self._readout or self._read_out())(self._inputs(context))
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         before = min(self.replay.added + self.setup.head_start, self.setup.memory or math.inf)
@@ -186,6 +175,7 @@ class MLP(Oracle):
             ):
                 kept.copy_(now)
         self.unseen = 0
+        self._read_out()
 
     def _start_afresh(self, arm: int, column: int, since: int) -> None:
         """The network's output is in the arm's own deviations, so what it knows still holds."""
@@ -287,9 +277,9 @@ class MLP(Oracle):
         return self
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
-        self._link = None  # it is made again on the new device
+        self._link = self._readout = None  # they are made again on the new device
         return super()._apply(*arguments, **options)  # type: ignore[no-untyped-call]
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
-        self._link = None
+        self._link = self._readout = None

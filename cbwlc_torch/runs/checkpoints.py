@@ -126,11 +126,11 @@ class Checkpoint:
             return Encoder([Number(f"x{j}") for j in range(self.content["problem"]["features"])])
         return (Encoder if "columns" in plain else GrowingEncoder).from_plain(plain)
 
-    def game(self) -> Game:
+    def game(self, recipe: Recipe | None = None) -> Game:
         if not self.content["problem"]["arms"]:
             raise CbwlcError(f"{self.path} is from a continuous env, and has no model to apply.")
         problem = Problem.from_plain(self.content["problem"])
-        game = self.recipe.build(problem, self.content["seed"], quiet=True)
+        game = (recipe or self.recipe).build(problem, self.content["seed"], quiet=True)
         self.restore(game)
         return game
 

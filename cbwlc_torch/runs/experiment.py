@@ -2,13 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
+from cbwlc_torch.core.database import is_url
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown
@@ -17,6 +17,7 @@ from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import checkpoints, warm_starts
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.reading.parts import files_of
+from cbwlc_torch.tables.reading.stored_log import is_store, stored_lines
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (
@@ -108,8 +109,13 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     return run
 
 
-def _digest(path: Path) -> str | None:
-    """Of a file; or of the names and contents of a table's parts."""
+def _digest(source: str) -> str | None:
+    """Of a file, of a store's log, or of the names and contents of a table's parts."""
+    if is_url(source) | is_store(path := resources.resolve(source)):
+        lines = hashlib.sha256()
+        for line in stored_lines(source if is_url(source) else str(path)):
+            lines.update(line.encode())
+        return lines.hexdigest()
     digests = {}
     for part in files_of(path):
         with part.open("rb") as file:
@@ -130,7 +136,7 @@ def fingerprints(env: Mapping[str, Any]) -> dict[str, str | None]:
     ):
         if isinstance(path, str):
             try:
-                found[path] = _digest(resources.resolve(path))
+                found[path] = _digest(path)
             except (OSError, CbwlcError):
                 found[path] = None
     for phase in env.get("phases") or ():

@@ -44,9 +44,6 @@ def upgrade_content(content: dict[str, Any]) -> None:
         env["arms"] = [arm for arm in arms if "label" not in env or arm != env["null_arm"]]
     if live:
         waiting = live["waiting"]
-        waiting |= dict.fromkeys(
-            ("spent", "barred", "groups", "known"), [None] * len(waiting["ids"])
-        )
         live["unheard"] = {arm: waiting["arm"].count(arm) for arm in live["untried"]}
 
 

@@ -38,7 +38,7 @@ REVIVERS: dict[str, Callable[[str], Any]] = {
 EXACT_INTEGERS = 2**53
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return value.astype(f"{value.dtype.str[1:3]}[us]").item()
     if hasattr(value, "to_pydatetime"):
@@ -58,8 +58,8 @@ def json_text(value: Any) -> str:
             item.hex()
             if isinstance(item, bytes)
             else str(item)
-            if _plain(item) is item
-            else _plain(item)
+            if plain_value(item) is item
+            else plain_value(item)
         )
 
     return json.dumps(value, ensure_ascii=False, default=fallback)
@@ -78,7 +78,7 @@ def column_of(name: str, values: Sequence[Any]) -> pl.Series:
     """In the cells' own type where they share one, and else mixed."""
     types = set(map(type, values)) - {type(None)}
     if not types <= {bool, int, float, str}:
-        values = list(map(_plain, values))
+        values = list(map(plain_value, values))
         types = set(map(type, values)) - {type(None)}
     if float in types and not types <= {int, float}:  # pandas' way of leaving a cell out
         values = [None if type(v) is float and math.isnan(v) else v for v in values]
@@ -149,5 +149,11 @@ def usable(cells: pl.Series) -> pl.Series:
     if dtype == pl.Time:
         return cells.cast(pl.Int64) / 1e9
     is_vector = isinstance(dtype, pl.List | pl.Array) and dtype.inner.is_numeric()
-    is_plain = dtype.is_numeric() or dtype in (pl.Boolean, pl.Null, pl.Date, pl.Datetime, pl.String)
-    return cells if is_plain or is_vector else as_text(cells)
+    isplain_value = dtype.is_numeric() or dtype in (
+        pl.Boolean,
+        pl.Null,
+        pl.Date,
+        pl.Datetime,
+        pl.String,
+    )
+    return cells if isplain_value or is_vector else as_text(cells)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.cells import plain_value
 from cbwlc_torch.tables.dates import as_seconds
 from cbwlc_torch.tables.encoding.columns import TYPES, Category, Column, Text, level, stable_hash
 from cbwlc_torch.tables.encoding.encoder import Contexts
@@ -41,6 +42,12 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
             entries += [] if math.isnan(number) else [(str(key), "number", number)]
         elif value is None or type(value).__name__ in ("NAType", "NaTType"):
             continue
+        elif isinstance(value, np.datetime64):
+            entries += _entries({key: plain_value(value)})
+        elif isinstance(value, list | tuple | set | frozenset) and all(
+            isinstance(v, str) for v in value
+        ):
+            entries += [(str(key), "category", item) for item in sorted(set(value))]
         elif isinstance(value, datetime.date):
             entries.append((str(key), "date", as_seconds(value)))
         else:

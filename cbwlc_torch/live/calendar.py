@@ -1,0 +1,141 @@
+"""Budget periods by the clock, and a forecast of the traffic that a period has left."""
+
+import datetime
+import math
+import zoneinfo
+from typing import Any
+
+import numpy as np
+
+from cbwlc_torch.errors import CbwlcError, one_of
+
+HOUR = 3600
+PERIODS = ("hour", "day", "week", "month")
+HOURS_REMEMBERED = 10 * 168
+EVEN_REQUESTS = 5  # what each hour of the day and day of the week starts with
+LEVEL_REQUESTS = 30  # what the last period's level is worth in this one
+LEVEL_MEMORY = 1 / 4  # of a period
+FIRST_GUESS = 10_000  # requests a period, where none is given; it is worth one request
+
+
+def period_around(moment: float, period: str, zone: zoneinfo.ZoneInfo) -> tuple[float, float]:
+    """Its start and end in Unix seconds. A week starts on Monday.
+
+    >>> start, end = period_around(1711846800, "day", zoneinfo.ZoneInfo("Europe/Berlin"))
+    >>> (end - start) / 3600  # the clocks went forward
+    23.0
+    """
+    local = datetime.datetime.fromtimestamp(moment, zone)
+    if period == "hour":
+        start = local.replace(minute=0, second=0, microsecond=0).timestamp()
+        return start, start + HOUR
+    first = local.date() - datetime.timedelta(
+        {"day": 0, "week": local.weekday(), "month": local.day - 1}[period]
+    )
+    after = first + datetime.timedelta({"day": 1, "week": 7, "month": 31}[period])
+    days = first, after.replace(day=1) if period == "month" else after
+    start, end = (datetime.datetime.combine(day, datetime.time(), zone).timestamp() for day in days)
+    return start, end
+
+
+class Calendar:
+    """Traffic is a level, times a factor for the hour of the day and one for the weekday."""
+
+    SAVED = ("start", "end", "since", "counts", "usual", "guess")
+
+    def __init__(self, period: str, timezone: str, guess: int | None) -> None:
+        self.period, self.timezone = one_of("period", period, PERIODS), timezone
+        try:
+            self.zone = zoneinfo.ZoneInfo(timezone)
+        except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError) as error:
+            raise CbwlcError(
+                f"timezone: {timezone!r} is no name such as 'Europe/Paris'."
+            ) from error
+        self.start = self.end = -math.inf
+        self.since: float | None = None  # the first request
+        self.counts: dict[int, int] = {}  # by the second at which the hour starts
+        self.usual: float | None = None  # requests an hour, in the last period that had any
+        self.guess = guess
+        self._outlook: tuple[float, ...] = (-math.inf,)
+
+    def turn(self, now: float) -> None:
+        """Start the period that holds `now`. Whole periods without a request teach nothing."""
+        hours = [hour for hour in self.counts if hour >= self.start]
+        if hours and self.since is not None:
+            for hour in range(int(self.start), int(self.end), HOUR):
+                if hour >= self.since:
+                    self.counts.setdefault(hour, 0)
+            self.usual = (
+                sum(map(self.counts.__getitem__, hours))
+                * HOUR
+                / max(self.end - max(self.start, self.since), 60)
+            )
+        self.start, self.end = period_around(now, self.period, self.zone)
+        self.counts = dict(sorted(self.counts.items())[-HOURS_REMEMBERED:])
+        self._outlook = (-math.inf,)
+
+    def count(self, now: float) -> None:
+        self.since = now if self.since is None else self.since
+        hour = int(now - (now - self.start) % HOUR)
+        self.counts[hour] = self.counts.get(hour, 0) + 1
+
+    def _places(self, hours: Any) -> tuple[np.ndarray, np.ndarray]:
+        local = [datetime.datetime.fromtimestamp(hour, self.zone) for hour in hours]
+        return np.array([t.hour for t in local], int), np.array([t.weekday() for t in local], int)
+
+    def _shape(self, hours: np.ndarray, now: float) -> np.ndarray:
+        """The factor for each of `hours`. It is learned from earlier periods, so that a change of
+        level is not taken for a shape; in the first period, from its own whole days."""
+        past = {h: n for h, n in self.counts.items() if (self.since or 0) - 60 <= h < self.start}
+        if len(past) < 24:
+            own = hours[(hours >= (self.since or now) - 60) & (hours + HOUR <= now)]
+            past |= {hour: self.counts.get(hour, 0) for hour in own.tolist()}
+        if len(past) < 24 or not (counts := np.array(list(past.values()), float)).any():
+            return np.ones(len(hours))
+        places, factors = self._places(past), [np.ones(24), np.ones(7)]
+        for own in (0, 1, 0, 1):
+            expected = counts.mean() * factors[1 - own][places[1 - own]]
+            seen, usual = (
+                np.bincount(places[own], n, len(factors[own])) for n in (counts, expected)
+            )
+            factors[own] = (seen + EVEN_REQUESTS) / (usual + EVEN_REQUESTS)
+        hour, day = self._places(hours.tolist())
+        return factors[0][hour] * factors[1][day]  # type: ignore[no-any-return]
+
+    def _look_ahead(self, hour: int, now: float) -> None:
+        """All that stays the same within an hour. A mass is hours times their factors."""
+        hours = np.arange(int(self.start), int(self.end), HOUR)
+        shape, since = self._shape(hours, hour), now if self.since is None else self.since
+        past, later = hours < hour, hours > hour
+        fading = np.exp((hours[past] - hour) / (LEVEL_MEMORY * (self.end - self.start)))
+        counts = np.array([self.counts.get(h, 0) for h in hours[past].tolist()])
+        mass = shape[past] * ((hours[past] + HOUR - since) / HOUR).clip(0, 1)
+        worth: float = LEVEL_REQUESTS if self.usual or self.guess else 1
+        level = self.usual or (self.guess or FIRST_GUESS) / shape.sum()
+        worth *= (
+            math.exp((max(self.start, since) - hour) / (LEVEL_MEMORY * (self.end - self.start)))
+            if past.any()
+            else 1
+        )
+        seen = fading @ counts + worth, fading @ mass + worth / level
+        self._outlook = hour, *seen, shape[hours == hour][0], shape[later].sum()
+
+    def to_come(self, now: float) -> float:
+        """The requests to expect after `now`, in this period."""
+        hour = int(now - (now - self.start) % HOUR)
+        if hour != self._outlook[0]:
+            self._look_ahead(hour, now)
+        _, count, mass, factor, later = self._outlook
+        mass += factor * (now - max(hour, now if self.since is None else self.since)) / HOUR
+        level = (count + self.counts.get(hour, 0)) / mass
+        return float(level * (factor * (hour + HOUR - now) / HOUR + later))
+
+    def to_plain(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in self.SAVED} | {"counts": dict(self.counts)}
+        return own | {"period": self.period, "timezone": self.timezone}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Calendar":
+        calendar = cls(plain["period"], plain["timezone"], None)
+        vars(calendar).update({name: plain[name] for name in cls.SAVED})
+        return calendar
