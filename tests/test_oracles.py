@@ -221,7 +221,7 @@ def test_the_closed_form_gradients_are_autograds(hidden, described):
     closed, plain = (
         oracles.MLP(Setup(replace(PROBLEM, arm_features=described)), hidden=hidden) for _ in "ab"
     )
-    plain._descend_in_closed_form = plain._descend
+    plain.is_built_in = False
     for oracle in (closed, plain):
         feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
     assert closed.steps > 50

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -52,6 +52,7 @@ class Budget(Part, ABC):
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
         self.given: Tensor | None = None  # while arms are chosen: the use known for those rounds
+        self._ends: list[Any] = [None, None]  # `use_by_arm`, and the measures that it came from
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -184,8 +185,13 @@ class Budget(Part, ABC):
     def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
         """What a choice counts as until its outcome comes."""
         use = list(predicted)
-        for account in self.accounts:
-            least, most = (float(end[arm]) for end in self.use_by_arm(account))
+        if self._ends[0] is not (measures := self.ledger.measures):
+            self._ends[:] = (
+                measures,
+                [np.transpose(self.use_by_arm(a)).tolist() for a in self.accounts],
+            )
+        for account, ends in zip(self.accounts, self._ends[1], strict=True):
+            least, most = ends[arm]
             signed = account.sign * predicted[account.column]
             use[account.column] = account.sign * min(max(signed, least), most)
         return use

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor, from_numpy
 
-from cbwlc_torch.core.moments import Measures, Moments
+from cbwlc_torch.core.moments import ROUNDS_OF_GRACE, Measures, Moments
 from cbwlc_torch.core.parts import Part, Setup
+
+UNMEASURED_SHARE, LONG_RUN = 1 / 40, 10_000  # so few reports hardly move a mean or a spread
 
 
 class Ledger(Part):
@@ -28,6 +30,7 @@ class Ledger(Part):
         "unreported",
         "debuts",
         "heard_at",
+        "unmeasured",
     )
 
     def __init__(self, setup: Setup) -> None:
@@ -43,6 +46,7 @@ class Ledger(Part):
         self.unreported: dict[int, int] = {}  # by arm: choices whose use has not come
         self.debuts: dict[int, int] = {}  # by arm: the round of the first of those
         self.heard_at = 0  # the round of the latest report of use
+        self.unmeasured: list[tuple[int, list[float]]] = []  # on the books, but not in `moments`
         alike = [column == 0 for column in range(outcomes)]
         self.moments = Moments(max(1, len(setup.problem.arms)), alike)
 
@@ -85,6 +89,28 @@ class Ledger(Part):
             self.wild[column] += wild
             self.lows[column] = min(self.lows[column], low)
             self.highs[column] = max(self.highs[column], high)
+
+    def enter_one(self, arm: int, outcomes: list[float]) -> None:
+        """The same for one round. An ordinary one reaches `measures` later, in a batch; a record
+        for its arm does so at once, since the guards go by those."""
+        lows, highs = self.moments.ends[:, arm].tolist()
+        counts = self.moments.body[0, arm].tolist()
+        known = [(column, value) for column, value in enumerate(outcomes) if value == value]
+        if any(counts[c] < ROUNDS_OF_GRACE / 4 or not -lows[c] <= v <= highs[c] for c, v in known):
+            self._measure()
+            self.enter(from_numpy(np.array([arm])), from_numpy(np.array([outcomes])))
+            return
+        for column, value in known:
+            self.reports[column] += 1
+            self.totals[column] += value
+        self.unmeasured.append((arm, outcomes))
+        if len(self.unmeasured) >= UNMEASURED_SHARE * min(max(self.reports), LONG_RUN):
+            self._measure()
+
+    def _measure(self) -> None:
+        if self.unmeasured:
+            self.moments.add(*map(np.array, zip(*self.unmeasured, strict=True)))
+            self.unmeasured = []
 
     def hold(self, use: Sequence[float], rounds: int = 1) -> None:
         """Count `rounds` choices at `use` each until their outcome comes; -1 takes one back."""

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,12 +67,17 @@ class AdaptiveStep(torch.nn.Module):
         total = int(self.rounds.add_(rounds))
         memory = min(self.memory, max(abs(self.horizon - total) / 2, rounds, 1))
         kept = (1 - rounds / max(total, 1)) ** STEP_FORGETTING * math.exp(-rounds / memory)
-        self.energy.mul_(kept).add_(rounds * LEAST_NOISE**2)
-        reach = self.energy.sqrt().mul_(LARGEST_SURPRISE)
-        slack = slack.clamp(-reach, reach)
-        self.energy.addcmul_(slack, slack)
-        step = slack / self.energy.sqrt().clamp_(min=1e-12)
-        self.trend.mul_(1 - TREND_WEIGHT).add_(torch.stack([step, step.abs()]), alpha=TREND_WEIGHT)
-        agreement = (self.trend[0] / self.trend[1].clamp(min=1e-12)).square_()
+        # In NumPy, whose calls on so few numbers cost a fraction of PyTorch's.
+        energy = kept * self.energy.cpu().numpy() + rounds * LEAST_NOISE**2
+        reach = LARGEST_SURPRISE * np.sqrt(energy)
+        step = np.minimum(np.maximum(slack.cpu().numpy(), -reach), reach)
+        energy += step * step
+        step /= np.maximum(np.sqrt(energy), 1e-12)
+        trend = (1 - TREND_WEIGHT) * self.trend.cpu().numpy() + TREND_WEIGHT * np.array(
+            [step, abs(step)]
+        )
+        self.energy.copy_(torch.from_numpy(energy))
+        self.trend.copy_(torch.from_numpy(trend))
+        agreement = (trend[0] / np.maximum(trend[1], 1e-12)) ** 2
         haste = MOST_HASTE * min(1.0, total / (HASTE_FROM * self.horizon))
-        return step.addcmul(step, agreement.square_(), value=haste)
+        return torch.from_numpy(step * (1 + haste * agreement**2)).to(slack.device)

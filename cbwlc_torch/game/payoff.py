@@ -95,8 +95,15 @@ class Payoff:
 
     def offsets(self, origin: float, like: Tensor) -> Tensor:
         """What turns `outcomes @ slopes` into each arm's score, measured from `origin`."""
-        by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
-        return like.new_tensor([self.constant - origin + amount for amount in by_arm])
+        key = origin, like.shape[1], like.device
+        if key not in self._offsets:
+            by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
+            self._offsets[key] = like.new_tensor([self.constant - origin + a for a in by_arm])
+        return self._offsets[key]
+
+    @cached_property
+    def _offsets(self) -> dict[object, Tensor]:
+        return {}
 
     def __call__(self, outcomes: Tensor) -> Tensor:
         return outcomes @ outcomes.new_tensor(self.slopes) + self.constant

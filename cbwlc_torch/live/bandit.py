@@ -163,7 +163,7 @@ class Bandit:
     def _do_chores(self) -> None:
         """Train, and keep the store small. Neither holds up a choice for long."""
         desk = self._desk
-        if desk.player.lessons:
+        if desk.player.has_enough_lessons:
             is_safe = desk.player.game.predicts_while_learning
             with contextlib.nullcontext() if is_safe else self._lock, desk.training:
                 teach(desk.player.game, desk.player.lessons)
@@ -182,7 +182,7 @@ class Bandit:
         """For what other workers, or the clock, have brought."""
         if not (self._sharing or self._desk.default):
             return
-        if self._desk.player.lessons or (self._sharing and self._sharing.wants_snapshot):
+        if self._desk.player.has_enough_lessons or (self._sharing and self._sharing.wants_snapshot):
             if self._helper is None or not self._helper.is_alive():
                 arguments = weakref.WeakMethod(self._do_chores), self._wake
                 self._helper = threading.Thread(target=_help_out, args=arguments)

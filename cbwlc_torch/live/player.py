@@ -18,7 +18,8 @@ from cbwlc_torch.game.newcomers import TRIAL_CHOICES, Newcomers
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
 from cbwlc_torch.live.lessons import Lesson
 from cbwlc_torch.live.waiting import Id, Pending, Waiting
-from cbwlc_torch.oracles.base import played
+from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
+from cbwlc_torch.primals import Primal
 
 
 def _unspent(held: list[float], spent: list[float] | None) -> list[float]:
@@ -34,6 +35,7 @@ class Player:
         self.game, self.waiting = game, waiting
         self.newcomers = Newcomers()
         self.lessons: deque[Lesson] = deque()
+        self.plays: list[int] = []  # that the primal has yet to count
         self.due = 0  # the round at which prices next move
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
 
@@ -48,9 +50,22 @@ class Player:
             with torch.no_grad():
                 game.oracle.predict(torch.zeros(1, game.problem.features))
 
+    @property
+    def has_enough_lessons(self) -> bool:
+        """The default oracle would only store a few, so they may as well gather here."""
+        if not self.game.predicts_while_learning or self.newcomers.trials:
+            return bool(self.lessons)
+        return len(self.lessons) > min(SHARE_OF_PAST / 4 * self.game.budget.ledger.observed, 100)
+
     def move_prices_if_due(self) -> None:
         game = self.game
         rounds = game.budget.ledger.rounds
+        if self.plays and (
+            rounds >= self.due or len(self.plays) > SHARE_OF_PAST * game.primal.rounds
+        ):
+            with torch.inference_mode(False):
+                game.primal.study(torch.tensor(self.plays))
+            self.plays = []
         if rounds < self.due:
             return
         if rounds > game.priced_at:
@@ -219,19 +234,25 @@ class Player:
         )
         if is_new[0]:
             self.newcomers.unheard.pop(entry.arm, None)
-        with torch.inference_mode(False):  # the caller may be serving under it
-            arm, seen = torch.tensor([entry.arm]), torch.tensor([outcomes], dtype=torch.float64)
-            if is_new[0] and (entry.held is None or entry.drawn is not None):
-                game.primal.study(arm)
-            elif is_new[0]:
-                probability, payoff = torch.tensor([entry.probability]), game.payoff
-                game.primal.learn_among(
-                    arm, probability, payoff.on_unit_scale(seen), self._allowed(entry)
-                )
-            if entry.held is not None:
-                news = seen if all(is_new) else seen.where(torch.tensor(is_new), math.nan)
-                self._book(entry, before, news)
+        if is_new[0]:
+            self._teach_primal(entry, outcomes)
+        if entry.held is not None:
+            self._book(
+                entry, before, [o if n else math.nan for o, n in zip(outcomes, is_new, strict=True)]
+            )
         game.alarm.compare_with_declared(game.budget, entry.arm, outcomes, entry.known)
+
+    def _teach_primal(self, entry: Pending, outcomes: list[float]) -> None:
+        """One that only counts plays is told of them when prices next move."""
+        primal, kind = self.game.primal, type(self.game.primal)
+        only_counts = kind.learn is Primal.learn and kind.learn_among is Primal.learn_among
+        if only_counts or entry.held is None or entry.drawn is not None:
+            self.plays.append(entry.arm)
+            return
+        with torch.inference_mode(False):  # the caller may be serving under it
+            payoff = self.game.payoff.on_unit_scale(torch.tensor([outcomes], dtype=torch.float64))
+            drawn = torch.tensor([entry.arm]), torch.tensor([entry.probability])
+            primal.learn_among(*drawn, payoff, self._allowed(entry))
 
     def _allowed(self, entry: Pending) -> Tensor | None:
         if not entry.barred:
@@ -240,7 +261,7 @@ class Player:
         allowed[0, entry.barred] = False
         return allowed
 
-    def _book(self, entry: Pending, before: list[float], news: Tensor) -> None:
+    def _book(self, entry: Pending, before: list[float], reported: list[float]) -> None:
         """Put what is reported in the place of what was held."""
         assert entry.held is not None and entry.spent is not None
         budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
@@ -248,19 +269,21 @@ class Player:
         entry.held = _unspent(held, entry.spent)
         self._hold(entry, 1)
         for books, group in zip(self.game.groups, entry.groups or (), strict=False):
-            books.enter(group, news[0, books.column].nan_to_num().item(), 0)
-        ledger.enter(torch.tensor([entry.arm]), news)
+            books.enter(group, np.nan_to_num(reported[books.column]), 0)
+        earlier = ledger.measures
+        ledger.enter_one(entry.arm, reported)
         if self._lacks_use(before) and not self._lacks_use(entry.spent):
             ledger.await_report(entry.arm, -1)
         # Feedback may never come to correct an early hold, so do it as the arm's reports double.
-        counts, reported = ledger.measures.count[entry.arm], news[0].tolist()
+        counts = earlier.count[entry.arm], ledger.measures.count[entry.arm]
         for account in budget.accounts:
             column = account.column
             if math.isnan(reported[column]):
                 continue
             is_certain = account.prices or getattr(budget, "guard", None)
             is_surprise = is_certain and account.sign * (reported[column] - held[column]) > 0
-            if is_surprise or (not account.prices and int(counts[column]).bit_count() == 1):
+            has_doubled = len({int(count[column]).bit_length() for count in counts}) > 1
+            if is_surprise or (has_doubled and not account.prices):
                 self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
                 break
         self.game.check_limits()
@@ -299,7 +322,11 @@ class Player:
         self.newcomers.trials[arm] = TRIAL_CHOICES
 
     def to_plain(self) -> dict[str, Any]:
-        plain = asdict(self.newcomers) | {"due": self.due, "latest": self.latest}
+        plain = asdict(self.newcomers) | {
+            "due": self.due,
+            "latest": self.latest,
+            "plays": self.plays,
+        }
         lessons = [(torch.from_numpy(context), *rest) for context, *rest in self.lessons]
         return plain | {"waiting": self.waiting.to_plain(), "lessons": lessons}
 
@@ -309,4 +336,5 @@ class Player:
         player.newcomers = Newcomers(plain["trials"], plain["unheard"])
         player.due, player.latest = plain["due"], plain["latest"]
         player.lessons += [Lesson(c.numpy(), *rest) for c, *rest in plain.get("lessons", ())]
+        player.plays = plain.get("plays", [])
         return player

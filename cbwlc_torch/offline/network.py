@@ -10,10 +10,9 @@ from torch import Tensor, nn
 
 from cbwlc_torch.offline.folds import FOLDS, Batch, Folds
 from cbwlc_torch.offline.rungs import Rungs
-from cbwlc_torch.oracles import MLP
+from cbwlc_torch.oracles import MLP, gradients
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.gradients import PerceptronPass
 from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW, STEPS_AT_ONCE
 from cbwlc_torch.oracles.networks import Perceptron
 from cbwlc_torch.oracles.torch_training import TorchTraining
@@ -53,20 +52,14 @@ class Learner(nn.Module):
     def _descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
         descent, network = self.descent, self.network
         descent.prepare([decay])
-        fast = PerceptronPass(network, descent.gradients) if type(network) is Perceptron else None
+        if type(network) is Perceptron and descent.flat.is_cpu:
+            gradients.descend(None, network, descent, batches, rate)
+            return
         for inputs, columns, logit, gain, weight, target in batches:
-            with torch.set_grad_enabled(not fast):
-                output = (
-                    fast.forward(inputs, columns)
-                    if fast
-                    else network(inputs).flatten(1).gather(1, columns)
-                )
+            with torch.enable_grad():
+                output = network(inputs).flatten(1).gather(1, columns)
             slopes = logit.addcmul(gain, output.detach()).sigmoid_().sub_(target).mul_(weight)
-            if fast:
-                fast.backward(slopes, columns)
-                descent.follow_gradient(rate)
-            else:
-                descent.step([output], [slopes], rate)
+            descent.step([output], [slopes], rate)
 
 
 def output_of(network: nn.Module, context: Tensor, like: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup
 
-SHARE_OF_PAST = 1 / 50  # so few new rounds are too little data to matter to an oracle
+SHARE_OF_PAST = 1 / 20  # so few new rounds are too little data to matter to an oracle
 
 
 def _with_gradients_if_wanted(kind: type, learn: Any) -> Any:

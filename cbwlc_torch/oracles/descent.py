@@ -68,13 +68,13 @@ class Descent(nn.Module):
 
     def follow_gradient(self, rate: float) -> None:
         """One step, once `gradients` have been written."""
+        self.steps += 1
+        unbias = math.sqrt(1 - SECOND_MOMENTUM**self.steps) / (1 - MOMENTUM**self.steps)
         drift = self.flat if self.anchor is None else self.flat - self.anchor.to(self.flat)
         gradient = self.gradient.addcmul_(self.decay, drift)
-        self.steps += 1
         self.first.lerp_(gradient, 1 - MOMENTUM)
         self.second.lerp_(gradient.square_().clamp_(min=TINY), 1 - SECOND_MOMENTUM)
-        unbias = math.sqrt(1 - SECOND_MOMENTUM**self.steps) / (1 - MOMENTUM**self.steps)
-        self.flat.addcmul_(self.first, self.second.rsqrt(), value=-rate * unbias)
+        self.flat.addcmul_(self.first, torch.rsqrt(self.second, out=gradient), value=-rate * unbias)
 
     def average(self, share: float) -> None:
         self.flat_average.lerp_(self.flat, share)

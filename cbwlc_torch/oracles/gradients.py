@@ -1,68 +1,106 @@
-"""The built-in networks' gradients in closed form. On tensors this small, autograd's own work
-takes three quarters of a step. A test holds the two equal."""
+"""The built-in networks' training in closed form, on NumPy views of their weights.
 
-from collections.abc import Sequence
+On arrays this small, a step's cost is its calls, and NumPy's cost a fraction of autograd's. It runs
+on the CPU only, and a test holds it equal to autograd.
+"""
 
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 import torch
+from scipy.special import expit
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
+from cbwlc_torch.oracles.descent import Descent
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron
+
+BLAS = ThreadpoolController()  # NumPy would take every core, which makes small products slower
+
+
+def _views(tensors: Iterable[Tensor]) -> list[np.ndarray]:
+    return [tensor.detach().numpy() for tensor in tensors]
 
 
 class HeadPass:
     """A pass through an `ArmHead` and back, which writes to `gradients` in its weights' order."""
 
     def __init__(self, head: ArmHead, gradients: Sequence[Tensor]) -> None:
-        self.basis, self.common, self.own = head.basis, head.common.data, head.own.data
-        self.bias = head.bias.data.view(len(self.own), -1)
-        self.of_common, self.of_own, self.of_bias = gradients
-        arms = len(self.own if self.basis is None else self.basis)
-        self.by_arm = self.own.new_empty(arms, *self.own.shape[1:])
-        self.weight = self.by_arm.flatten(0, 1)
-        self.transposed, self.flat_bias = self.weight.T, self.bias.view(-1)
-        self.of_weight, self.of_flat_bias = self.of_own.flatten(0, 1), self.of_bias.view(-1)
+        self.basis = None if head.basis is None else head.basis.numpy()
+        self.common, self.own, self.bias = _views([head.common, head.own, head.bias])
+        self.of_common, self.of_own, self.of_bias = _views(gradients)
 
-    def forward(self, inputs: Tensor, columns: Tensor) -> Tensor:
-        """The outputs in `columns` [n, M]."""
-        own, bias = self.own, self.flat_bias
+    def forward(self, inputs: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """The outputs at `places` [n, M] in the flattened [n, K M]."""
+        own, bias = self.own, self.bias
         if self.basis is not None:
-            own, bias = torch.tensordot(self.basis, own, 1), (self.basis @ self.bias).view(-1)
-        torch.add(own, self.common, out=self.by_arm)
-        self.inputs, self.outputs = inputs, torch.addmm(bias, inputs, self.transposed)
-        return self.outputs.gather(1, columns)
+            own, bias = np.tensordot(self.basis, own, 1), self.basis @ bias
+        self.inputs, self.weight = inputs, (own + self.common).reshape(-1, own.shape[2])
+        self.outputs = inputs @ self.weight.T
+        self.outputs += bias.ravel()
+        return self.outputs.take(places)  # type: ignore[no-any-return]
 
-    def backward(self, slopes: Tensor, columns: Tensor) -> Tensor:
+    def backward(self, slopes: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Returns the slopes at all outputs."""
-        spread = self.outputs.zero_().scatter_(1, columns, slopes)
-        if self.basis is None:
-            torch.mm(spread.T, self.inputs, out=self.of_weight)
-            torch.sum(spread, 0, out=self.of_flat_bias)
-            torch.sum(self.of_own, 0, True, out=self.of_common)
-        else:
-            by_arm = (spread.T @ self.inputs).view_as(self.by_arm)
-            self.of_own.copy_(torch.tensordot(self.basis.T, by_arm, 1))
-            torch.mm(self.basis.T, spread.sum(0).view(len(by_arm), -1), out=self.of_bias)
-            torch.sum(by_arm, 0, True, out=self.of_common)
-        return spread
+        spread = self.outputs
+        spread.fill(0)
+        spread.put(places, slopes)
+        by_arm = (spread.T @ self.inputs).reshape(-1, *self.own.shape[1:])
+        totals = (np.ones(len(spread), np.float32) @ spread).reshape(len(by_arm), -1)
+        np.add.reduce(by_arm, 0, out=self.of_common[0])
+        if self.basis is not None:
+            by_arm, totals = np.tensordot(self.basis.T, by_arm, 1), self.basis.T @ totals
+        self.of_own[:], self.of_bias[:] = by_arm, totals
+        return spread  # type: ignore[no-any-return]
 
 
 class PerceptronPass:
     def __init__(self, network: Perceptron, gradients: Sequence[Tensor]) -> None:
-        weights = [weight.data for weight in network.layers.parameters()]
-        pairs = weights[::2], weights[1::2], gradients[:-3:2], gradients[1:-3:2]
-        self.layers = list(zip(*pairs, strict=True))
+        weights, slots = _views(network.layers.parameters()), _views(gradients[:-3])
+        self.layers = list(zip(weights[::2], weights[1::2], slots[::2], slots[1::2], strict=True))
         self.head = HeadPass(network.head, gradients[-3:])
 
-    def forward(self, inputs: Tensor, columns: Tensor) -> Tensor:
-        self.activations = [inputs]
+    def forward(self, inputs: np.ndarray, places: np.ndarray) -> np.ndarray:
+        self.inputs, self.are_on = [], []
         for weight, bias, _, _ in self.layers:
-            self.activations.append(torch.addmm(bias, self.activations[-1], weight).relu_())
-        return self.head.forward(self.activations[-1], columns)
+            self.inputs.append(inputs)
+            inputs = inputs @ weight
+            inputs += bias
+            self.are_on.append((inputs > 0).astype(np.float32))
+            inputs *= self.are_on[-1]
+        return self.head.forward(inputs, places)
 
-    def backward(self, slopes: Tensor, columns: Tensor) -> None:
-        slopes, above = self.head.backward(slopes, columns), self.head.weight
+    def backward(self, slopes: np.ndarray, places: np.ndarray) -> None:
+        slopes, above = self.head.backward(slopes, places), self.head.weight
         for weight, _, of_weight, of_bias in reversed(self.layers):
-            slopes = (slopes @ above).mul_(self.activations.pop().sign_())
-            torch.mm(self.activations[-1].T, slopes, out=of_weight)
-            torch.sum(slopes, 0, out=of_bias)
+            slopes = slopes @ above
+            slopes *= self.are_on.pop()
+            np.matmul(self.inputs.pop().T, slopes, out=of_weight)
+            np.matmul(np.ones(len(slopes), np.float32), slopes, out=of_bias)
             above = weight.T
+
+
+def descend(
+    linear: ArmHead | None,
+    network: Perceptron,
+    descent: Descent,
+    batches: Iterable[Sequence[Tensor]],
+    rate: float,
+) -> None:
+    """Down the log loss, on batches of inputs, columns, logits, gains, weights and targets.
+
+    The linear part fits alone, and the network fits what it leaves.
+    """
+    passes: list[HeadPass | PerceptronPass] = (
+        [HeadPass(linear, descent.gradients[:3])] if linear else []
+    )
+    passes.append(PerceptronPass(network, descent.gradients[3 * len(passes) :]))
+    width = len(network.head.dense()[1])
+    with BLAS.limit(limits=torch.get_num_threads(), user_api="blas"):
+        for batch in batches:
+            inputs, columns, logit, gain, weight, target = (tensor.numpy() for tensor in batch)
+            places = columns + np.arange(0, len(inputs) * width, width)[:, None]
+            for part in passes:
+                logit = logit + gain * part.forward(inputs, places)
+                part.backward((expit(logit) - target) * weight, places)
+            descent.follow_gradient(rate)

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, positive, whole
+from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.gradients import HeadPass, PerceptronPass
 from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
@@ -231,9 +231,12 @@ class MLP(Oracle):
         self.descent.prepare([*decays, decay])
         if self.own_training:
             self.own_training.descend(self._left_by_the_linear_part(self._batches(steps)), decay)
+        elif self.is_built_in and self.descent.flat.is_cpu:
+            assert isinstance(self.network, Perceptron)
+            parts = self.linear, self.network, self.descent
+            gradients.descend(*parts, self._batches(steps), self.learning_rate)
         else:
-            descend = self._descend_in_closed_form if self.is_built_in else self._descend
-            descend(self._batches(steps))
+            self._descend(self._batches(steps))
         self.steps += steps
         share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
         self.descent.average(share)
@@ -244,11 +247,11 @@ class MLP(Oracle):
         self, batches: Iterator[tuple[Tensor, ...]]
     ) -> Iterator[tuple[Tensor, ...]]:
         """Steps the linear part on each batch, and hands the batch on with its logits."""
-        linear = HeadPass(self.linear, self.descent.gradients)
         for inputs, columns, offset, gain, weight, target in batches:
-            logit = offset.addcmul(gain, linear.forward(self.plain_part(inputs), columns))
-            linear.backward((logit.sigmoid() - target) * weight, columns)
-            self.descent.follow_gradient(self.learning_rate)
+            with torch.enable_grad():
+                straight = self.linear(self.plain_part(inputs)).gather(1, columns)
+            logit = offset.addcmul(gain, straight.detach())
+            self.descent.step([straight], [(logit.sigmoid() - target) * weight], self.learning_rate)
             yield inputs, columns, logit, gain, weight, target
 
     def _descend(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
@@ -258,18 +261,6 @@ class MLP(Oracle):
                 curved = self.network(inputs).flatten(1).gather(1, columns)
             slopes = _slopes(straight.detach(), curved.detach(), *rounds)
             self.descent.step([straight, curved], slopes, self.learning_rate)
-
-    def _descend_in_closed_form(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
-        assert isinstance(self.network, Perceptron)
-        linear = HeadPass(self.linear, self.descent.gradients[:3])
-        network = PerceptronPass(self.network, self.descent.gradients[3:])
-        with torch.inference_mode():
-            for inputs, columns, *rounds in batches:
-                outputs = linear.forward(inputs, columns), network.forward(inputs, columns)
-                alone, together = _slopes(*outputs, *rounds)
-                linear.backward(alone, columns)
-                network.backward(together, columns)
-                self.descent.follow_gradient(self.learning_rate)
 
     def train(self, mode: bool = True) -> Self:
         """One copy always trains and the other always predicts, whatever a caller's mode."""

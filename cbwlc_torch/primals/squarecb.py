@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from itertools import accumulate
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -98,9 +99,9 @@ class SquareCB(Primal):
             if self.setup.memory:
                 self.counts.mul_(math.exp(-len(arm) / self.setup.memory))
             self.counts.add_(arm.bincount(minlength=len(self.counts)))
-            plays = self.counts + 1
-            neglect = (plays.mean() / plays).log_().clamp_(min=1)
-            self.bonus.copy_(neglect.div_(plays).sqrt_().mul_(self.optimism))
+            plays = self.counts.cpu().numpy() + 1
+            neglect = np.maximum(np.log(plays.sum() / len(plays) / plays), 1)
+            self.bonus.copy_(torch.from_numpy(self.optimism * np.sqrt(neglect / plays)))
             if self.problem.null_index is not None and not self.problem.null_earns:
                 self.bonus[self.problem.null_index] = 0
 
@@ -142,7 +143,8 @@ class SquareCB(Primal):
 
     def _choose_one(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         """The same draw in plain floats. On one row, tensor calls took half of a live choice."""
-        values = (scores + self.bonus).tolist()[0]
+        plain = scores.tolist()[0]
+        values = [score + hope for score, hope in zip(plain, self.bonus.tolist(), strict=True)]
         best = max(values)
         gamma = self.gamma / (1 + self.curiosity * max(0.0, self.usual_best - best) ** 2)
         arms = len(values) - values.count(-math.inf)
@@ -152,5 +154,5 @@ class SquareCB(Primal):
         running = list(accumulate(chances))
         draw = torch.rand((), generator=self.generator, dtype=torch.float64).item()
         arm = bisect_right(running, draw * running[-1])
-        self._get_used_to(max(scores.tolist()[0]), 1)
+        self._get_used_to(max(plain), 1)
         return torch.full((1,), arm, device=scores.device), scores.new_full((1,), chances[arm])

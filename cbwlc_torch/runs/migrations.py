@@ -143,6 +143,7 @@ class _OldGame:
             "wild": [0.0] * len(self.mean),
             "unreported": dict(unreported),
             "debuts": dict.fromkeys(unreported, 0),
+            "unmeasured": [],
             "heard_at": books["rounds"],
         }
 
