@@ -88,7 +88,7 @@ def test_links_and_the_papers_table_point_to_what_exists():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
-    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     table = (ROOT / "docs" / "paper.md").read_text()
     assert [
         name for name in re.findall(r"`(test_\w+)`", table) if f"def {name}(" not in tests

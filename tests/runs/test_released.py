@@ -15,7 +15,7 @@ from cbwlc_torch import Bandit, Policy, Recipe, Run, checks
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.runs import checkpoints, experiment
 
-STORED = Path(__file__).parent / "checkpoints"
+STORED = Path(__file__).parent.parent / "checkpoints"
 FACTS = {
     record.parent / key: facts
     for record in sorted(STORED.glob("*/facts.json"))

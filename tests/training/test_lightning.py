@@ -242,7 +242,9 @@ def test_budgets_pass_their_check_and_lost_state_is_caught():
 
 
 def test_the_cnn_example_beats_the_linear_model():
-    found = runpy.run_path(Path(__file__).parent.parent / "examples" / "digits_cnn.py")["main"]()
+    found = runpy.run_path(Path(__file__).parent.parent.parent / "examples" / "digits_cnn.py")[
+        "main"
+    ]()
     assert found["CNN"] > found["linear"]
 
 

@@ -120,7 +120,7 @@ def test_unknown_models_are_refused_even_where_none_would_be_built(options, mode
 
 
 def test_no_shipped_part_is_warned_of_with_its_own_defaults(said):
-    for file in Path(__file__).parent.parent.glob("conf/[mpdb]*/*.yaml"):
+    for file in Path(__file__).parent.parent.parent.glob("conf/[mpdb]*/*.yaml"):
         if file.stem not in ("paper", "kernel", "one_point"):
             experiment.build_run(compose(["env=knapsacks", f"{file.parent.name}={file.stem}"]))
     assert said() == []

@@ -19,7 +19,7 @@ from cbwlc_torch import Bandit, CbwlcError
 from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.runs import checkpoints
 
-STORED = Path(__file__).parent / "checkpoints"
+STORED = Path(__file__).parent.parent / "checkpoints"
 
 
 def outcome(folder):
