@@ -107,7 +107,8 @@ def latency(_: argparse.Namespace) -> None:
     stream.put(None)
     thread.join()
     print(
-        f"With feedback from another thread: median {1e6 * median:.0f} µs, p99 {tail / median:.1f} times that\n"
+        f"With feedback from another thread: median {1e6 * median:.0f} µs, "
+        f"p99 {tail / median:.1f} times that\n"
     )
 
 

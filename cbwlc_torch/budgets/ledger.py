@@ -103,6 +103,8 @@ class Ledger(Part):
         for column, value in known:
             self.reports[column] += 1
             self.totals[column] += value
+            self.lows[column] = min(self.lows[column], value)
+            self.highs[column] = max(self.highs[column], value)
         self.unmeasured.append((arm, outcomes))
         if len(self.unmeasured) >= UNMEASURED_SHARE * min(max(self.reports), LONG_RUN):
             self._measure()

@@ -6,6 +6,7 @@ import secrets
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.parts import Part
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.live.desk import Desk
@@ -104,6 +105,8 @@ class Sharing:
             desk.events.clear()
             try:
                 yield desk
+            except StoreUnavailable:
+                raise
             except CbwlcError as error:
                 refusal = error
             self.store.append(position, desk.events, desk.lines if keeps_log else ())
