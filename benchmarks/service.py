@@ -114,6 +114,8 @@ def latency(_: argparse.Namespace) -> None:
 
 def rivals(_: argparse.Namespace) -> None:
     import vowpalwabbit
+    from pareto_bandit import BanditRouter
+    from pareto_bandit.feature_service import FeatureService
 
     def vowpal() -> None:
         workspace = vowpalwabbit.Workspace("--cb_explore_adf --squarecb -q sa --quiet")
@@ -128,8 +130,23 @@ def rivals(_: argparse.Namespace) -> None:
             lines[arm + 1] = f"0:{-row['quality_' + ARMS[arm]]}:{chances[arm]} {lines[arm + 1]}"
             workspace.learn(lines)
 
+    def pareto() -> None:
+        prices = {
+            arm: dict.fromkeys(("input_cost_per_m", "output_cost_per_m"), 4.0**k)
+            for k, arm in enumerate(ARMS)
+        }
+        features = FeatureService.for_precomputed(dimension=len(KEYS))
+        rival = BanditRouter.create(prices, feature_service=features, priors="none")
+        for row in ROWS:
+            arm, note = rival.route(np.array([*(np.log1p(row[key]) / 5 for key in KEYS[1:]), 1]))
+            rival.process_feedback(note.request_id, reward=row[f"quality_{arm}"])
+
     rows = []
-    for name, play in (("ours", lambda: cycle(router(), ROWS)), ("Vowpal Wabbit", vowpal)):
+    for name, play in (
+        ("ours", lambda: cycle(router(), ROWS)),
+        ("Vowpal Wabbit", vowpal),
+        ("paretobandit", pareto),
+    ):
         start = time.perf_counter()
         play()
         rows.append([name, f"{1e6 * (time.perf_counter() - start) / len(ROWS):.0f}"])

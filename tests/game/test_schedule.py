@@ -16,9 +16,9 @@ def game_of(horizon, whole_run=True, **recipe):
     ("horizon", "rounds", "expected"),
     [
         (100_000, 0, 1),
-        (100_000, 5_000, 250),  # a twentieth of the past
-        (100_000, 50_000, 666),  # a 150th of the horizon
-        (100_000, 99_840, 20),  # an eighth of the rest
+        (100_000, 2_000, 100),  # a twentieth of the past
+        (100_000, 50_000, 200),  # a 500th of the horizon
+        (100_000, 99_840, 10),  # a sixteenth of the rest
         (1_100_000, 0, 1),
         (1_100_000, 64, 64),  # with a head start of 10,000, blocks at first double
         (1_100_000, 5_000, 750),
