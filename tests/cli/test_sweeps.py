@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 import yaml
-from test_survival import outcome, rounds_saved, wait_for
+from training.test_resuming import outcome, rounds_saved, wait_for
 
 QUICK = ["env=knapsacks", "horizon=150", "model=means"]
 
