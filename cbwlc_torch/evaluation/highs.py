@@ -14,7 +14,6 @@ from scipy import optimize
 from cbwlc_torch.errors import CbwlcError
 
 SECONDS = 120
-GAP = 1e-3
 OUT_OF_TIME, INFEASIBLE = 1, 2
 _one_at_a_time = threading.Lock()
 
@@ -46,15 +45,15 @@ def linear_program(*arguments: Any, **options: Any) -> Any:
     return result
 
 
-def integer_program(costs: np.ndarray, *constraints: optimize.LinearConstraint) -> Any:
-    """Zeros and ones of about the least cost, or None if none meet the constraints."""
+def integer_program(costs: np.ndarray, gap: float, *constraints: optimize.LinearConstraint) -> Any:
+    """Zeros and ones within the share `gap` of the least cost, or None if none meet the constraints."""
     with _silenced():
         result = optimize.milp(
             costs,
             integrality=np.ones(len(costs)),
             bounds=optimize.Bounds(0, 1),
             constraints=constraints,
-            options={"mip_rel_gap": GAP, "time_limit": SECONDS},
+            options={"mip_rel_gap": gap, "time_limit": SECONDS},
         )
     if result.x is None and result.status == OUT_OF_TIME:
         raise CbwlcError(

@@ -28,6 +28,8 @@ GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)
 ROWS_A_GROUP = 6  # at the least, in the first repair
 REPAIR_ARMS = 6
+# Of all rows' reward, and of the changed rows'. Among near ties, a closer proof can take minutes.
+GAP, WIDEST_GAP = 1e-3, 0.02
 ROUNDING = 1e-10
 CHANCE_OF_REDRAW = 1 / 2000  # for each limit; the propensities are right to that much
 MOST_DRAWS = 100
@@ -131,6 +133,7 @@ def _repaired(
     rewards = outcomes[row, option, 0].numpy()
     found = highs.integer_program(
         -rewards / (np.abs(rewards).mean() or 1.0),
+        min(GAP * len(arm) / len(rows), WIDEST_GAP),
         optimize.LinearConstraint(one_each, 1, 1),
         optimize.LinearConstraint(constraints.matrix(rows[row].numpy(), change), ub=spare),
     )
