@@ -101,9 +101,9 @@ def test_one_wild_use_costs_what_it_takes_from_the_budget(parts):
     _, _, reward, cost = world()
     spiked = cost.copy()
     spiked[150] = 0.3 * ROUNDS
-    earned, arms = play(parts, reward, spiked, {"mean_at_most": BOUND + 0.3})
-    assert earned > plainly(parts) - SEED_NOISE
-    assert spent(spiked, arms) <= 1.005 * (BOUND + 0.3)
+    runs = [play(parts, reward, spiked, {"mean_at_most": BOUND + 0.3}, seed) for seed in range(3)]
+    assert np.median([earned for earned, _ in runs]) > plainly(parts) - SEED_NOISE
+    assert max(spent(spiked, arms) for _, arms in runs) <= 1.005 * (BOUND + 0.3)
 
 
 def taught(model, outcomes, arm, context):

@@ -212,9 +212,7 @@ def test_a_warm_start_begins_with_what_was_learned(train, campaign_run, source):
 
     cold = final_state(folder="cold")
     warm = final_state(f"warm_start={campaign_run / source}", folder="warm")
-    cold_rounds, warm_rounds = (
-        game.oracle.members[0].means.measures.count[:, 0].sum() for game in (cold, warm)
-    )
+    cold_rounds, warm_rounds = (game.oracle.members[0].replay.added for game in (cold, warm))
     assert cold_rounds <= 40 < 3000 <= warm_rounds
     assert warm.budget.ledger.rounds <= 40
 

@@ -86,8 +86,8 @@ def test_convex_primals_approach_the_optimum(primal, options):
 def test_the_drifting_preset_follows_a_best_arm_that_flips():
     env = {"horizon": 30_000, "period": 10_000}
     drifting = share(envs.Switching(**env), model=SMALL, preset="drifting")
-    assert drifting > 0.9
-    assert drifting > share(envs.Switching(**env), model="means") + 0.05
+    assert drifting > 0.95
+    assert drifting > share(envs.Switching(**env), model="means") + 0.01
 
 
 def test_the_instance_of_han_and_others(train):

@@ -107,7 +107,9 @@ def test_a_live_bandit_takes_its_waiting_feedback_and_keeps_its_cap(path, tmp_pa
         large = choice.arm == "large"
         assert choice.id == expected_id
         bandit.learn(choice.id, 0.5 + large * 0.4 * np.tanh(x), {"usd": 0.75 * (1 + 2 * large)})
-    assert 450 < bandit.status()["used"]["usd"] <= 600 * (1.05 if path.stem == "own" else 1)
+    # Without the context the arms earn alike, so nothing says that the dear one must be played.
+    least = before["used"]["usd"] + 140 if path.stem in ("means", "finite") else 450
+    assert least < bandit.status()["used"]["usd"] <= 600 * (1.05 if path.stem == "own" else 1)
 
 
 def test_a_users_own_parts_pass_the_checks_and_play_together():
