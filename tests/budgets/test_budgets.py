@@ -75,6 +75,7 @@ def test_strict_breaks_no_cap_and_seldom_a_learned_floor_and_never_in_silence():
     assert missed in ([], ["mean_at_least"])
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_strict_guards_caps_where_there_is_a_null_arm():
     env = envs.Knapsacks(horizon=500, limits={"wood": {"at_most": 20}})
     recipe = Recipe(

@@ -201,7 +201,8 @@ def test_the_report_on_a_sweep_ranks_marks_and_draws_the_curve(cbwlc):
     cbwlc("report", "sweep")
     page = Page("sweep/report.html")
     assert re.search(r"mean_at_most=0\.1.* to .*broke a limit in 2 of 2", page.text)
-    assert "a run that broke a limit" in page.charts[0]
+    assert "mean_at_most=0.9" in page.charts[0]  # the learning curves
+    assert "a run that broke a limit" in page.charts[1]
 
 
 HOSTILE = [

@@ -74,6 +74,7 @@ def test_the_pacing_benchmark_sums_each_stretchs_optimum():
     assert [known.earned_by(rounds) for rounds in (100, 150, 300)] == pytest.approx([40, 45, 90])
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_regrets_agree_with_their_definitions():
     env = envs.Knapsacks(horizon=200)
     run = Run(env, Recipe(model="means", preset={"name": "paper", "margin": 0.5}))

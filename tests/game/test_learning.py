@@ -25,6 +25,7 @@ def share(env, miss=0.02, **recipe):
         (envs.Fair, 0.93),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The limit")
 def test_the_default_parts_solve_each_simulator(kind, least):
     assert share(kind(horizon=8000), model=SMALL, block=20) > least
 
@@ -40,6 +41,7 @@ def test_the_default_parts_solve_each_simulator(kind, least):
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:The limit")
 def test_variants_beat_the_best_context_free_mix(recipe):
     summary = Run(envs.Synthetic(horizon=6000), Recipe(block=20, **recipe)).play()
     assert summary["mean_reward"] > summary["context_free"]
@@ -57,6 +59,7 @@ def test_regression_on_the_sale_prices_well():
     assert share(envs.Pricing(horizon=6000), model=SMALL, regress_on="fundamental", block=20) > 0.85
 
 
+@pytest.mark.filterwarnings("ignore:The limit")
 def test_arms_with_features_learn_from_each_other():
     def on_catalogue(described):
         return share(

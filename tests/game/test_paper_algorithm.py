@@ -85,6 +85,7 @@ TEXTBOOK_RATE = math.sqrt(8 * math.log(3) / T) / 5.5
 
 
 @pytest.mark.parametrize("normalisation", ["exact", "closed_form"])
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_a_block_of_one_is_the_papers_algorithm(normalisation):
     recipe = Recipe(
         model="linear",
@@ -94,12 +95,14 @@ def test_a_block_of_one_is_the_papers_algorithm(normalisation):
     assert_same_play(recipe.build(PROBLEM), PlainAlgorithm(4, 30, TEXTBOOK_RATE, normalisation))
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_the_paper_preset_takes_gamma_from_the_error_bound():
     recipe = Recipe(model="linear", preset={"name": "paper", "margin": 0.5, "error_bound": 2})
     gamma = (30 / T) / 4 * math.sqrt(K * T / (3 * 2))
     assert_same_play(recipe.build(PROBLEM), PlainAlgorithm(4, gamma, TEXTBOOK_RATE, "exact"))
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_strict_is_the_appendixs_rescaled_algorithm():
     recipe = Recipe(
         model="linear",
@@ -117,6 +120,7 @@ def mean_capped(horizon):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
 def test_eta_without_a_margin_follows_the_feasible_only_rule():
     preset = {"name": "paper", "error_bound": 4}
     regret = math.sqrt(4 * 10**6 * math.log(10**6 / 0.05))

@@ -43,6 +43,7 @@ def spent(played):
 
 
 @pytest.mark.parametrize(("delay", "answered"), [(0, 1), (200, 1), (20, 0.2)])
+@pytest.mark.filterwarnings("ignore:.*spent blind")
 def test_it_learns_and_keeps_the_budget_under_late_and_lost_feedback(delay, answered):
     played = serve(router(), 2000, delay, answered=answered)
     assert spent(played) <= 4000 * (1.005 if answered == 1 else 1.015)
@@ -188,6 +189,7 @@ def test_it_learns_under_inference_mode():
         assert serve(router(), 60) == serve(router(), 60) != serve(router(seed=1), 60)
 
 
+@pytest.mark.filterwarnings("ignore:.*its price is listed")
 def test_past_the_horizon_totals_stay_capped_and_a_new_period_keeps_what_was_learned():
     bandit = router(600, prices={"usd": {"large": 5}})
     for _ in range(600):
@@ -211,6 +213,7 @@ def test_it_opens_a_training_run_with_its_column_encoding(campaign_run):
         bandit.choose({"age": 22})
 
 
+@pytest.mark.filterwarnings("ignore:The log tells little")
 def test_its_log_can_be_replayed_and_evaluated(tmp_path):
     bandit = router(600, log=tmp_path / "log.jsonl", primal={"greed": 0.1})
     played = serve(bandit, 600, delay=10)

@@ -11,6 +11,7 @@ from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, 
 from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.game.recipe import BUILT_IN
+from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
 from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.replay import Replay
@@ -215,15 +216,15 @@ def test_a_network_of_the_wrong_size_is_explained():
 
 @pytest.mark.parametrize("hidden", [[], [5], [5, 3]])
 @pytest.mark.parametrize("described", [None, torch.tensor([[1.0, 0], [0, 2], [3, 1]])])
-def test_the_closed_form_gradients_are_autograds(hidden, described):
+def test_the_closed_form_gradients_are_autograds(hidden, described, monkeypatch):
     generator = torch.Generator().manual_seed(0)
     context, outcomes = torch.rand(2, 60, 2, generator=generator)
     closed, plain = (
         oracles.MLP(Setup(replace(PROBLEM, arm_features=described)), hidden=hidden) for _ in "ab"
     )
-    plain.is_built_in = False
     for oracle in (closed, plain):
         feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
+        monkeypatch.setattr(gradients, "descend", lambda *parts: plain._descend(parts[3]))
     assert closed.steps > 50
     assert torch.allclose(closed.descent.flat, plain.descent.flat, atol=1e-3)
 

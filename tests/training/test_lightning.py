@@ -57,6 +57,9 @@ def fit(ckpt_path=None, **options):
 
 
 @pytest.mark.parametrize("when", [{"every_n_epochs": 40}, {"every_n_train_steps": 55}])
+@pytest.mark.filterwarnings("ignore:Checkpoint directory")
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
+@pytest.mark.filterwarnings("ignore:Using ModelCheckpoint with manual")
 def test_a_users_trainer_logs_checkpoints_and_continues_exactly(tmp_path, when):
     saver = ModelCheckpoint(tmp_path, save_top_k=-1, **when)
     whole = fit(logger=CSVLogger(tmp_path), callbacks=[saver])
