@@ -46,7 +46,7 @@ def linear_program(*arguments: Any, **options: Any) -> Any:
 
 
 def integer_program(costs: np.ndarray, gap: float, *constraints: optimize.LinearConstraint) -> Any:
-    """Zeros and ones within the share `gap` of the least cost, or None if none meet the constraints."""
+    """Zeros and ones within the share `gap` of the least cost, or None if there are none."""
     with _silenced():
         result = optimize.milp(
             costs,

@@ -7,6 +7,7 @@ integer program mends what the rounding broke.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -113,6 +114,25 @@ def _rows_to_change(constraints: Constraints, arm: Tensor, scores: Tensor, count
     return torch.from_numpy(np.flatnonzero(chosen))
 
 
+def _topped_up(
+    is_chosen: np.ndarray, row: np.ndarray, rewards: np.ndarray, uses: Any, spare: np.ndarray
+) -> np.ndarray:
+    """Each row's option, after the single changes that pay and still fit.
+
+    The solver stops once it is near the best, and that can leave a whole row's budget unused.
+    """
+    chosen = np.flatnonzero(is_chosen)
+    gain, extra = rewards - rewards[chosen[row]], (uses - uses[:, chosen[row]]).tocsc()
+    spare, is_changed = spare - uses @ is_chosen.astype(float), np.zeros(len(chosen), bool)
+    for option in np.argsort(-gain, kind="stable")[: (gain > 0).sum()]:
+        entries = slice(*extra.indptr[option : option + 2])
+        places, more = extra.indices[entries], extra.data[entries]
+        if not is_changed[row[option]] and (more <= spare[places]).all():
+            spare[places] -= more
+            chosen[row[option]], is_changed[row[option]] = option, True
+    return chosen
+
+
 def _repaired(
     constraints: Constraints,
     outcomes: Tensor,
@@ -131,15 +151,16 @@ def _repaired(
     one_each = sparse.csr_array((np.ones(len(row)), (row.numpy(), np.arange(len(row)))))
     change = (outcomes - played(outcomes, arm[rows])[:, None])[row, option].numpy()
     rewards = outcomes[row, option, 0].numpy()
+    uses = sparse.csc_array(constraints.matrix(rows[row].numpy(), change))
     found = highs.integer_program(
         -rewards / (np.abs(rewards).mean() or 1.0),
         min(GAP * len(arm) / len(rows), WIDEST_GAP),
         optimize.LinearConstraint(one_each, 1, 1),
-        optimize.LinearConstraint(constraints.matrix(rows[row].numpy(), change), ub=spare),
+        optimize.LinearConstraint(uses, ub=spare),
     )
     if found is None:
         return None
-    chosen = torch.from_numpy(found > 0.5)
+    chosen = torch.from_numpy(_topped_up(found > 0.5, row.numpy(), rewards, uses, spare))
     return arm.index_put((rows[row[chosen]],), option[chosen])
 
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 
 from cbwlc_torch import Limit, Outcome, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.evaluation import Infeasible, Program
-from cbwlc_torch.offline.allocation import allocate
+from cbwlc_torch.offline.allocation import _topped_up, allocate
 
 PRICES = (0.0, 0.7, 1.9)
 
@@ -85,3 +86,11 @@ def test_exploration_keeps_the_limits_and_its_propensities_are_true():
         )
     with pytest.raises(Infeasible, match="no room to explore"):
         allocate(problem, population, explore=0.9)
+
+
+def test_budget_that_the_solver_left_goes_to_the_best_changes_that_fit():
+    row = np.array([0, 0, 0, 1, 1, 2, 2])
+    rewards = np.array([0, 5, 3, 0, 2, 0, 1.0])
+    uses = sparse.csc_array(np.array([[0, 9, 1, 0, 1, 0, 1.0]]))
+    nothing = rewards == 0
+    assert _topped_up(nothing, row, rewards, uses, np.array([2.5])).tolist() == [2, 4, 5]
