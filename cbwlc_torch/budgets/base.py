@@ -2,8 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import wraps
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -39,6 +41,23 @@ class Account:
         return self.pace * rounds if self.grows else self.sign * self.limit.bound
 
 
+Found = TypeVar("Found")
+
+
+def _once_for_the_measures(
+    work_out: Callable[["Budget", Account], Found],
+) -> Callable[["Budget", Account], Found]:
+    @wraps(work_out)
+    def remembered(budget: "Budget", account: Account) -> Found:
+        found = budget.ledger.measures.derived
+        key = work_out.__name__, account.column, account.sign, account.pace, account.prices
+        if key not in found:
+            found[key] = work_out(budget, account)
+        return found[key]  # type: ignore[no-any-return]
+
+    return remembered
+
+
 class Budget(Part, ABC):
     """The base of all budgets. A subclass writes `target`, and may guard with `allowed`."""
 
@@ -52,7 +71,6 @@ class Budget(Part, ABC):
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
         self.given: Tensor | None = None  # while arms are chosen: the use known for those rounds
-        self._ends: list[Any] = [None, None]  # `use_by_arm`, and the measures that it came from
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -98,6 +116,7 @@ class Budget(Part, ABC):
             return self.problem.unit(account.limit, self.ledger.largest(account.column))
         return self.room_in_a_round(account)
 
+    @_once_for_the_measures
     def use_by_arm(self, account: Account) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most signed use to expect of each arm, by its own reports alone.
 
@@ -115,6 +134,7 @@ class Budget(Part, ABC):
             presumed[self.problem.null_index] = 0
         return np.where(least <= most, least, presumed), np.where(least <= most, most, presumed)
 
+    @_once_for_the_measures
     def use_correction(self, account: Account) -> np.ndarray:
         """What to add to each arm's predicted signed use when arms are compared.
 
@@ -185,13 +205,8 @@ class Budget(Part, ABC):
     def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
         """What a choice counts as until its outcome comes."""
         use = list(predicted)
-        if self._ends[0] is not (measures := self.ledger.measures):
-            self._ends[:] = (
-                measures,
-                [np.transpose(self.use_by_arm(a)).tolist() for a in self.accounts],
-            )
-        for account, ends in zip(self.accounts, self._ends[1], strict=True):
-            least, most = ends[arm]
+        for account in self.accounts:
+            least, most = (end.item(arm) for end in self.use_by_arm(account))
             signed = account.sign * predicted[account.column]
             use[account.column] = account.sign * min(max(signed, least), most)
         return use

@@ -73,6 +73,10 @@ class Ledger(Part):
         """Enter outcomes of rounds that are counted already; NaN is one that has not come."""
         values = outcomes.cpu().numpy()
         arms = np.zeros(len(arm), int) if self.problem.space else arm.cpu().numpy()
+        is_few = len(arms) <= self._most_unmeasured()
+        if is_few and self._enter_if_ordinary(arms.tolist(), values.tolist()):
+            return
+        self._measure()
         usual = self.moments.add(arms, values)
         known = ~np.isnan(values)
         by_outcome = zip(
@@ -91,23 +95,41 @@ class Ledger(Part):
             self.highs[column] = max(self.highs[column], high)
 
     def enter_one(self, arm: int, outcomes: list[float]) -> None:
-        """The same for one round. An ordinary one reaches `measures` later, in a batch; a record
-        for its arm does so at once, since the guards go by those."""
-        lows, highs = self.moments.ends[:, arm].tolist()
-        counts = self.moments.body[0, arm].tolist()
-        known = [(column, value) for column, value in enumerate(outcomes) if value == value]
-        if any(counts[c] < ROUNDS_OF_GRACE / 4 or not -lows[c] <= v <= highs[c] for c, v in known):
-            self._measure()
+        if not self._enter_if_ordinary([arm], [outcomes]):
             self.enter(from_numpy(np.array([arm])), from_numpy(np.array([outcomes])))
-            return
-        for column, value in known:
-            self.reports[column] += 1
-            self.totals[column] += value
-            self.lows[column] = min(self.lows[column], value)
-            self.highs[column] = max(self.highs[column], value)
-        self.unmeasured.append((arm, outcomes))
-        if len(self.unmeasured) >= UNMEASURED_SHARE * min(max(self.reports), LONG_RUN):
+
+    def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> bool:
+        """Such rounds reach `measures` later, in a batch. A record for its arm is not ordinary,
+        since the guards go by those."""
+        for arm, row in zip(arms, rows, strict=True):
+            ends = self._ordinary_ends(arm)
+            if any(v < low or v > high for v, (low, high) in zip(row, ends, strict=True)):
+                return False
+        for column, values in enumerate(zip(*rows, strict=True)):
+            if known := [value for value in values if value == value]:
+                self.reports[column] += len(known)
+                self.totals[column] += sum(known)
+                self.lows[column] = min(self.lows[column], *known)
+                self.highs[column] = max(self.highs[column], *known)
+        self.unmeasured += zip(arms, rows, strict=True)
+        if len(self.unmeasured) >= self._most_unmeasured():
             self._measure()
+        return True
+
+    def _ordinary_ends(self, arm: int) -> list[tuple[float, float]]:
+        """For each outcome, the arm's extremes; or an empty range, while it has had few rounds."""
+        found = self.measures.derived
+        if (key := ("ordinary", arm)) not in found:
+            lows, highs = self.moments.ends[:, arm].tolist()
+            each = zip(self.moments.body[0, arm].tolist(), lows, highs, strict=True)
+            found[key] = [
+                (-low, high) if count >= ROUNDS_OF_GRACE / 4 else (math.inf, -math.inf)
+                for count, low, high in each
+            ]
+        return found[key]  # type: ignore[no-any-return]
+
+    def _most_unmeasured(self) -> float:
+        return UNMEASURED_SHARE * min(max(self.reports), LONG_RUN)
 
     def _measure(self) -> None:
         if self.unmeasured:

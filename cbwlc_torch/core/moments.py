@@ -8,7 +8,7 @@ The arrays are NumPy's, whose calls on so few numbers cost a fraction of PyTorch
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,8 @@ class Measures:
     spread: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+    # What readers have worked out from these, which so lasts exactly as long as they hold.
+    derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 def merged(first: Any, second: Any) -> tuple[np.ndarray, ...]:

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs
+from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.evaluation import benchmarks
 
 QUICK = {"model": "linear"}
@@ -151,3 +152,17 @@ def test_a_block_under_the_hard_stop_fits_even_if_every_round_is_the_dearest():
     usd = Outcome("usd", prices=(0, 3))
     problem = Problem(("a", "b"), 100, resources=(usd,), limits=(Limit("usd", "at_most", 20),))
     assert Recipe(model="means", budget="hard_stop", block=50).build(problem).room() == 6
+
+
+def test_the_books_are_exact_while_ordinary_rounds_wait_to_be_measured():
+    ledger = Ledger(Setup(Problem(("a", "b"), 5000, resources=(Outcome("usd"),))))
+    outcomes = torch.rand(3000, 2, generator=torch.Generator().manual_seed(0)).double()
+    outcomes[-1, 1] = 1.2
+    arm, waited = torch.arange(3000) % 2, 0
+    for block in torch.arange(3000).split(5):
+        ledger.record(arm[block], outcomes[block])
+        waited = max(waited, len(ledger.unmeasured))
+        assert ledger.totals == pytest.approx(outcomes[: ledger.rounds].sum(0).tolist())
+    assert 5 < waited <= 3000 / 40
+    assert ledger.measures.high[1, 1] == ledger.highs[1] == 1.2  # a record is measured at once
+    assert ledger.measures.centre == pytest.approx(outcomes.mean(0).numpy())

@@ -72,6 +72,7 @@ def test_arms_with_features_learn_from_each_other():
     assert on_catalogue(True) > on_catalogue(False) + 0.2
 
 
+@pytest.mark.filterwarnings("ignore:The limit")
 @pytest.mark.parametrize(
     ("primal", "options"),
     [
