@@ -53,7 +53,8 @@ class Learner(nn.Module):
         descent, network = self.descent, self.network
         descent.prepare([decay])
         if type(network) is Perceptron and descent.flat.is_cpu:
-            gradients.descend(None, network, descent, batches, rate)
+            stacks = ([part[None] for part in batch] for batch in batches)
+            gradients.descend(None, network, descent, stacks, rate)
             return
         for inputs, columns, logit, gain, weight, target in batches:
             with torch.enable_grad():

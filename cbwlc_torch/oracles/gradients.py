@@ -84,12 +84,13 @@ def descend(
     linear: ArmHead | None,
     network: Perceptron,
     descent: Descent,
-    batches: Iterable[Sequence[Tensor]],
+    stacks: Iterable[Sequence[Tensor]],
     rate: float,
 ) -> None:
-    """Down the log loss, on batches of inputs, columns, logits, gains, weights and targets.
+    """Down the log loss, on inputs, columns, logits, gains, weights and targets.
 
-    The linear part fits alone, and the network fits what it leaves.
+    Each comes as a stack of batches, one for a step. The linear part fits alone, and the network
+    fits what it leaves.
     """
     passes: list[HeadPass | PerceptronPass] = (
         [HeadPass(linear, descent.gradients[:3])] if linear else []
@@ -97,10 +98,12 @@ def descend(
     passes.append(PerceptronPass(network, descent.gradients[3 * len(passes) :]))
     width = len(network.head.dense()[1])
     with BLAS.limit(limits=torch.get_num_threads(), user_api="blas"):
-        for batch in batches:
-            inputs, columns, logit, gain, weight, target = (tensor.numpy() for tensor in batch)
-            places = columns + np.arange(0, len(inputs) * width, width)[:, None]
-            for part in passes:
-                logit = logit + gain * part.forward(inputs, places)
-                part.backward((expit(logit) - target) * weight, places)
-            descent.follow_gradient(rate)
+        for stack in stacks:
+            contexts, columns, *rounds = (tensor.numpy() for tensor in stack)
+            every_place = columns + np.arange(0, columns.shape[1] * width, width)[:, None]
+            batches = zip(contexts, every_place, *rounds, strict=True)
+            for inputs, places, logit, gain, weight, target in batches:
+                for part in passes:
+                    logit = logit + gain * part.forward(inputs, places)
+                    part.backward((expit(logit) - target) * weight, places)
+                descent.follow_gradient(rate)

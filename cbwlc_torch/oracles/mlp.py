@@ -44,6 +44,11 @@ def _slopes(straight: Tensor, curved: Tensor, *rounds: Tensor) -> list[Tensor]:
     return [logit.sigmoid_().sub_(target).mul_(weight) for logit in (alone, together)]
 
 
+def _batches(stacks: Iterator[list[Tensor]]) -> Iterator[tuple[Tensor, ...]]:
+    for stack in stacks:
+        yield from zip(*stack, strict=True)
+
+
 class MLP(Oracle):
     """Predicts the arm's mean, corrected by a linear model and then by a network.
 
@@ -212,7 +217,8 @@ class MLP(Oracle):
         errors = np.where(is_watched, (unclipped - expected) / deviation, np.nan)
         return self.changes.watch(arm.cpu().numpy(), errors, self.replay.added - self.unseen)
 
-    def _batches(self, steps: int) -> Iterator[tuple[Tensor, ...]]:
+    def _stacks(self, steps: int) -> Iterator[list[Tensor]]:
+        """The batches for several steps at a time, [steps, rows, ...]."""
         link, rows = self.link, len(self.replay)
         size = min(max(rows // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
         for first in range(0, steps, STEPS_AT_ONCE):
@@ -222,7 +228,7 @@ class MLP(Oracle):
             offset, gain, precision, _, target = link.for_rounds(arm, outcomes)
             inputs, weight = self._inputs(context).contiguous(), precision.mul_(gain).div_(size)
             drawn = inputs, self._columns(arm), offset, gain, weight, target
-            yield from [drawn] if count == 1 else zip(*(t.split(size) for t in drawn), strict=True)
+            yield [part.view(count, size, -1) for part in drawn]
 
     def _train(self, steps: int) -> None:
         rows = len(self.replay)
@@ -230,13 +236,13 @@ class MLP(Oracle):
         decay = self.weight_decay * self.caution / min(rows, ROWS_IN_VIEW)
         self.descent.prepare([*decays, decay])
         if self.own_training:
-            self.own_training.descend(self._left_by_the_linear_part(self._batches(steps)), decay)
+            self.own_training.descend(self._left_by_the_linear_part(self._stacks(steps)), decay)
         elif self.is_built_in and self.descent.flat.is_cpu:
             assert isinstance(self.network, Perceptron)
             parts = self.linear, self.network, self.descent
-            gradients.descend(*parts, self._batches(steps), self.learning_rate)
+            gradients.descend(*parts, self._stacks(steps), self.learning_rate)
         else:
-            self._descend(self._batches(steps))
+            self._descend(self._stacks(steps))
         self.steps += steps
         share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
         self.descent.average(share)
@@ -244,18 +250,18 @@ class MLP(Oracle):
             self.own_training.average(share)
 
     def _left_by_the_linear_part(
-        self, batches: Iterator[tuple[Tensor, ...]]
+        self, stacks: Iterator[list[Tensor]]
     ) -> Iterator[tuple[Tensor, ...]]:
         """Steps the linear part on each batch, and hands the batch on with its logits."""
-        for inputs, columns, offset, gain, weight, target in batches:
+        for inputs, columns, offset, gain, weight, target in _batches(stacks):
             with torch.enable_grad():
                 straight = self.linear(self.plain_part(inputs)).gather(1, columns)
             logit = offset.addcmul(gain, straight.detach())
             self.descent.step([straight], [(logit.sigmoid() - target) * weight], self.learning_rate)
             yield inputs, columns, logit, gain, weight, target
 
-    def _descend(self, batches: Iterator[tuple[Tensor, ...]]) -> None:
-        for inputs, columns, *rounds in batches:
+    def _descend(self, stacks: Iterator[list[Tensor]]) -> None:
+        for inputs, columns, *rounds in _batches(stacks):
             with torch.enable_grad():
                 straight = self.linear.forward(self.plain_part(inputs)).gather(1, columns)
                 curved = self.network(inputs).flatten(1).gather(1, columns)

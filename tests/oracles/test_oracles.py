@@ -229,6 +229,17 @@ def test_the_closed_form_gradients_are_autograds(hidden, described, monkeypatch)
     assert torch.allclose(closed.descent.flat, plain.descent.flat, atol=1e-3)
 
 
+@pytest.mark.parametrize("hidden", [(), (16,), (8, 8)])
+def test_few_rows_are_predicted_in_numpy_as_many_are_in_pytorch(hidden):
+    context, outcomes = torch.rand(2, 60, 2, generator=torch.Generator().manual_seed(0))
+    oracle = oracles.MLP(Setup(PROBLEM), hidden=hidden)
+    feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
+    copies = oracle._readout.most_rows_in_numpy // 60 + 1
+    assert copies > 1
+    many = oracle.predict(context.repeat(copies, 1))
+    torch.testing.assert_close(oracle.predict(context), many[:60])
+
+
 def test_an_arm_whose_use_is_not_yet_believed_has_no_weight_in_training():
     limits = parse_limits({"seconds": {"mean_at_most": 400}})
     problem = Problem(("a", "b"), 100, 1, resources=(Outcome("seconds"),), limits=limits)
