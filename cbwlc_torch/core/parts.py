@@ -26,6 +26,14 @@ class Setup:
     textbook: bool = False  # under preset=paper; oracles are built before its `theory` is known
 
 
+def overwrite(buffer: Tensor, values: Any) -> None:
+    """Put plain numbers, or an array, in a small tensor. NumPy does it in a tenth of the time."""
+    if buffer.is_cpu:
+        buffer.numpy()[...] = values
+    else:
+        buffer.copy_(torch.as_tensor(values, dtype=buffer.dtype))
+
+
 class Part(nn.Module):
     """A module with a generator of its own, whose whole state is in its `state_dict`.
 

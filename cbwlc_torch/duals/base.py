@@ -3,12 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
-from cbwlc_torch.core.parts import Part, Setup
+from cbwlc_torch.core.parts import Part, Setup, overwrite
 from cbwlc_torch.core.problem import Problem
 
 # In deviations of the reward, for one round's worth of a limit. It is low, since spending early
@@ -64,20 +63,24 @@ class AdaptiveStep(torch.nn.Module):
         self.register_buffer("rounds", torch.zeros((), dtype=torch.int64))
 
     def forward(self, slack: Tensor, rounds: int) -> Tensor:
-        total = int(self.rounds.add_(rounds))
+        return slack.new_tensor(self.steps(slack, rounds))
+
+    def steps(self, slack: Tensor, rounds: int) -> list[float]:
+        """In plain floats, since tensor calls on so few numbers cost many times as much."""
+        overwrite(self.rounds, total := int(self.rounds) + rounds)
         memory = min(self.memory, max(abs(self.horizon - total) / 2, rounds, 1))
         kept = (1 - rounds / max(total, 1)) ** STEP_FORGETTING * math.exp(-rounds / memory)
-        # In NumPy, whose calls on so few numbers cost a fraction of PyTorch's.
-        energy = kept * self.energy.cpu().numpy() + rounds * LEAST_NOISE**2
-        reach = LARGEST_SURPRISE * np.sqrt(energy)
-        step = np.minimum(np.maximum(slack.cpu().numpy(), -reach), reach)
-        energy += step * step
-        step /= np.maximum(np.sqrt(energy), 1e-12)
-        trend = (1 - TREND_WEIGHT) * self.trend.cpu().numpy() + TREND_WEIGHT * np.array(
-            [step, abs(step)]
-        )
-        self.energy.copy_(torch.from_numpy(energy))
-        self.trend.copy_(torch.from_numpy(trend))
-        agreement = (trend[0] / np.maximum(trend[1], 1e-12)) ** 2
         haste = MOST_HASTE * min(1.0, total / (HASTE_FROM * self.horizon))
-        return torch.from_numpy(step * (1 + haste * agreement**2)).to(slack.device)
+        energy, (trend, size), steps = self.energy.tolist(), self.trend.tolist(), slack.tolist()
+        for limit, amount in enumerate(steps):
+            before = kept * energy[limit] + rounds * LEAST_NOISE**2
+            reach = LARGEST_SURPRISE * math.sqrt(before)
+            step = min(max(amount, -reach), reach)
+            energy[limit] = before + step * step
+            step /= max(math.sqrt(energy[limit]), 1e-12)
+            trend[limit] += TREND_WEIGHT * (step - trend[limit])
+            size[limit] += TREND_WEIGHT * (abs(step) - size[limit])
+            steps[limit] = step * (1 + haste * (trend[limit] / max(size[limit], 1e-12)) ** 4)
+        overwrite(self.energy, energy)
+        overwrite(self.trend, [trend, size])
+        return steps

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.parts import Setup, overwrite
 from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual, slack_width
 from cbwlc_torch.errors import positive
 
@@ -40,12 +40,17 @@ class Hedge(Dual):
         return math.log(len(self.problem.limits) + 1)
 
     def weights(self) -> Tensor:
-        return torch.nn.functional.pad(self.log_odds, (0, 1)).softmax(0)
+        logs = [*(log_odds := self.log_odds).tolist(), 0.0]
+        top = max(logs)
+        odds = [math.exp(log - top) for log in logs]
+        total = sum(odds)
+        return log_odds.new_tensor([odd / total for odd in odds])
 
     def learn(self, slack: Tensor, rounds: int) -> None:
         if self.rate:
             self.log_odds.sub_(slack, alpha=self.rate)
         elif len(slack):
-            self.log_odds.sub_(self.adaptive(slack, rounds), alpha=self.step)
-            excess = max(0.0, self.log_odds.max().item() - HIGHEST_LOG_ODDS)
-            self.log_odds.sub_(excess).clamp_(min=self.lowest)
+            steps = zip(self.log_odds.tolist(), self.adaptive.steps(slack, rounds), strict=True)
+            logs = [log - self.step * step for log, step in steps]
+            excess = max(0.0, max(logs) - HIGHEST_LOG_ODDS)
+            overwrite(self.log_odds, [max(log - excess, self.lowest) for log in logs])

@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cbwlc_torch.game.lagrange import Decisions, Game
-from cbwlc_torch.oracles.base import played
 
 
 class Tally:
@@ -29,8 +29,8 @@ class Tally:
         self, game: Game, decisions: Decisions, outcomes: Tensor, every_arm: Tensor | None
     ) -> None:
         """Call before the game learns from the block, so that errors are out of sample."""
-        payoff, rounds = game.payoff, len(outcomes)
-        totals = outcomes.sum(0).tolist()
+        payoff, got = game.payoff, outcomes.numpy()
+        rounds, totals = len(got), (np.ones(len(got)) @ got).tolist()
         self.payoff += rounds * payoff.constant + sum(
             s * t for s, t in zip(payoff.slopes, totals, strict=True)
         )
@@ -40,17 +40,22 @@ class Tally:
         share = 1 - (1 - rounds / (game.budget.ledger.rounds + rounds)) ** 2
         self.prices = [m + share * (p - m) for m, p in zip(self.prices, payoff.prices, strict=True)]
         if game.problem.space is None:
-            self.arm_counts += decisions.arm.bincount(minlength=len(self.arm_counts)).cpu()
-            errors = played(decisions.predicted, decisions.arm).cpu() - outcomes
-            self.squared_errors += (errors.T @ errors).diagonal()
-            self.surprise += rounds - decisions.probability.sum().item()
+            arm, predicted, probability = (
+                part.cpu().numpy()
+                for part in (decisions.arm, decisions.predicted, decisions.probability)
+            )
+            errors = predicted[np.arange(rounds), arm] - got
+            self.arm_counts.numpy()[:] += np.bincount(arm, minlength=predicted.shape[1])
+            self.squared_errors.numpy()[:] += np.einsum("nm,nm->m", errors, errors)
+            self.surprise += rounds - float(probability.sum())
         if every_arm is None or self.best_payoff is None:
             self.best_payoff = None
         else:
-            expected = payoff(every_arm)
+            expected = every_arm.numpy().reshape(-1, len(totals)) @ payoff.slopes
+            by_arm = expected.reshape(rounds, -1).T.copy()  # NumPy is slow along a short last axis
             if decisions.available is not None:
-                expected.masked_fill_(~decisions.available.cpu(), -math.inf)
-            self.best_payoff += expected.amax(1).sum().item()
+                by_arm[~decisions.available.cpu().numpy().T] = -math.inf
+            self.best_payoff += float(by_arm.max(0).sum()) + rounds * payoff.constant
 
     @property
     def primal_regret(self) -> float | None:

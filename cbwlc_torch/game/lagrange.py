@@ -13,6 +13,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -220,7 +221,10 @@ class Game(Part):
     ) -> None:
         outcomes = outcomes.double()
         self.budget.ledger.record(arm, outcomes)
-        self.primal.learn_among(arm, probability, self.payoff.on_unit_scale(outcomes), allowed)
+        if self.primal.only_counts:
+            self.primal.study(arm)
+        else:
+            self.primal.learn_among(arm, probability, self.payoff.on_unit_scale(outcomes), allowed)
         self.teach(context, arm, outcomes)
 
     def study(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
@@ -252,8 +256,8 @@ class Game(Part):
         budget, payoff = self.budget, self.payoff
         rounds, loads = budget.ledger.rounds - self.priced_at, self.usual_loads()
         used = [now - before for now, before in zip(loads, self.priced_loads, strict=True)]
-        slack = self.dual.weights().new_tensor(payoff.slack(used, rounds))
-        self.dual.learn(slack, rounds)
+        slack = torch.from_numpy(np.array(payoff.slack(used, rounds)))
+        self.dual.learn(slack if predicted is None else slack.to(predicted.device), rounds)
         self.priced_at, self.priced_loads = budget.ledger.rounds, loads
         budget.given = None
         if predicted is not None:

@@ -88,7 +88,7 @@ class Payoff:
 
     @cached_property
     def _coefficients(self) -> Tensor:
-        return torch.tensor(self.slopes)
+        return torch.from_numpy(np.array(self.slopes, np.float32))
 
     def coefficients(self, device: torch.device) -> Tensor:
         return self._coefficients.to(device)
@@ -98,7 +98,9 @@ class Payoff:
         key = origin, like.shape[1], like.device
         if key not in self._offsets:
             by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
-            self._offsets[key] = like.new_tensor([self.constant - origin + a for a in by_arm])
+            self._offsets[key] = torch.from_numpy(
+                np.array([self.constant - origin + a for a in by_arm])
+            ).to(like)
         return self._offsets[key]
 
     @cached_property

@@ -19,7 +19,6 @@ from cbwlc_torch.game.schedule import MOST_PREDICTIONS
 from cbwlc_torch.live.lessons import Lesson
 from cbwlc_torch.live.waiting import Id, Pending, Waiting
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
-from cbwlc_torch.primals import Primal
 
 
 def _unspent(held: list[float], spent: list[float] | None) -> list[float]:
@@ -244,9 +243,8 @@ class Player:
 
     def _teach_primal(self, entry: Pending, outcomes: list[float]) -> None:
         """One that only counts plays is told of them when prices next move."""
-        primal, kind = self.game.primal, type(self.game.primal)
-        only_counts = kind.learn is Primal.learn and kind.learn_among is Primal.learn_among
-        if only_counts or entry.held is None or entry.drawn is not None:
+        primal = self.game.primal
+        if primal.only_counts or entry.held is None or entry.drawn is not None:
             self.plays.append(entry.arm)
             return
         with torch.inference_mode(False):  # the caller may be serving under it

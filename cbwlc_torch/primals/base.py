@@ -26,6 +26,12 @@ class Primal(Part, ABC):
         if not self.continuous and setup.problem.space is not None:
             raise CbwlcError("A continuous env needs primal=one_point or primal=kernel.")
 
+    @property
+    def only_counts(self) -> bool:
+        """Whether it has no use for payoffs, so that `study` is all of its learning."""
+        kind = type(self)
+        return kind.learn is Primal.learn and kind.learn_among is Primal.learn_among
+
     @abstractmethod
     def probabilities(self, scores: Tensor) -> Tensor:
         """Each arm's chance, [n, K], without changing any state.

@@ -3,12 +3,13 @@
 import math
 from bisect import bisect_right
 from itertools import accumulate
+from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.parts import Setup, overwrite
 from cbwlc_torch.errors import number, one_of
 from cbwlc_torch.primals.base import Primal
 
@@ -18,7 +19,7 @@ LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
 ROUNDS_OF_HABIT = 50  # how far back the usual best score looks
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
-MOST_ARMS_IN_FLOATS = 32  # plain floats cost more with each arm, unlike tensor calls
+MOST_SCORES_IN_FLOATS = 256  # plain floats cost more with each score, unlike tensor calls
 
 
 def closed_form(gaps: Tensor, gamma: float) -> Tensor:
@@ -96,14 +97,17 @@ class SquareCB(Primal):
     def study(self, arm: Tensor) -> None:
         super().study(arm)
         if self.optimism:
+            counts = self.counts.cpu().numpy()
             if self.setup.memory:
-                self.counts.mul_(math.exp(-len(arm) / self.setup.memory))
-            self.counts.add_(arm.bincount(minlength=len(self.counts)))
-            plays = self.counts.cpu().numpy() + 1
-            neglect = np.maximum(np.log(plays.sum() / len(plays) / plays), 1)
-            self.bonus.copy_(torch.from_numpy(self.optimism * np.sqrt(neglect / plays)))
+                counts = counts * math.exp(-len(arm) / self.setup.memory)
+            counts = counts + np.bincount(arm.cpu().numpy(), minlength=len(counts))
+            plays = counts + 1
+            neglect = np.maximum(np.log((plays.sum() / len(plays)) / plays), 1)
+            bonus = self.optimism * np.sqrt(neglect / plays)
             if self.problem.null_index is not None and not self.problem.null_earns:
-                self.bonus[self.problem.null_index] = 0
+                bonus[self.problem.null_index] = 0
+            overwrite(self.counts, counts)
+            overwrite(self.bonus, bonus)
 
     def hope(self, arm: int) -> float:
         return self.bonus[arm].item()
@@ -130,29 +134,34 @@ class SquareCB(Primal):
         return weigh(gaps, self.gamma)
 
     def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        rows, arms = scores.shape
-        if rows == 1 and arms <= MOST_ARMS_IN_FLOATS and self._has_shortcut:
-            return self._choose_one(scores)
+        is_small = 0 < scores.numel() <= MOST_SCORES_IN_FLOATS
+        if self._has_shortcut and is_small and scores.is_cpu and scores.dtype == torch.float32:
+            return self._choose_in_floats(scores)
         chosen = super().choose(scores)
         if self.curiosity:
-            self._get_used_to(scores.amax(1).mean().item(), rows)
+            self._get_used_to(scores.amax(1).mean().item(), len(scores))
         return chosen
 
     def _get_used_to(self, best: float, rounds: int) -> None:
         self.usual_best -= math.expm1(-rounds / ROUNDS_OF_HABIT) * (best - self.usual_best)
 
-    def _choose_one(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        """The same draw in plain floats. On one row, tensor calls took half of a live choice."""
-        plain = scores.tolist()[0]
-        values = [score + hope for score, hope in zip(plain, self.bonus.tolist(), strict=True)]
-        best = max(values)
-        gamma = self.gamma / (1 + self.curiosity * max(0.0, self.usual_best - best) ** 2)
-        arms = len(values) - values.count(-math.inf)
-        chances = [1 / (arms + gamma * (best - value)) for value in values]
-        rest = (1 - sum(chances)) / values.count(best)
-        chances = [p + rest * (value == best) for p, value in zip(chances, values, strict=True)]
-        running = list(accumulate(chances))
-        draw = torch.rand((), generator=self.generator, dtype=torch.float64).item()
-        arm = bisect_right(running, draw * running[-1])
-        self._get_used_to(max(plain), 1)
-        return torch.full((1,), arm, device=scores.device), scores.new_full((1,), chances[arm])
+    def _choose_in_floats(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """The same draws as `Primal.choose` makes, at a fraction of the cost on a few rows."""
+        rows, bonus, usual_gamma = scores.tolist(), self.bonus.tolist(), self.gamma
+        draws = torch.rand(len(rows), generator=self.generator, dtype=torch.float64).tolist()
+        drawn, probabilities = [], []
+        for row, draw in zip(rows, draws, strict=True):
+            values = list(map(add, row, bonus))
+            best, arms = max(values), len(values) - values.count(-math.inf)
+            gamma = usual_gamma / (1 + self.curiosity * max(0.0, self.usual_best - best) ** 2)
+            chances = [1 / (arms + gamma * (best - value)) for value in values]
+            leader, ties = -1, values.count(best)
+            rest = (1 - sum(chances)) / ties
+            for _ in range(ties):
+                chances[leader := values.index(best, leader + 1)] += rest
+            running = list(accumulate(chances))
+            drawn.append(arm := bisect_right(running, draw * running[-1]))
+            probabilities.append(chances[arm])
+        self._get_used_to(sum(map(max, rows)) / len(rows), len(rows))
+        arm_drawn, probability = np.array(drawn, np.int64), np.array(probabilities, np.float32)
+        return torch.from_numpy(arm_drawn), torch.from_numpy(probability)

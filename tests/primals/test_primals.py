@@ -135,14 +135,14 @@ def test_the_one_point_gradient_climbs_and_stays_in_the_set(space, norm):
 
 
 @pytest.mark.parametrize("arms", [1, 2, 5, 32])
-def test_one_row_in_plain_floats_draws_as_the_tensors_do(arms):
+def test_few_rows_in_plain_floats_draw_as_the_tensors_do(arms):
     quick, tensors = (primals.SquareCB(setup(arms), greed=2) for _ in range(2))
     assert quick._has_shortcut
     tensors._has_shortcut = False
     generator = torch.Generator().manual_seed(arms)
-    for _ in range(300):
-        scores = torch.randint(-3, 3, (1, arms), generator=generator).float()  # with ties
-        scores[0, 1:][scores[0, 1:] == -3] = -math.inf
+    for rows in [1, 1, 2, 7] * 75:
+        scores = torch.randint(-3, 3, (rows, arms), generator=generator).float()  # with ties
+        scores[:, 1:][scores[:, 1:] == -3] = -math.inf
         (arm, chance), (expected_arm, expected) = quick.choose(scores), tensors.choose(scores)
         torch.testing.assert_close((arm, chance), (expected_arm, expected))
         quick.study(arm)
