@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs
+from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, Setup, envs
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.evaluation import benchmarks
 
