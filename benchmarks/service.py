@@ -15,6 +15,7 @@ import sys
 import tempfile
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -154,7 +155,9 @@ def rivals(_: argparse.Namespace) -> None:
 
 
 def kills(options: argparse.Namespace) -> None:
-    cap, rows = options.kills // 2, []
+    """The horizon is no longer than the cap, so that pacing holds nothing back."""
+    warnings.filterwarnings("ignore", "The horizon")
+    cap, rows = options.kills // 8, []
     with stores() as makers, tempfile.TemporaryDirectory() as folder:
         for name, make in makers.items():
             limits, prices = {"usd": {"at_most": cap}}, {"usd": {"paid": 1}}

@@ -30,8 +30,6 @@ from cbwlc_torch.runs import experiment
 
 SIMULATOR = ["env=synthetic", "env.arms=7", "env.features=10", "env.caps=2"]
 NATIVE_ROUNDS = 200_000
-PASSES = 12  # the contenders take turns, so that a slow spell of the machine hits them all
-SLOW_PASSES = 6
 CALLS = 2000
 SPEED = "rounds_per_second"
 # A child's peak starts at its parent's size, so a small process stands between us and the command.
@@ -84,7 +82,7 @@ def loop(options: argparse.Namespace) -> Rows:
             bare(stepwise)[SPEED],
             bare([*linear, "model=linear"])[SPEED],
         )
-        for _ in range(PASSES)
+        for _ in range(options.passes)
     ]
     native, default, lightning, slow, exact = np.array(passes).T
     for name, speeds, ratio in (
@@ -103,7 +101,14 @@ def loop(options: argparse.Namespace) -> Rows:
         ("`model=linear`, bare loop", exact, f"{with_interval(exact / native)} of VW"),
     ):
         yield name, f"{speeds.mean():,.0f} rounds/s", ratio
-    yield "`cbwlc train env=pendigits`, whole command", f"{command(['env=pendigits'])[1]:.1f} s", ""
+
+
+def short(options: argparse.Namespace) -> Rows:
+    for name in ("env=llm_routing", "env=pendigits"):
+        passes = [(bare([name]), *command([name])) for _ in range(options.passes)]
+        alone, logged, seconds = np.mean([(a[SPEED], b[SPEED], s) for a, b, s, _ in passes], 0)
+        yield f"`{name}`", f"{alone:,.0f} rounds/s bare, {logged:,.0f} under Lightning", ""
+        yield "The whole command", f"{seconds:.1f} s", ""
 
 
 def rounds(_: argparse.Namespace) -> Rows:
@@ -123,7 +128,7 @@ def rounds(_: argparse.Namespace) -> Rows:
         before = seconds
 
 
-def size(_: argparse.Namespace) -> Rows:
+def size(options: argparse.Namespace) -> Rows:
     def seconds(arms: int = 10, caps: int = 2, features: int = 10) -> float:
         run = Run(
             envs.Synthetic(arms=arms, caps=caps, floors=0, features=features, horizon=30_000),
@@ -136,7 +141,7 @@ def size(_: argparse.Namespace) -> Rows:
     seconds()  # the first run pays for lazy imports
     passes = [
         [seconds(), *(seconds(**{name: count}) for name, count in larger.items())]
-        for _ in range(SLOW_PASSES)
+        for _ in range(options.passes)
     ]
     base, *others = np.array(passes).T
     for (name, count), taken in zip(larger.items(), others, strict=True):
@@ -156,7 +161,7 @@ def resident_megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def live(_: argparse.Namespace) -> Rows:
+def live(options: argparse.Namespace) -> Rows:
     bandit = Bandit(["small", "medium", "large"], 2 * 10**6, {"usd": {"mean_at_most": 2}})
     for index in range(600):
         choice = bandit.choose({"topic": "abc"[index % 3], "chars": index})
@@ -168,7 +173,9 @@ def live(_: argparse.Namespace) -> Rows:
     row, context = torch.zeros(1, width), {"topic": "a", "chars": 312}
     calls = (lambda: network(row), lambda: bandit.choose(context))
     with torch.no_grad():
-        passes = [[timeit.timeit(call, number=CALLS) for call in calls] for _ in range(PASSES)]
+        passes = [
+            [timeit.timeit(call, number=CALLS) for call in calls] for _ in range(options.passes)
+        ]
     forward, choose = 1e6 / CALLS * np.array(passes).T
     yield (
         "One `choose` on a dict",
@@ -187,7 +194,7 @@ def live(_: argparse.Namespace) -> Rows:
     )
 
 
-def sweep(_: argparse.Namespace) -> Rows:
+def sweep(options: argparse.Namespace) -> Rows:
     """Two separate commands at once show the most that this machine's cores can give."""
 
     def seconds(seeds: str, *launcher: str) -> float:
@@ -198,7 +205,7 @@ def sweep(_: argparse.Namespace) -> Rows:
             return max(pool.map(seconds, ("0,4", "4,8")))
 
     launcher = ("sweep=joblib", "hydra.launcher.n_jobs=2")
-    passes = [(seconds("8"), seconds("8", *launcher), apart()) for _ in range(SLOW_PASSES)]
+    passes = [(seconds("8"), seconds("8", *launcher), apart()) for _ in range(options.passes)]
     series, parallel, separate = np.array(passes).T
     yield "Eight runs of 300,000 rounds, in series", f"{series.mean():.0f} s", ""
     for name, taken in (("With `sweep=joblib`", parallel), ("As two separate commands", separate)):
@@ -247,7 +254,7 @@ def log(_: argparse.Namespace) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (loop, rounds, size, live, sweep, log)}
+    parts = {part.__name__: part for part in (loop, short, rounds, size, live, sweep, log)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; by default all"
@@ -256,6 +263,7 @@ def main() -> None:
         "--curved", help="a task file for the default model, in place of the simulator"
     )
     parser.add_argument("--linear", help="a task file for model=linear, in place of the simulator")
+    parser.add_argument("--passes", type=int, default=6, help="how often the contenders take turns")
     options = parser.parse_args()
     if unknown := set(options.parts) - parts.keys():
         parser.error(f"unknown part {min(unknown)}")
