@@ -40,7 +40,7 @@ def plain_warnings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def heavy_imports() -> Iterator[None]:
-    """PyTorch and Lightning make a million lasting objects. Sparing the garbage collector the
+    """Libraries make up to a million lasting objects. Sparing the garbage collector the
     search through them, then and later, saves seconds."""
     first_time = "lightning" not in sys.modules and gc.isenabled()
     if first_time:

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from cbwlc_torch.cli import overrides
+from cbwlc_torch.cli.console import heavy_imports
 from cbwlc_torch.cli.task import escaped
 from cbwlc_torch.core.database import SCHEMES, without_password
 from cbwlc_torch.errors import unknown
@@ -151,6 +152,7 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     yield f"    # {_literal(next(iter(roles.resources), 'uses'), True)}: {{mean_at_most: 0.3}}"
 
 
+@heavy_imports()
 def run(options: argparse.Namespace) -> None:
     from cbwlc_torch.tables.guessing.roles import Guesser
     from cbwlc_torch.tables.reading.reader import read_table

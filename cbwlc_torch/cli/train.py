@@ -23,7 +23,6 @@ import os
 import shlex
 import sys
 from pathlib import Path
-from unittest import mock
 
 import yaml
 
@@ -52,6 +51,8 @@ def run(options: argparse.Namespace) -> None:
     if set(given) & set(completion.FLAGS) and not given[-1].startswith("query="):
         print(completion.script_for(given[-1]))
         return
+    from unittest import mock
+
     import hydra
 
     from cbwlc_torch.cli import compose, jobs

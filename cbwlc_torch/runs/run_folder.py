@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from cbwlc_torch.core import atomic
@@ -76,6 +75,8 @@ class RunFolder:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keeps two processes from running in one folder. The lock ends with its process."""
+        import filelock  # slow to import, and most commands take no lock
+
         lock = filelock.FileLock(self.path / ".lock", timeout=0)
         try:
             lock.acquire()

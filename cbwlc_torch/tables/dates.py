@@ -53,6 +53,8 @@ def looks_like_dates(cells: pl.Series) -> bool:
         return True
     patterns = (*UNAMBIGUOUS, BY_ORDER["day_first"])
     text = tidy(cells).drop_nulls()
+    if 2 * text.str.contains(r"\d\D+\d|\d{4}").sum() < len(text):  # spares the slow patterns
+        return False
     matches = sum(text.str.contains(WEEKDAY + pattern + TIME).sum() for pattern in patterns)
     return matches > 0.9 * len(text)
 

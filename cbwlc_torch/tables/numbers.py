@@ -30,6 +30,8 @@ def tidy(cells: pl.Series, missing: frozenset[str] = NO_NUMBER) -> pl.Series:
 
 def _bare(text: pl.Series) -> pl.Series:
     """Digits, signs and separators only."""
+    if 1 < 2 * len(distinct := text.drop_nulls().unique()) < len(text):
+        return text.replace_strict(distinct, _bare(distinct), return_dtype=pl.String)
     if text.str.contains("[\uff01-\uff5e]").any():  # full-width digits and signs
         text = text.str.replace_many(
             [chr(c + 0xFEE0) for c in range(33, 127)], [chr(c) for c in range(33, 127)]
@@ -107,6 +109,8 @@ def _parse_text(table: Table, name: str, cells: pl.Series) -> tuple[np.ndarray, 
         return values.to_numpy(), np.zeros(len(cells), bool)
 
     text = tidy(cells)
+    if not text.str.contains(r"\d|inf").any() and not text.is_in(list(TRUTHS)).any():
+        return np.full(len(text), np.nan), text.is_not_null().to_numpy()
     bare = _bare(text)
     mark = _decimal_mark(table, name, bare)
     readable = (

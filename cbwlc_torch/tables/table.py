@@ -55,6 +55,7 @@ class Table:
     def __post_init__(self) -> None:
         self.columns = self.frame.collect_schema().names()
         self._known = set(self.columns)
+        self.inferred: dict[str, str] = {}  # the types that have been judged from the cells
         check_size(self.source, self.rows, len(self.columns))
         if not self.rows or not self.columns:
             raise NoRows(f"{self.source} is empty: it has no data rows.")
@@ -79,6 +80,7 @@ class Table:
 
     def recode(self, recodes: Mapping[Any, Any]) -> None:
         """Replace values as `{column: {old: new}}` whenever the column is read."""
+        self.inferred.clear()
         for name, changes in recodes.items():
             if not isinstance(changes, Mapping):
                 raise CbwlcError(f"env.recode.{name} must look like {{old value: new value}}.")

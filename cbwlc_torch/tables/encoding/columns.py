@@ -9,11 +9,10 @@ from array import array
 from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.names import arm_name, fold
@@ -23,6 +22,9 @@ from cbwlc_torch.tables.numbers import MISSING, read_numbers, tidy
 from cbwlc_torch.tables.reading.datasets import Lazy
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 CLIP = 6.0  # deviations
 HEAVY_KURTOSIS = 6.0
@@ -36,7 +38,7 @@ class Slots:
     positions: np.ndarray
 
 
-Block: TypeAlias = np.ndarray | Slots | sparse.csr_array | Lazy
+Block: TypeAlias = "np.ndarray | Slots | csr_array | Lazy"
 
 
 def _thinned(values: Any) -> Any:
@@ -263,14 +265,16 @@ class Text(Vocabulary):
         length = math.hypot(*entries.values())
         return [(place, self.LENGTH * weight / length) for place, weight in entries.items()]
 
-    def encode(self, values: pl.Series) -> sparse.csr_array:
+    def encode(self, values: pl.Series) -> "csr_array":
+        from scipy.sparse import csr_array  # slow to import, and `init` does without
+
         places, weights, ends = array("i"), array("f"), array("q", [0])
         for text in values:
             for place, weight in self.encode_one(text):
                 places.append(place)
                 weights.append(weight)
             ends.append(len(places))
-        return sparse.csr_array((weights, places, ends), shape=(len(values), self.width))
+        return csr_array((weights, places, ends), shape=(len(values), self.width))
 
 
 @dataclass

@@ -18,6 +18,12 @@ MOST_LEVELS_OF_PHRASES = 64
 def infer_type(table: Table, name: str) -> str:
     if name in table.types:
         return table.types[name]
+    if name not in table.inferred:
+        table.inferred[name] = _judged(table, name)
+    return table.inferred[name]
+
+
+def _judged(table: Table, name: str) -> str:
     if len(getattr(table.frame.collect_schema()[name], "shape", ())) > 1:
         return "raw"
     cells = table.column(name, SAMPLE_ROWS)

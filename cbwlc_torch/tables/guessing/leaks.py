@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy import sparse
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells
@@ -46,13 +45,17 @@ def _entropy(counts: np.ndarray) -> float:
 
 def _share_explained(column: np.ndarray, target: np.ndarray) -> float:
     """Theil's U, less what shuffled values reach by chance."""
+    whole = _entropy(np.bincount(target))
+    apart = _entropy(np.bincount(column)) + whole
 
     def information(codes: np.ndarray) -> float:
-        joint = sparse.coo_array((np.ones(len(codes)), (codes, target))).tocsr()
-        return _entropy(np.bincount(codes)) + _entropy(np.bincount(target)) - _entropy(joint.data)
+        pairs = codes.astype(np.int64) * (int(target.max()) + 1) + target
+        is_dense = pairs.max() < len(pairs)
+        joint = np.bincount(pairs) if is_dense else np.unique(pairs, return_counts=True)[1]
+        return apart - _entropy(joint)
 
     chance = information(np.random.default_rng(0).permutation(column))
-    return (information(column) - chance) / max(_entropy(np.bincount(target)) - chance, 1e-9)
+    return (information(column) - chance) / max(whole - chance, 1e-9)
 
 
 def _implies(column: np.ndarray, target: np.ndarray, rarest: float) -> bool:
