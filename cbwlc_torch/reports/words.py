@@ -101,7 +101,8 @@ def notes(summary: Mapping[str, Any]) -> list[str]:
     if "context" in summary:
         lines.append(f"Context: {', '.join(summary['context']) or 'none'}.")
     if dropped := summary.get("rows_dropped"):
-        lines.append(f"Dropped {dropped:,} of {summary['rows']:,} rows for a missing outcome.")
+        rows = f"{dropped:,} of {summary['rows']:,} rows"
+        lines.append(f"Dropped {rows} for a missing outcome or arm.")
     if replay := summary.get("replay"):
         line = f"Replay kept {replay['rows_kept']:,} of {replay['rows_read']:,} rows."
         if any(limit["bound"] != limit["stated_bound"] for limit in summary["limits"]):

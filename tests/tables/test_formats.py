@@ -223,6 +223,8 @@ def test_decide_reads_with_the_runs_format_where_it_fits(train, cbwlc):
     ("text", "word"),
     [
         ("city,usd\n,$\nA,1\nB,2\nC,4\nD,8\n", "units"),
+        ("city,usd\n,-\nA,1\nB,2\nC,4\nD,8\n", "units"),
+        ("city,usd\n----,---\nA,1\nB,2\nC,4\nD,8\n", "units"),
         ("city,usd\nA,1\nB,2\nC,4\nD,8\nTotal,15\n", "totals"),
         ("city,usd\nA,1\nB,2\nC,4\nD,８\n,15\n", "totals"),
     ],
@@ -363,3 +365,9 @@ def test_init_needs_no_pytorch_and_errors_survive_a_windows_code_page(tmp_path):
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True
     )
     assert (done.returncode, done.stdout[-7:]) == (0, b"\\u2500\n"), done.stderr
+
+
+def test_json_lines_with_a_stray_first_line_are_refused_as_json(tmp_path):
+    (tmp_path / "t.jsonl").write_text('// export\n{"a": 1, "b": "x"}\n{"a": 2, "b": "y"}\n')
+    with pytest.raises(CbwlcError, match="line 1: not one JSON object"):
+        read_table(tmp_path / "t.jsonl")

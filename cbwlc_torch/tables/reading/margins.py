@@ -27,6 +27,8 @@ def is_units(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
     """Words above the columns of numbers, and nothing that the other columns hold."""
     if len(below) < FEWEST_ROWS:
         return False
+    if all(not text.strip("-") for text in _texts(cells)):  # a ruler, or "no unit" throughout
+        return not any(text and not text.strip("-") for row in below for text in _texts(row))
     has_unit = False
     for index, cell in enumerate(_texts(cells)):
         if cell.lower() in NO_NUMBER:
