@@ -64,6 +64,6 @@ def text_kind(source: str, lines: list[str]) -> str:
     if first.startswith("{"):
         is_vowpal = re.search(r'"(_multi|_label(_?[A-Za-z]+)?|RewardValue)"\s*:', first)
         return "dsjson" if is_vowpal else "jsonl"
-    if source.lower().endswith((".jsonl", ".ndjson")):
-        return "jsonl"
+    if source.lower().endswith((".jsonl", ".ndjson")) and not re.search(r"[,;|\t]", first):
+        return "jsonl"  # under a stray first line, which could be no table's header
     return "vw" if VOWPAL_LINE.match(first[:2000]) or source.endswith(".vw") else "csv"
