@@ -3,12 +3,14 @@
 import contextlib
 import json
 import os
+import re
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -23,6 +25,8 @@ from cbwlc_torch.runs.provenance import provenance
 from cbwlc_torch.runs.run_folder import RunFolder
 
 COMMAND_VARIABLE = "CBWLC_COMMAND"  # a launcher's workers inherit it
+FIXED_VARIABLE = "CBWLC_FIXED_KEYS"  # the overridden keys that are not swept
+NAMED_RUNS, LONGEST_NAME = "tensorboard", 200
 
 
 def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,8 +69,23 @@ def _plain(config: DictConfig) -> dict[str, Any]:
         return plain | {"settings": _settings(config, plain)}
 
 
+def _note_place_in_sweep(folder: RunFolder, settings: Mapping[str, Any]) -> None:
+    hydra, fixed = HydraConfig.get(), json.loads(os.environ.get(FIXED_VARIABLE, "[]"))
+    given = OverridesParser.create().parse_overrides(list(hydra.overrides.task))
+    keys = dict.fromkeys(o.get_key_element().lstrip("+") for o in given)
+    varied = [key for key in keys if key not in fixed and key in settings]
+    name = re.sub(r"[^\w=,.@+-]", "_", ",".join(f"{key}={settings[key]}" for key in varied))
+    # The number keeps apart jobs whose settings look alike.
+    name = f"{name.encode()[:LONGEST_NAME].decode(errors='ignore')} #{hydra.job.num}".strip()
+    named = Path(hydra.runtime.cwd, hydra.sweep.dir, NAMED_RUNS, name)
+    place = {"varied": varied, "named": os.path.relpath(named, folder.path)}
+    atomic.write_text(folder.place_in_sweep, json.dumps(place) + "\n")
+
+
 def _start(config: DictConfig, folder: RunFolder, show_progress: bool) -> dict[str, Any]:
-    folder.claim(_plain(config))
+    folder.claim(plain := _plain(config))
+    if HydraConfig.get().mode == RunMode.MULTIRUN:
+        _note_place_in_sweep(folder, plain["settings"])
     command = json.loads(os.environ.get(COMMAND_VARIABLE, "[]"))
     made_with = provenance(command, HydraConfig.get().runtime.cwd)
     atomic.write_text(folder.provenance, json.dumps(made_with, indent=2) + "\n")
@@ -76,6 +95,7 @@ def _start(config: DictConfig, folder: RunFolder, show_progress: bool) -> dict[s
         if not folder.checkpoint.exists():  # nothing ran, so the folder is free for another try
             folder.config.unlink()
             folder.provenance.unlink()
+            folder.place_in_sweep.unlink(missing_ok=True)
             folder.spool.unlink(missing_ok=True)
         raise
 
@@ -121,3 +141,6 @@ class SweepFolder(Callback):
             # Hydra would turn a callback's ordinary error into a warning.
             refuse(f"{path} already holds runs. Choose another hydra.sweep.dir.")
         SweepFolder.latest = path
+        given = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
+        fixed = [o.get_key_element().lstrip("+") for o in given if not o.is_sweep_override()]
+        os.environ[FIXED_VARIABLE] = json.dumps(fixed)

@@ -86,6 +86,8 @@ def run(options: argparse.Namespace) -> None:
     if sweep := jobs.SweepFolder.latest:
         _say_best_trial(sweep)
         say(f"Files: {sweep}")
+        if (named := sweep / jobs.NAMED_RUNS).is_dir():
+            say(f"To compare the runs by name: tensorboard --logdir {shlex.quote(str(named))}")
         failed, finished = (len(list(sweep.rglob(name))) for name in ("error.txt", "summary.json"))
         if failed:
             message = (

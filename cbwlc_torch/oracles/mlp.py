@@ -13,11 +13,11 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.adapter import Adapter, plain_places
-from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle
+from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.link import Link
+from cbwlc_torch.oracles.link import EDGE, Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
 from cbwlc_torch.oracles.readout import Readout
@@ -267,6 +267,21 @@ class MLP(Oracle):
                 curved = self.network(inputs).flatten(1).gather(1, columns)
             slopes = _slopes(straight.detach(), curved.detach(), *rounds)
             self.descent.step([straight, curved], slopes, self.learning_rate)
+
+    @torch.no_grad()
+    def training_loss(self) -> float | None:
+        """The log loss on rows from all over the replay. Asking changes nothing."""
+        if not (rows := len(self.replay)):
+            return None
+        ages = torch.arange(0, rows, math.ceil(rows / SMALLEST_BATCH))
+        (context, arm, outcomes), link = self.replay.by_age(ages), self.link
+        _, _, precision, _, target = link.for_rounds(arm, outcomes)
+        if not (counts := precision > 0).any():
+            return None
+        share = ((played(self.predict(context), arm) - link.low) / link.span)[counts]
+        return nn.functional.binary_cross_entropy_with_logits(
+            share.logit(EDGE), target[counts]
+        ).item()
 
     def train(self, mode: bool = True) -> Self:
         """One copy always trains and the other always predicts, whatever a caller's mode."""

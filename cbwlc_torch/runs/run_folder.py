@@ -54,6 +54,15 @@ class RunFolder:
     def error(self) -> Path:
         return self.path / "error.txt"
 
+    @property
+    def place_in_sweep(self) -> Path:
+        return self.path / "sweep.json"
+
+    def read_place_in_sweep(self) -> dict[str, Any]:
+        """The keys that are `varied` in its sweep, and the folder that is `named` after them."""
+        file = self.place_in_sweep
+        return dict(json.loads(file.read_text(encoding="utf-8"))) if file.exists() else {}
+
     def claim(self, config: Mapping[str, Any]) -> None:
         """Start a run here, unless one has been started here before."""
         try:

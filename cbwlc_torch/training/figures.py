@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
+from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs.run import Run
 
 POINTS = 100
@@ -72,6 +73,9 @@ class Figures:
         if (best := run.known.earned_by(run.rounds)) is not None:
             figures["reward/optimum"] = best / run.rounds
             figures["regret/total"] = best - ledger.totals[0]
+        networks = [m for m in getattr(game.oracle, "members", ()) if isinstance(m, MLP)]
+        if losses := [loss for model in networks if (loss := model.training_loss()) is not None]:
+            figures["loss/training"] = sum(losses) / len(losses)
         if hasattr(game.primal, "gamma"):
             figures["exploration/gamma"] = game.primal.gamma  # type: ignore[assignment]
         for column, tag in enumerate(self.outcome_tags[1:], 1):
@@ -89,9 +93,10 @@ class Figures:
         charts = {tag: ["Multiline", [f"^use/{tag}/"]] for tag in self.outcome_tags[1:]}
         overview = {
             "reward": ["Multiline", ["^reward/"]],
-            "arm shares": ["Multiline", ["^arm_share/"]],
+            "regret": ["Multiline", ["^regret/"]],
         }
-        return {"Overview": overview, "Use against pace": charts}
+        arms = {"arm shares": ["Multiline", ["^arm_share/"]]}
+        return {"Overview": overview, "Use against pace": charts, "Arms": arms}
 
     def tick(self) -> None:
         before, self.clock = self.clock, time.perf_counter()

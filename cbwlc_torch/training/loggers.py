@@ -6,36 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import loggers
-from tensorboard.compat.proto.summary_pb2 import Summary
 
 from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError, one_of
+from cbwlc_torch.training.tensorboard import RoundLogger
 
 KINDS = ("tensorboard", "csv", "mlflow", "none")
-
-
-class RoundLogger(loggers.TensorBoardLogger):
-    """Writes a round's figures as one event, which costs a tenth of one event for each."""
-
-    def __init__(self, folder: Path, first_round: int) -> None:
-        # After a crash, the purge hides what was logged beyond the checkpoint. TensorBoard skips
-        # a run's first purge, so a fresh run makes one too.
-        super().__init__(
-            folder,
-            name="",
-            version="",
-            default_hp_metric=False,
-            purge_step=first_round + bool(first_round),
-            flush_secs=5,
-            max_queue=1000,
-        )
-
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in metrics.items()]
-        self.experiment._get_file_writer().add_summary(Summary(value=values), step)
-
-    def save(self) -> None:
-        """No hparams.yaml: the run's config.yaml says it all."""
 
 
 def build_logger(config: Mapping[str, Any], folder: Path, first_round: int) -> Any:
@@ -67,7 +43,9 @@ def log_result(logger: Any, settings: Mapping[str, Any], summary: Mapping[str, A
     metrics = {f"final/{key}": summary[key] for key in keys} | {"final/worst_violation": worst}
     if "policy" in summary:
         metrics["final/policy_reward"] = summary["policy"]["reward"]["mean"]
-    if isinstance(logger, loggers.TensorBoardLogger):
+    if isinstance(logger, RoundLogger):
+        logger.log_result(dict(settings), metrics, summary["rounds"])
+    elif isinstance(logger, loggers.TensorBoardLogger):
         logger.log_hyperparams(dict(settings), metrics, summary["rounds"])
     else:
         logger.log_hyperparams(dict(settings))

@@ -24,6 +24,7 @@ from cbwlc_torch.training.loggers import build_logger, log_result
 from cbwlc_torch.training.module import BanditModule, act_as_first_process
 from cbwlc_torch.training.progress import ProgressBar, share_bar
 from cbwlc_torch.training.spool import Spool
+from cbwlc_torch.training.tensorboard import RoundLogger
 
 MARKS_KEPT = 500
 SET_ELSEWHERE = {"accelerator": "device", "devices": "device", "logger": "logger"}
@@ -144,6 +145,8 @@ class Session:
         run, folder = self.run, self.folder
         act_as_first_process()
         logger = build_logger(self.config.get("logger") or {}, folder.path, run.rounds)
+        if isinstance(logger, RoundLogger):
+            logger.introduce()
         survival = Survival(run, self.save, self.seconds)
         try:
             with _quiet():
