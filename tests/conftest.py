@@ -1,3 +1,4 @@
+import gc
 import json
 import sys
 from dataclasses import dataclass
@@ -14,6 +15,15 @@ from cbwlc_torch.cli import main
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def spare_the_collector():
+    """The libraries' million objects would otherwise be searched again and again."""
+    import lightning  # noqa: F401
+
+    gc.freeze()
+
 
 CAMPAIGN_TASK = """\
 defaults:
