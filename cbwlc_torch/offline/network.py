@@ -12,9 +12,10 @@ from cbwlc_torch.offline.folds import FOLDS, Batch, Folds
 from cbwlc_torch.offline.rungs import Rungs
 from cbwlc_torch.oracles import MLP, gradients
 from cbwlc_torch.oracles.base import played
+from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW, STEPS_AT_ONCE
-from cbwlc_torch.oracles.networks import Perceptron
+from cbwlc_torch.oracles.kernel import Kernel
+from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW
 from cbwlc_torch.oracles.torch_training import TorchTraining
 
 SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 2560, 100
@@ -38,29 +39,22 @@ class Learner(nn.Module):
         if model.habits:
             self.own_training = TorchTraining(model.habits, network, self.steady, model.is_users)
 
-    def descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
-        """A step on each batch of inputs, columns, logits, gains, weights and targets."""
+    def descend(self, batches: Batches, rate: float, decay: float) -> None:
         trainer = self.own_training or self.descent
         if self.own_training:
             self.own_training.descend(batches, decay)
         else:
             self._descend(batches, rate, decay)
-        trainer.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * trainer.steps)) ** len(batches))
+        trainer.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * trainer.steps)) ** batches.steps)
         for kept, now in zip(self.steady.buffers(), self.network.buffers(), strict=True):
             kept.copy_(now)
 
-    def _descend(self, batches: Sequence[Sequence[Tensor]], rate: float, decay: float) -> None:
-        descent, network = self.descent, self.network
-        descent.prepare([decay])
-        if type(network) is Perceptron and descent.flat.is_cpu:
-            stacks = ([part[None] for part in batch] for batch in batches)
-            gradients.descend(None, network, descent, stacks, rate)
-            return
-        for inputs, columns, logit, gain, weight, target in batches:
-            with torch.enable_grad():
-                output = network(inputs).flatten(1).gather(1, columns)
-            slopes = logit.addcmul(gain, output.detach()).sigmoid_().sub_(target).mul_(weight)
-            descent.step([output], [slopes], rate)
+    def _descend(self, batches: Batches, rate: float, decay: float) -> None:
+        self.descent.prepare([decay])
+        if kernel := Kernel.of(None, self.network, self.descent):
+            kernel.descend(self.descent, batches, rate)
+        else:
+            gradients.descend(None, self.network, self.descent, batches, rate)
 
 
 def output_of(network: nn.Module, context: Tensor, like: Tensor) -> Tensor:
@@ -117,16 +111,11 @@ class Training(nn.Module):
         self.decay *= STIFFENING if self.misses <= PATIENCE else 1
         return False
 
-    def _batches(self, batch: Batch, fold: int, rungs: Rungs) -> list[Sequence[Tensor]]:
-        batch = batch.select(batch.fold != fold)
-        _, gain, precision, _, target = rungs.link.for_rounds(batch.arm, batch.outcomes.float())
-        outcomes, rows = len(self.columns), len(batch.arm)
-        columns = torch.arange(outcomes).add(batch.arm[:, None], alpha=outcomes)
-        inputs = batch.context if batch.context.shape[1] else torch.zeros(rows, 1)
-        weight = precision * gain * STEPS_AT_ONCE / rows
-        device = next(self.parameters()).device
-        parts = inputs, columns, rungs.played_logits(batch), gain, weight, target
-        return list(zip(*(t.to(device).tensor_split(STEPS_AT_ONCE) for t in parts), strict=True))
+    def _batches(self, batch: Batch, fold: int, rungs: Rungs) -> Batches:
+        rows = (batch.fold != fold).nonzero()[:, 0]
+        rounds = batch.context, rows, batch.arm[rows], batch.outcomes[rows].float()
+        batches = Batches.of(rungs.link, *rounds, STEPS_AT_ONCE, rungs.played_logits(batch)[rows])
+        return batches.to(next(self.parameters()).device)
 
     def _held_out_loss(self, fold: int, rungs: Rungs) -> float:
         batch = self.checked.select(slice(fold, None, FOLDS))

@@ -41,18 +41,14 @@ class Descent(nn.Module):
             torch.cat([w.detach().reshape(-1) for w in self.weights]) if anchored else None
         )
         self.flat = self.flat_average = self.decay = self.gradient = torch.zeros(0)
-        self.gradients: list[Tensor] = []  # views of `gradient`, one for each weight
 
     def prepare(self, decays: Sequence[float]) -> None:
         """Call before a series of steps, with each tensor's weight decay; the last repeats."""
-        ends = (self.flat, self.weights), (self.gradient, self.gradients or self.weights)
         # At first, or after a move or a copy, the parts are not views of the whole.
-        if any(whole.data_ptr() != parts[0].data_ptr() for whole, parts in ends):
+        if self.flat.data_ptr() != self.weights[0].data_ptr():
             self.flat, self.flat_average = _flatten(self.weights), _flatten(self.averages)
             self.first, self.second = self.first.to(self.flat), self.second.to(self.flat)
             self.decay, self.gradient = torch.empty_like(self.flat), torch.empty_like(self.flat)
-            parts = zip(self.gradient.split(self.sizes), self.weights, strict=True)
-            self.gradients = [part.view_as(weight) for part, weight in parts]
         self.decay.fill_(decays[-1])
         for part, decay in zip(self.decay.split(self.sizes), decays[:-1], strict=False):
             part.fill_(decay)
@@ -67,7 +63,7 @@ class Descent(nn.Module):
         self.follow_gradient(rate)
 
     def follow_gradient(self, rate: float) -> None:
-        """One step, once `gradients` have been written."""
+        """One step, once `gradient` has been written."""
         self.steps += 1
         unbias = math.sqrt(1 - SECOND_MOMENTUM**self.steps) / (1 - MOMENTUM**self.steps)
         drift = self.flat if self.anchor is None else self.flat - self.anchor.to(self.flat)

@@ -14,13 +14,15 @@ from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
+from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.blend import Blend, next_caution
 from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent
+from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.link import EDGE, Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
-from cbwlc_torch.oracles.readout import Readout
+from cbwlc_torch.oracles.readout import CompiledReadout, Readout
 from cbwlc_torch.oracles.replay import Replay
 from cbwlc_torch.oracles.torch_training import Habits, TorchTraining
 
@@ -30,23 +32,9 @@ LINEAR_PRIORS = {"common": COMMON_PRIOR, "own": OWN_PRIOR, "bias": COMMON_PRIOR}
 ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still learns
 # A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
 SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 512, 64
-STEPS_AT_ONCE = 16  # that many share the cost of drawing rows and judging the parts
 AVERAGED_SHARE = 1 / 40  # of the steps so far: enough to still their noise, too few to lag
 ROWS_IN_VIEW = 50_000  # about what the averaged steps draw; more rows do not lessen their noise
 DRIFTING_EFFORT = 1 / 8  # once the memory is full, steps would otherwise never thin out
-
-
-def _slopes(straight: Tensor, curved: Tensor, *rounds: Tensor) -> list[Tensor]:
-    """Of the log loss. The linear part fits alone, and the network fits what it leaves."""
-    offset, gain, weight, target = rounds
-    alone = offset.addcmul(gain, straight)
-    together = alone.addcmul(gain, curved)
-    return [logit.sigmoid_().sub_(target).mul_(weight) for logit in (alone, together)]
-
-
-def _batches(stacks: Iterator[list[Tensor]]) -> Iterator[tuple[Tensor, ...]]:
-    for stack in stacks:
-        yield from zip(*stack, strict=True)
 
 
 class MLP(Oracle):
@@ -125,7 +113,8 @@ class MLP(Oracle):
             networks = self.network, self.steady_network
             self.own_training = TorchTraining(self.habits, *networks, self.is_users)
         self._link: Link | None = None
-        self._readout: Readout | None = None
+        self._readout: Readout | CompiledReadout | None = None
+        self._kernel = Kernel.of(self.linear, self.network, self.descent)
 
     @property
     def link(self) -> Link:
@@ -136,15 +125,24 @@ class MLP(Oracle):
     def _inputs(self, context: Tensor) -> Tensor:
         return context if self.features else context.new_zeros(len(context), 1)
 
-    def plain_part(self, inputs: Tensor) -> Tensor:
-        return inputs if self.plain is None else inputs * self.plain.to(inputs)
+    def _straight(self, inputs: Tensor) -> Tensor:
+        return self.linear.forward(inputs if self.plain is None else inputs * self.plain.to(inputs))
 
-    def _read_out(self) -> Readout:
+    def _plain_readout(self) -> Readout:
         parts = self.steady_linear, self.steady_network, self.plain
-        self._readout = Readout(self.link, self.blend.trust, *parts)
+        return Readout(self.link, self.blend.trust, *parts)
+
+    def _read_out(self) -> Readout | CompiledReadout:
+        self._readout = (
+            CompiledReadout(self._kernel, self.link, self.blend.trust, self.descent.averages)
+            if self._kernel
+            else self._plain_readout()
+        )
         return self._readout
 
     def predict(self, context: Tensor) -> Tensor:
+        if context.requires_grad:
+            return self._plain_readout()(self._inputs(context))
         return (self._readout or self._read_out())(self._inputs(context))
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
@@ -190,19 +188,13 @@ class MLP(Oracle):
         self.means.moments.forget(arm, column)
         self.means.moments.add(np.full(len(later), arm), outcomes)
 
-    def _columns(self, arm: Tensor) -> Tensor:
-        """Where the played arms' outputs stand in a network's row, [n, M]."""
-        outcomes = len(self.targets)
-        return torch.arange(outcomes, device=arm.device).add(arm[:, None], alpha=outcomes)
-
     def _judge(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> list[tuple[int, int, int]]:
         """Weigh the two parts, and the network's prior, by rounds that neither has seen.
 
         Returns the uses that have changed, as `Changes.watch` does.
         """
-        link, inputs, columns = self.link, self._inputs(context), self._columns(arm)
-        outputs = self.steady_linear(self.plain_part(inputs)), self.steady_network(inputs)
-        parts = torch.stack([output.flatten(1).gather(1, columns) for output in outputs], 2)
+        link, readout = self.link, self._readout or self._read_out()
+        parts = readout.played_parts(self._inputs(context), arm)
         facts = torch.stack([*link.for_rounds(arm, outcomes), (outcomes - link.low) / link.span])
         offset, gain, precision, deviation, target, unclipped = facts.cpu().numpy()
         novelty = self.unseen / max(self.replay.added, self.unseen)
@@ -217,56 +209,33 @@ class MLP(Oracle):
         errors = np.where(is_watched, (unclipped - expected) / deviation, np.nan)
         return self.changes.watch(arm.cpu().numpy(), errors, self.replay.added - self.unseen)
 
-    def _stacks(self, steps: int) -> Iterator[list[Tensor]]:
-        """The batches for several steps at a time, [steps, rows, ...]."""
-        link, rows = self.link, len(self.replay)
-        size = min(max(rows // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
+    def _draw(self, steps: int) -> Iterator[Batches]:
+        link, replay = self.link, self.replay
+        size = min(max(len(replay) // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
         for first in range(0, steps, STEPS_AT_ONCE):
             count = min(STEPS_AT_ONCE, steps - first)
-            ages = torch.randint(rows, (count, size), generator=self.generator)
-            context, arm, outcomes = self.replay.by_age(ages.view(-1))
-            offset, gain, precision, _, target = link.for_rounds(arm, outcomes)
-            inputs, weight = self._inputs(context).contiguous(), precision.mul_(gain).div_(size)
-            drawn = inputs, self._columns(arm), offset, gain, weight, target
-            yield [part.view(count, size, -1) for part in drawn]
+            ages = torch.randint(len(replay), (count * size,), generator=self.generator)
+            yield Batches.of(link, *replay.in_place(ages), count)
 
     def _train(self, steps: int) -> None:
         rows = len(self.replay)
         decays = [prior / rows for prior in LINEAR_PRIORS.values()]
         decay = self.weight_decay * self.caution / min(rows, ROWS_IN_VIEW)
         self.descent.prepare([*decays, decay])
-        if self.own_training:
-            self.own_training.descend(self._left_by_the_linear_part(self._stacks(steps)), decay)
-        elif self.is_built_in and self.descent.flat.is_cpu:
-            assert isinstance(self.network, Perceptron)
-            parts = self.linear, self.network, self.descent
-            gradients.descend(*parts, self._stacks(steps), self.learning_rate)
-        else:
-            self._descend(self._stacks(steps))
+        descent, rate = self.descent, self.learning_rate
+        for batches in self._draw(steps):
+            if self._kernel:
+                self._kernel.descend(descent, batches, rate)
+            elif self.own_training:
+                left = gradients.left_by(self._straight, descent, batches, rate)
+                self.own_training.descend(left, decay)
+            else:
+                gradients.descend(self._straight, self.network, descent, batches, rate)
         self.steps += steps
         share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
         self.descent.average(share)
         if self.own_training:
             self.own_training.average(share)
-
-    def _left_by_the_linear_part(
-        self, stacks: Iterator[list[Tensor]]
-    ) -> Iterator[tuple[Tensor, ...]]:
-        """Steps the linear part on each batch, and hands the batch on with its logits."""
-        for inputs, columns, offset, gain, weight, target in _batches(stacks):
-            with torch.enable_grad():
-                straight = self.linear(self.plain_part(inputs)).gather(1, columns)
-            logit = offset.addcmul(gain, straight.detach())
-            self.descent.step([straight], [(logit.sigmoid() - target) * weight], self.learning_rate)
-            yield inputs, columns, logit, gain, weight, target
-
-    def _descend(self, stacks: Iterator[list[Tensor]]) -> None:
-        for inputs, columns, *rounds in _batches(stacks):
-            with torch.enable_grad():
-                straight = self.linear.forward(self.plain_part(inputs)).gather(1, columns)
-                curved = self.network(inputs).flatten(1).gather(1, columns)
-            slopes = _slopes(straight.detach(), curved.detach(), *rounds)
-            self.descent.step([straight, curved], slopes, self.learning_rate)
 
     @torch.no_grad()
     def training_loss(self) -> float | None:
@@ -290,7 +259,9 @@ class MLP(Oracle):
 
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         self._link = self._readout = None  # they are made again on the new device
-        return super()._apply(*arguments, **options)  # type: ignore[no-untyped-call]
+        super()._apply(*arguments, **options)  # type: ignore[no-untyped-call]
+        self._kernel = Kernel.of(self.linear, self.network, self.descent)
+        return self
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)

@@ -1,64 +1,58 @@
 """The default oracle's predictions, from a copy of its weights that training does not touch."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 
-import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor, nn
 
+from cbwlc_torch.oracles.batches import played_columns
+from cbwlc_torch.oracles.kernel import Kernel, joined
 from cbwlc_torch.oracles.link import Link
-from cbwlc_torch.oracles.networks import ArmHead, Perceptron
+from cbwlc_torch.oracles.networks import ArmHead
 
 MOST_COPIED = 10**6  # weights; a larger network is read as it stands, perhaps in mid-update
-MOST_PRODUCTS_IN_NUMPY = 2**18  # beyond this its BLAS starts threads, and calls matter less
 
 
 class Readout:
-    """The parts' gains are folded in once, since predictions are far more common than training."""
+    """For any network, on any device. `plain` marks the inputs that the linear part takes."""
 
     def __init__(
         self, link: Link, trust: Tensor, linear: ArmHead, network: nn.Module, plain: Tensor | None
     ) -> None:
         self.shape = arms, _ = link.offset.shape
-        linear_gain, self.gain = (link.gain * trust.T[:, None]).flatten(1)
+        self.offset, self.gains = link.offset.flatten(), (link.gain * trust.T[:, None]).flatten(1)
         weight, bias = linear.dense()
-        self.weight = linear_gain * (weight if plain is None else weight * plain.to(weight)).T
-        self.bias = link.offset.flatten().addcmul(linear_gain, bias)
+        self.linear = weight if plain is None else weight * plain.to(weight), bias.clone()
         self.low, self.span = link.low.repeat(arms), link.span.repeat(arms)
-        self.network: Callable[[Tensor], Tensor] | None = None
-        self.most_rows_in_numpy = 0
-        if isinstance(network, Perceptron):
-            head, bias = network.head.dense()
-            self.bias, self.gain = self.bias.addcmul_(self.gain, bias), self.gain * head.T
-            weights = [weight.clone() for weight in network.layers.parameters()]
-            self.layers = list(zip(weights[1::2], weights[::2], strict=True))
-            if self.gain.is_cpu:
-                parts = self.weight, self.bias, self.gain, self.low, self.span, *weights
-                self.arrays = [part.detach().numpy() for part in parts]
-                self.most_rows_in_numpy = MOST_PRODUCTS_IN_NUMPY // max(map(np.size, self.arrays))
-        else:
-            is_small = sum(weight.numel() for weight in network.parameters()) <= MOST_COPIED
-            self.network = copy.deepcopy(network) if is_small else network
+        is_small = sum(weight.numel() for weight in network.parameters()) <= MOST_COPIED
+        self.network = copy.deepcopy(network) if is_small else network
+
+    def _parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        return nn.functional.linear(inputs, *self.linear), self.network(inputs).flatten(1)
+
+    def played_parts(self, inputs: Tensor, arm: Tensor) -> Tensor:
+        """The linear part's and the network's outputs for each row's arm, [n, M, 2]."""
+        columns = played_columns(arm, self.shape[1])
+        return torch.stack([part.gather(1, columns) for part in self._parts(inputs)], 2)
 
     def __call__(self, inputs: Tensor) -> Tensor:
-        if 0 < len(inputs) <= self.most_rows_in_numpy and not inputs.requires_grad:
-            return torch.from_numpy(self._in_numpy(inputs.numpy()))
-        logits = torch.addmm(self.bias, inputs, self.weight)
-        if self.network is not None:
-            logits.addcmul_(self.network(inputs).flatten(1), self.gain)
-        else:
-            for bias, weight in self.layers:
-                inputs = torch.addmm(bias, inputs, weight).relu_()
-            logits.addmm_(inputs, self.gain)
+        straight, curved = self._parts(inputs)
+        logits = self.offset.addcmul(straight, self.gains[0]).addcmul_(curved, self.gains[1])
         return self.low.addcmul(logits.sigmoid_(), self.span).view(-1, *self.shape)
 
-    def _in_numpy(self, inputs: np.ndarray) -> np.ndarray:
-        """The same, at half the cost on a few rows."""
-        weight, bias, gain, low, span, *layers = self.arrays
-        logits = inputs.dot(weight) + bias
-        for weight, bias in zip(layers[::2], layers[1::2], strict=True):
-            inputs = np.maximum(inputs.dot(weight) + bias, 0)
-        logits += inputs.dot(gain)
-        return (low + expit(logits) * span).reshape(-1, *self.shape)  # type: ignore[no-any-return]
+
+class CompiledReadout:
+    """The same for the built-in network, without gradients."""
+
+    def __init__(
+        self, kernel: Kernel, link: Link, trust: Tensor, weights: Sequence[Tensor]
+    ) -> None:
+        self.kernel, self.weights = kernel, joined(weights)
+        self.link = joined([link.offset, link.gain, link.low, link.span, trust])
+
+    def played_parts(self, inputs: Tensor, arm: Tensor) -> Tensor:
+        return self.kernel.played_parts(self.weights, inputs, arm)
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        return self.kernel.predict(self.weights, self.link, inputs)

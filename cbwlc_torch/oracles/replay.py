@@ -34,17 +34,24 @@ class Replay(nn.Module):
             self.rows[: len(rows) - first] = rows[first:]
         self.added += len(arm)
 
+    def _places(self, age: Tensor) -> Tensor:
+        return ((self.added - 1 - age) % self.capacity).to(self.rows.device)
+
     def by_age(self, age: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Contexts, arms and outcomes of the rows of these ages; the newest has age 0."""
-        rows = self.rows.index_select(
-            0, ((self.added - 1 - age) % self.capacity).to(self.rows.device)
-        )
+        rows = self.rows.index_select(0, self._places(age))
         return rows[:, : self.features], rows[:, -1].long(), rows[:, self.features : -1]
+
+    def in_place(self, age: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The same without a copy of the contexts: all of them, and these rows' places."""
+        places, rows = self._places(age), self.rows
+        rest = rows[:, self.features :].index_select(0, places)
+        return rows[:, : self.features], places, rest[:, -1].long(), rest[:, :-1]
 
     def erase(self, arm: int, outcome: int, before: int) -> Tensor:
         """Make that outcome of that arm unknown in the rounds `before`. Returns the later ones."""
         ages = torch.arange(len(self), device=self.rows.device)
-        places = (self.added - 1 - ages) % self.capacity
+        places = self._places(ages)
         is_arms, is_early = self.rows[places, -1] == arm, ages >= self.added - before
         self.rows[places[is_arms & is_early], self.features + outcome] = torch.nan
         return self.rows[places[is_arms & ~is_early], self.features + outcome]

@@ -11,7 +11,6 @@ from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, 
 from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.game.recipe import BUILT_IN
-from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
 from cbwlc_torch.oracles.link import Link
 from cbwlc_torch.oracles.replay import Replay
@@ -212,32 +211,6 @@ def test_a_network_of_the_wrong_size_is_explained():
     }
     with pytest.raises(CbwlcError, match="6 numbers a row"):
         Recipe(model={"network": network}).build(PROBLEM)
-
-
-@pytest.mark.parametrize("hidden", [[], [5], [5, 3]])
-@pytest.mark.parametrize("described", [None, torch.tensor([[1.0, 0], [0, 2], [3, 1]])])
-def test_the_closed_form_gradients_are_autograds(hidden, described, monkeypatch):
-    generator = torch.Generator().manual_seed(0)
-    context, outcomes = torch.rand(2, 60, 2, generator=generator)
-    closed, plain = (
-        oracles.MLP(Setup(replace(PROBLEM, arm_features=described)), hidden=hidden) for _ in "ab"
-    )
-    for oracle in (closed, plain):
-        feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
-        monkeypatch.setattr(gradients, "descend", lambda *parts: plain._descend(parts[3]))
-    assert closed.steps > 50
-    assert torch.allclose(closed.descent.flat, plain.descent.flat, atol=1e-3)
-
-
-@pytest.mark.parametrize("hidden", [(), (16,), (8, 8)])
-def test_few_rows_are_predicted_in_numpy_as_many_are_in_pytorch(hidden):
-    context, outcomes = torch.rand(2, 60, 2, generator=torch.Generator().manual_seed(0))
-    oracle = oracles.MLP(Setup(PROBLEM), hidden=hidden)
-    feed(oracle, context, torch.arange(60) % 3, outcomes, block=30)
-    copies = oracle._readout.most_rows_in_numpy // 60 + 1
-    assert copies > 1
-    many = oracle.predict(context.repeat(copies, 1))
-    torch.testing.assert_close(oracle.predict(context), many[:60])
 
 
 def test_an_arm_whose_use_is_not_yet_believed_has_no_weight_in_training():

@@ -1,0 +1,316 @@
+/* The default oracle's built-in networks on the CPU: their outputs, and Adam down the log loss.
+ *
+ * PyTorch says the same in networks.py, gradients.py, descent.py and readout.py, and
+ * tests/oracles/test_kernel.py holds the two equal. This one saves the cost of calls on small
+ * tensors, and skips zeros, which most of an encoded context is.
+ *
+ * The weights are one vector: the linear part if there is one, each layer's matrix and bias, and
+ * the head. A head is `common` [M, inputs], `own` [D, M, inputs] and `bias` [D, M].
+ * Each exported function returns 0, or 1 if it got no memory.
+ */
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define EXPORTED __attribute__((target_clones("fma", "default")))
+#else
+#define EXPORTED
+#endif
+/* Inlined, so that each is compiled for the instructions of the clone that calls it. */
+#define HELPER static inline __attribute__((always_inline))
+
+enum { TILE = 32, SCAN = 256, LANE = 8, LANES = 8 };
+
+typedef int64_t Index;
+typedef float Lane __attribute__((vector_size(4 * LANE), aligned(4), may_alias));
+
+typedef struct {
+    Index arms, outcomes, directions, has_linear, layers;
+    Index widths[]; /* the context's, and then each layer's */
+} Shape;
+
+typedef struct {
+    const Shape *shape;
+    const float *basis; /* [K, D], or NULL if each arm has a direction of its own */
+    const float *weights;
+    Index features, last;     /* the widths that the linear part and the head take */
+    Index layers_at, head_at; /* places in `weights` */
+    Index size, last_at;      /* of `weights`; and the last layer's place in `values` */
+    float *values, *slopes;   /* for each width in turn, [TILE, width] */
+    float *spare;             /* [D] */
+} Model;
+
+typedef struct {
+    double rate, momentum, second_momentum, tiny;
+    Index steps; /* taken so far */
+    float *weights, *gradient, *first, *second;
+    const float *decay;
+} Adam;
+
+HELPER Index least(Index a, Index b) { return a < b ? a : b; }
+
+HELPER float sigmoid(float logit) { return 1 / (1 + expf(-logit)); }
+
+HELPER float dot(const float *a, const float *b, Index count) {
+    float sum = 0;
+#pragma omp simd reduction(+ : sum)
+    for (Index i = 0; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+HELPER void add_scaled(float *restrict to, float scale, const float *restrict from, Index count) {
+    for (Index i = 0; i < count; i++) to[i] += scale * from[i];
+}
+
+/* to [width] += x [count] @ matrix [count, width], where x's entries stand `gap` apart. */
+HELPER void add_product(float *to, const float *x, Index gap, Index count, const float *matrix,
+                        Index width) {
+    for (Index first = 0; first < count; first += SCAN) {
+        Index places[SCAN], found = 0, column = 0;
+        for (Index i = first; i < least(count, first + SCAN); i++) {
+            uint32_t bits; /* a test on these is quicker than one on a float */
+            memcpy(&bits, x + i * gap, sizeof bits);
+            places[found] = i;
+            found += bits != 0;
+        }
+        for (; found && column + LANE * LANES <= width; column += LANE * LANES) {
+            Lane sums[LANES]; /* they stay in registers */
+            for (int lane = 0; lane < LANES; lane++) sums[lane] = ((Lane *)(to + column))[lane];
+            for (Index k = 0; k < found; k++) {
+                const Lane *row = (const Lane *)(matrix + places[k] * width + column);
+                for (int lane = 0; lane < LANES; lane++) sums[lane] += x[places[k] * gap] * row[lane];
+            }
+            for (int lane = 0; lane < LANES; lane++) ((Lane *)(to + column))[lane] = sums[lane];
+        }
+        for (Index k = 0; column < width && k < found; k++)
+            add_scaled(to + column, x[places[k] * gap], matrix + places[k] * width + column,
+                       width - column);
+    }
+}
+
+/* Heads */
+
+HELPER Index own_at(const Shape *s, Index inputs, Index direction, Index outcome) {
+    return ((1 + direction) * s->outcomes + outcome) * inputs;
+}
+
+HELPER Index bias_at(const Shape *s, Index inputs, Index direction, Index outcome) {
+    return own_at(s, inputs, s->directions, 0) + direction * s->outcomes + outcome;
+}
+
+HELPER Index head_size(const Shape *s, Index inputs) { return bias_at(s, inputs, s->directions, 0); }
+
+HELPER float along(const Shape *s, const float *head, const float *x, Index inputs, Index direction,
+                   Index outcome) {
+    return dot(head + own_at(s, inputs, direction, outcome), x, inputs) +
+           head[bias_at(s, inputs, direction, outcome)];
+}
+
+HELPER float played_output(const Model *m, Index at, const float *x, Index inputs, Index arm,
+                           Index outcome) {
+    const Shape *s = m->shape;
+    const float *head = m->weights + at;
+    float sum = dot(head + outcome * inputs, x, inputs);
+    if (!m->basis) return sum + along(s, head, x, inputs, arm, outcome);
+    for (Index d = 0; d < s->directions; d++)
+        sum += m->basis[arm * s->directions + d] * along(s, head, x, inputs, d, outcome);
+    return sum;
+}
+
+/* to [K, M] += `scale` times every arm's output for one outcome. */
+HELPER void add_outputs(const Model *m, Index at, const float *x, Index inputs, Index outcome,
+                        float scale, float *to) {
+    const Shape *s = m->shape;
+    const float *head = m->weights + at, common = dot(head + outcome * inputs, x, inputs);
+    for (Index d = 0; d < s->directions; d++) m->spare[d] = along(s, head, x, inputs, d, outcome);
+    for (Index arm = 0; arm < s->arms; arm++) {
+        float own = m->basis ? dot(m->basis + arm * s->directions, m->spare, s->directions)
+                             : m->spare[arm];
+        to[arm * s->outcomes + outcome] += scale * (common + own);
+    }
+}
+
+/* Adds to the head's `gradient`, and to the slopes at its inputs if there is a `below`. */
+HELPER void through_head(const Model *m, Index at, const float *x, Index inputs, Index arm,
+                         Index outcome, float slope, float *gradient, float *below) {
+    const Shape *s = m->shape;
+    add_scaled(gradient + at + outcome * inputs, slope, x, inputs);
+    if (below) add_scaled(below, slope, m->weights + at + outcome * inputs, inputs);
+    for (Index d = m->basis ? 0 : arm; d < (m->basis ? s->directions : arm + 1); d++) {
+        float share = m->basis ? slope * m->basis[arm * s->directions + d] : slope;
+        Index own = at + own_at(s, inputs, d, outcome);
+        add_scaled(gradient + own, share, x, inputs);
+        gradient[at + bias_at(s, inputs, d, outcome)] += share;
+        if (below) add_scaled(below, share, m->weights + own, inputs);
+    }
+}
+
+/* Layers, on a tile of rows */
+
+/* Its `values` are to be freed. */
+HELPER Model opened(const Shape *s, const float *basis, const float *weights) {
+    Model m = {s, basis, weights, .features = s->widths[0], .last = s->widths[s->layers]};
+    m.head_at = m.layers_at = s->has_linear ? head_size(s, m.features) : 0;
+    for (Index layer = 0; layer < s->layers; layer++) {
+        m.head_at += (s->widths[layer] + 1) * s->widths[layer + 1];
+        m.last_at += TILE * s->widths[layer];
+    }
+    m.size = m.head_at + head_size(s, m.last);
+    Index numbers = m.last_at + TILE * m.last;
+    if ((m.values = malloc(sizeof(float) * (2 * numbers + s->directions)))) {
+        m.slopes = m.values + numbers;
+        m.spare = m.slopes + numbers;
+    }
+    return m;
+}
+
+/* On `count` contexts from `first` on: among `rows`, or else in order. */
+HELPER void forward(const Model *m, const float *contexts, Index gap, const Index *rows, Index first,
+                    Index count) {
+    const float *matrix = m->weights + m->layers_at;
+    float *x = m->values;
+    for (Index t = 0; t < count; t++)
+        memcpy(x + t * m->features, contexts + gap * (rows ? rows[first + t] : first + t),
+               sizeof(float) * m->features);
+    for (Index layer = 0; layer < m->shape->layers; layer++) {
+        Index inputs = m->shape->widths[layer], width = m->shape->widths[layer + 1];
+        for (Index t = 0; t < count; t++) {
+            float *y = x + TILE * inputs + t * width;
+            memcpy(y, matrix + inputs * width, sizeof(float) * width);
+            add_product(y, x + t * inputs, 1, inputs, matrix, width);
+            for (Index j = 0; j < width; j++) y[j] = y[j] < 0 ? 0 : y[j]; /* NaN stays */
+        }
+        x += TILE * inputs;
+        matrix += (inputs + 1) * width;
+    }
+}
+
+/* From the slopes at the last layer's outputs. */
+HELPER void backward(const Model *m, Index count, float *gradient) {
+    Index at = m->head_at, above = m->last_at;
+    for (Index layer = m->shape->layers - 1; layer >= 0; layer--) {
+        Index inputs = m->shape->widths[layer], width = m->shape->widths[layer + 1];
+        Index below = above - TILE * inputs;
+        float *restrict slopes = m->slopes + above;
+        const float *restrict outputs = m->values + above;
+        at -= (inputs + 1) * width;
+        for (Index j = 0; j < count * width; j++) slopes[j] *= outputs[j] > 0;
+        for (Index t = 0; t < count; t++)
+            add_scaled(gradient + at + inputs * width, 1, slopes + t * width, width);
+        for (Index i = 0; i < inputs; i++) {
+            add_product(gradient + at + i * width, m->values + below + i, inputs, count, slopes, width);
+            for (Index t = 0; layer && t < count; t++)
+                m->slopes[below + t * inputs + i] =
+                    dot(m->weights + at + i * width, slopes + t * width, width);
+        }
+        above = below;
+    }
+}
+
+/* As `Descent.follow_gradient`. It leaves the gradient at 0. */
+HELPER void follow_gradient(Adam *a, Index size) {
+    a->steps++;
+    const float rate = a->rate * sqrt(1 - pow(a->second_momentum, a->steps)) /
+                       (1 - pow(a->momentum, a->steps));
+    const float fresh = 1 - a->momentum, fresh_second = 1 - a->second_momentum, root = sqrt(a->tiny);
+    float *weights = a->weights, *gradient = a->gradient, *first = a->first, *second = a->second;
+    const float *decay = a->decay;
+#pragma omp simd
+    for (Index i = 0; i < size; i++) {
+        float slope = gradient[i] + decay[i] * weights[i];
+        float size_of_slope = fabsf(slope) < root ? root : slope;
+        first[i] += fresh * (slope - first[i]);
+        second[i] += fresh_second * (size_of_slope * size_of_slope - second[i]);
+        weights[i] -= rate * first[i] / sqrtf(second[i]);
+        gradient[i] = 0;
+    }
+}
+
+/* What Python calls. The contexts' rows stand `gap` numbers apart. */
+
+/* A step on each of `steps` even parts of the `count` rounds. `logit` to `target` are [count, M]. */
+EXPORTED int descend(const Shape *s, const float *basis, Adam *adam, const float *contexts, Index gap,
+                     const Index *rows, const Index *arm, const float *logit, const float *gain,
+                     const float *weight, const float *target, Index count, Index steps) {
+    Model m = opened(s, basis, adam->weights);
+    if (!m.values) return 1;
+    memset(adam->gradient, 0, sizeof(float) * m.size);
+    for (Index step = 0, first = 0; step < steps; step++) {
+        Index end = first + count / steps + (step < count % steps);
+        for (Index tile; (tile = least(TILE, end - first)); first += tile) {
+            forward(&m, contexts, gap, rows, first, tile);
+            memset(m.slopes + m.last_at, 0, sizeof(float) * tile * m.last);
+            for (Index t = 0; t < tile; t++) {
+                const float *x = m.values + t * m.features, *top = m.values + m.last_at + t * m.last;
+                for (Index k = arm[first + t], o = 0; o < s->outcomes; o++) {
+                    Index cell = (first + t) * s->outcomes + o;
+                    if (weight[cell] == 0) continue;
+                    float sum = logit[cell];
+                    if (s->has_linear) { /* it fits alone, and the network fits what it leaves */
+                        sum += gain[cell] * played_output(&m, 0, x, m.features, k, o);
+                        float slope = (sigmoid(sum) - target[cell]) * weight[cell];
+                        through_head(&m, 0, x, m.features, k, o, slope, adam->gradient, NULL);
+                    }
+                    sum += gain[cell] * played_output(&m, m.head_at, top, m.last, k, o);
+                    through_head(&m, m.head_at, top, m.last, k, o,
+                                 (sigmoid(sum) - target[cell]) * weight[cell], adam->gradient,
+                                 m.slopes + m.last_at + t * m.last);
+                }
+            }
+            backward(&m, tile, adam->gradient);
+        }
+        follow_gradient(adam, m.size);
+    }
+    free(m.values);
+    return 0;
+}
+
+/* The linear part's and the network's outputs for each row's arm, into `parts` [count, M, 2]. */
+EXPORTED int played_parts(const Shape *s, const float *basis, const float *weights,
+                          const float *contexts, Index gap, const Index *arm, Index count,
+                          float *parts) {
+    Model m = opened(s, basis, weights);
+    if (!m.values) return 1;
+    for (Index first = 0, tile; (tile = least(TILE, count - first)); first += tile) {
+        forward(&m, contexts, gap, NULL, first, tile);
+        for (Index t = 0; t < tile; t++) {
+            const float *x = m.values + t * m.features, *top = m.values + m.last_at + t * m.last;
+            for (Index o = 0; o < s->outcomes; o++) {
+                *parts++ = played_output(&m, 0, x, m.features, arm[first + t], o);
+                *parts++ = played_output(&m, m.head_at, top, m.last, arm[first + t], o);
+            }
+        }
+    }
+    free(m.values);
+    return 0;
+}
+
+/* Into `outcomes` [count, K, M]. `link` is the offsets and gains [K, M], the lows and spans [M], and
+ * the trust in the two parts [M, 2]. */
+EXPORTED int predict(const Shape *s, const float *basis, const float *weights, const float *link,
+                     const float *contexts, Index gap, Index count, float *outcomes) {
+    Model m = opened(s, basis, weights);
+    if (!m.values) return 1;
+    const Index cells = s->arms * s->outcomes;
+    const float *gain = link + cells, *low = gain + cells, *span = low + s->outcomes;
+    const float *trust = span + s->outcomes;
+    memset(outcomes, 0, sizeof(float) * count * cells);
+    for (Index first = 0, tile; (tile = least(TILE, count - first)); first += tile) {
+        forward(&m, contexts, gap, NULL, first, tile);
+        for (Index t = 0; t < tile; t++, outcomes += cells) {
+            const float *x = m.values + t * m.features, *top = m.values + m.last_at + t * m.last;
+            for (Index o = 0; o < s->outcomes; o++) {
+                add_outputs(&m, 0, x, m.features, o, trust[2 * o], outcomes);
+                add_outputs(&m, m.head_at, top, m.last, o, trust[2 * o + 1], outcomes);
+                for (Index cell = o; cell < cells; cell += s->outcomes)
+                    outcomes[cell] =
+                        low[o] + span[o] * sigmoid(link[cell] + gain[cell] * outcomes[cell]);
+            }
+        }
+    }
+    free(m.values);
+    return 0;
+}
