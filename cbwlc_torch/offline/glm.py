@@ -11,7 +11,8 @@ from torch import Tensor
 # In rows' worth. A stronger prior would erase weak effects that still rank the rows; how much of
 # the fit to believe is judged later, on held-out rows.
 PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 5, dtype=torch.float64)
-NEWTON_STEPS = 6
+NEWTON_STEPS, SETTLED = 6, 0.02  # a step that moves the fit by this share of it is the last
+CACHED_NUMBERS = 2**17
 MOST_DIRECTIONS = 96
 MOST_NUMBERS = 4_000_000  # in all arms' normal equations
 SAMPLE_ROWS = 2000
@@ -60,29 +61,44 @@ def averaged_ridge(curvature: Tensor, pull: Tensor) -> Tensor:
     return (axes @ (shrunk)[..., None])[..., 0].float()  # type: ignore[no-any-return]
 
 
+def _weighted_sums(rows: Tensor, curvature: Tensor, rest: Tensor) -> Tensor:
+    """[D + 2, D]: the rows' Gram matrix and sum, both weighted by `curvature`; and their pull."""
+    sums, size = (
+        rows.new_zeros(rows.shape[1] + 2, rows.shape[1]),
+        CACHED_NUMBERS // (rows.shape[1] + 1),
+    )
+    for x, weight, pull in zip(
+        *(part.split(size) for part in (rows, curvature, rest)), strict=True
+    ):
+        sums.addmm_(torch.cat([x * weight[:, None], weight[:, None], pull[:, None]], 1).T, x)
+    return sums
+
+
 def fit_linear(
     design: Tensor, arm: Tensor, arms: int, target: Target, *, shared: bool
 ) -> tuple[Tensor, Tensor]:
     """Weights [1 or K, D] and a bias for each arm. The rows must be sorted by arm."""
-    counts = [len(arm)] if shared else arm.bincount(minlength=arms).tolist()
+    counts = arm.bincount(minlength=arms).tolist()
     blocks = design.split(counts)
-    weights, bias = design.new_zeros(len(counts), design.shape[1]), design.new_zeros(arms)
-    linear = design.new_zeros(len(arm))
+    weights, bias = design.new_zeros(1 if shared else arms, design.shape[1]), design.new_zeros(arms)
+    fitted = design.new_zeros(len(arm))
     for _ in range(NEWTON_STEPS):
-        pull, curvature = target.newton_terms(linear + bias[arm])
+        pull, curvature = target.newton_terms(fitted)
         # The biases are eliminated: each arm's rows are measured from their own weighted centre.
         mass = torch.ones(arms).index_add_(0, arm, curvature)
-        working = pull + curvature * (linear + bias[arm])
+        working = pull + curvature * fitted
         level = torch.zeros(arms).index_add_(0, arm, working) / mass
-        weighted = design * curvature[:, None]
-        centres = design.new_zeros(arms, design.shape[1]).index_add_(0, arm, weighted)
-        centres /= mass[:, None]
-        grams = torch.stack([w.T @ x for w, x in zip(weighted.split(counts), blocks, strict=True)])
-        rest = (working - curvature * level[arm]).split(counts)
-        pulls = torch.stack([r @ x for r, x in zip(rest, blocks, strict=True)])
-        scaled = centres * mass[:, None]
-        grams -= scaled.T @ centres if shared else scaled[:, :, None] * centres[:, None]
-        weights = averaged_ridge(grams, pulls) if design.shape[1] else weights
+        rest = working - curvature * level[arm]
+        sums = torch.stack(
+            list(map(_weighted_sums, blocks, curvature.split(counts), rest.split(counts)))
+        )
+        centres = sums[:, -2] / mass[:, None]
+        grams, pulls = sums[:, :-2] - sums[:, -2, :, None] * centres[:, None], sums[:, -1]
+        if design.shape[1]:
+            weights = averaged_ridge(*(t.sum(0, True) if shared else t for t in (grams, pulls)))
         bias = level - (centres * weights).sum(1)
-        linear = torch.cat([x @ w for x, w in zip(blocks, weights, strict=True)])
+        products = map(torch.mv, blocks, weights.expand(arms, -1))
+        before, fitted = fitted, torch.cat(list(products)) + bias[arm]
+        if (fitted - before).norm() <= SETTLED * fitted.norm():
+            break
     return weights, bias

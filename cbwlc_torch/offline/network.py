@@ -18,7 +18,7 @@ from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW
 from cbwlc_torch.oracles.torch_training import TorchTraining
 
-SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 2560, 100
+SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 640, 100
 STEPS_AN_EFFORT = 1.5  # so that `model.effort` scales this fit as it does the replay
 CHECK_GROWTH, PATIENCE = 1.4, 3
 STIFFENING = 4.0  # of the prior, after a check that found no progress

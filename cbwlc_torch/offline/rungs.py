@@ -72,13 +72,18 @@ class Rungs:
         weights: Any = (torch.stack(parts, 1) for parts in zip(*fits, strict=True))
         return cls(link, directions, *weights, steps=steps)  # type: ignore[misc]
 
+    def _applied(self, weights: Tensor, context: Tensor) -> Tensor:
+        """[n, 1 or K, M], multiplied in whichever order is cheaper."""
+        # With the rows last, MKL is twice as fast on so few outputs.
+        directions = [] if self.directions is None else [self.directions.T]
+        product: Tensor = torch.linalg.multi_dot([weights.flatten(0, 1), *directions, context.T])
+        return product.T.reshape(len(context), *weights.shape[:2])
+
     def logits(self, context: Tensor) -> tuple[Tensor, Tensor]:
         """[n, K, M] by the common model, and by each arm's own."""
-        design = context if self.directions is None else context @ self.directions
-        common = (design @ self.common[0].T)[:, None] + self.common_bias
-        own = (design @ self.own.flatten(0, 1).T).view_as(common) + self.own_bias
-        common = self.link.offset + self.link.gain * common
-        return common, common + self.link.gain * own
+        both = self._applied(torch.cat([self.common, self.own]), context)
+        common = self.link.offset + self.link.gain * (both[:, :1] + self.common_bias)
+        return common, common + self.link.gain * (both[:, 1:] + self.own_bias)
 
     def played_logits(self, batch: Batch) -> Tensor:
         return played(self.logits(batch.context)[1], batch.arm)
@@ -88,8 +93,7 @@ class Rungs:
 
     def stepped(self, context: Tensor) -> Tensor:
         """The outcomes by the steps, and the common model beneath them."""
-        design = context if self.directions is None else context @ self.directions
-        beneath = (design @ self.beneath[0].T)[:, None] + self.beneath_bias
+        beneath = self._applied(self.beneath, context) + self.beneath_bias
         plane = self.outcomes(self.link.offset + self.link.gain * beneath)
         shares = [apply_steps(steps, context, len(self.own)) for steps in self.steps]
         return plane + self.link.span * torch.stack(shares, 2)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 BINS, DEPTH = 32, 3
@@ -33,13 +34,21 @@ class Binned:
         ranks = torch.linspace(0, len(sample) - 1, BINS + 1)[1:-1].long()
         self.edges = sample[:, self.features].sort(0).values[ranks].T.contiguous()
         bins = torch.searchsorted(self.edges, context[:, self.features][order].T.contiguous())
-        self.cells = (bins.T + BINS * torch.arange(len(self.features))).short().contiguous().numpy()
+        self.bins = bins.byte().numpy()  # [features, n]
+        # Rows in a feature's commonest bin are not listed, and for a category that is nearly all.
+        self.commonest = np.array([np.bincount(own).argmax() for own in self.bins], int)
+        is_listed = self.commonest != self.bins.T
+        cells = (self.bins.T + BINS * np.arange(len(self.bins), dtype=np.int32))[is_listed]
+        ends = np.append(0, is_listed.sum(1).cumsum()).astype(np.int32)
+        shape = len(order), len(self.bins) * BINS
+        self.listed = sparse.csr_array((np.ones(len(cells)), cells, ends), shape)
 
     def sums_up_to(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
         """For each of `values` [V, n], feature and edge: the sum over the rows at or below it."""
-        cells, width = self.cells[rows].ravel().astype(np.intp), len(self.features)
-        sums = [np.bincount(cells, v[rows].repeat(width), width * BINS) for v in values]
-        return np.reshape(sums, (len(values), width, BINS)).cumsum(2)[..., :-1]
+        values = values[:, rows]
+        sums = (values @ self.listed[rows]).reshape(len(values), -1, BINS)
+        sums[:, np.arange(len(self.bins)), self.commonest] = values.sum(1)[:, None] - sums.sum(2)
+        return sums.cumsum(2)[..., :-1]  # type: ignore[no-any-return]
 
 
 def _best_step(
@@ -64,7 +73,7 @@ def _best_step(
         scores = pulls**2 / (variance + 1e-9 * noise + 1e-300)
         cell = above, feature, edge = np.unravel_index(scores.argmax(), scores.shape)
         sides.append((int(binned.features[feature]), float(binned.edges[cell[1:]]), bool(above)))
-        rows = rows[(binned.cells[rows, feature] > feature * BINS + edge) == above]
+        rows = rows[(binned.bins[feature, rows] > edge) == above]
         if not 1e-9 < share[cell] < 1 - 1e-9:
             break
         if (score := scores[cell] - price * depth) > best[0]:

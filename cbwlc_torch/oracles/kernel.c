@@ -41,6 +41,8 @@ typedef struct {
     Index size, last_at;      /* of `weights`; and the last layer's place in `values` */
     float *values, *slopes;   /* for each width in turn, [TILE, width] */
     float *spare;             /* [D] */
+    uint32_t *used;           /* the features that are not 0 throughout the tile */
+    Index used_count;
 } Model;
 
 typedef struct {
@@ -65,16 +67,21 @@ HELPER void add_scaled(float *restrict to, float scale, const float *restrict fr
     for (Index i = 0; i < count; i++) to[i] += scale * from[i];
 }
 
-/* to [width] += x [count] @ matrix [count, width], where x's entries stand `gap` apart. */
-HELPER void add_product(float *to, const float *x, Index gap, Index count, const float *matrix,
-                        Index width) {
+HELPER uint32_t bits_of(float number) { /* a test on these is quicker than one on a float */
+    uint32_t bits;
+    memcpy(&bits, &number, sizeof bits);
+    return bits;
+}
+
+/* to [width] += x @ matrix, over `count` of x's entries: those `among`, or else the first ones.
+ * They stand `gap` apart. */
+HELPER void add_product(float *to, const float *x, Index gap, const uint32_t *among, Index count,
+                        const float *matrix, Index width) {
     for (Index first = 0; first < count; first += SCAN) {
         Index places[SCAN], found = 0, column = 0;
         for (Index i = first; i < least(count, first + SCAN); i++) {
-            uint32_t bits; /* a test on these is quicker than one on a float */
-            memcpy(&bits, x + i * gap, sizeof bits);
-            places[found] = i;
-            found += bits != 0;
+            places[found] = among ? among[i] : i;
+            found += bits_of(x[places[found] * gap]) != 0;
         }
         for (; found && column + LANE * LANES <= width; column += LANE * LANES) {
             Lane sums[LANES]; /* they stay in registers */
@@ -160,27 +167,39 @@ HELPER Model opened(const Shape *s, const float *basis, const float *weights) {
     }
     m.size = m.head_at + head_size(s, m.last);
     Index numbers = m.last_at + TILE * m.last;
-    if ((m.values = malloc(sizeof(float) * (2 * numbers + s->directions)))) {
+    if ((m.values = malloc(sizeof(float) * (2 * numbers + s->directions + m.features)))) {
         m.slopes = m.values + numbers;
         m.spare = m.slopes + numbers;
+        m.used = (uint32_t *)(m.spare + s->directions);
     }
     return m;
 }
 
 /* On `count` contexts from `first` on: among `rows`, or else in order. */
-HELPER void forward(const Model *m, const float *contexts, Index gap, const Index *rows, Index first,
+HELPER void forward(Model *m, const float *contexts, Index gap, const Index *rows, Index first,
                     Index count) {
     const float *matrix = m->weights + m->layers_at;
     float *x = m->values;
-    for (Index t = 0; t < count; t++)
-        memcpy(x + t * m->features, contexts + gap * (rows ? rows[first + t] : first + t),
-               sizeof(float) * m->features);
+    const Index features = m->features;
+    uint32_t *used = memset(m->used, 0, sizeof(uint32_t) * features);
+    for (Index t = 0; t < count; t++) {
+        const float *row = contexts + gap * (rows ? rows[first + t] : first + t);
+#pragma omp simd
+        for (Index i = 0; i < features; i++) used[i] |= bits_of(x[t * features + i] = row[i]);
+    }
+    m->used_count = 0;
+    for (Index i = 0; i < features; i++) { /* from flags to places */
+        uint32_t is_used = used[i] != 0;
+        used[m->used_count] = i;
+        m->used_count += is_used;
+    }
     for (Index layer = 0; layer < m->shape->layers; layer++) {
         Index inputs = m->shape->widths[layer], width = m->shape->widths[layer + 1];
         for (Index t = 0; t < count; t++) {
             float *y = x + TILE * inputs + t * width;
             memcpy(y, matrix + inputs * width, sizeof(float) * width);
-            add_product(y, x + t * inputs, 1, inputs, matrix, width);
+            if (layer) add_product(y, x + t * inputs, 1, NULL, inputs, matrix, width);
+            else add_product(y, x + t * inputs, 1, used, m->used_count, matrix, width);
             for (Index j = 0; j < width; j++) y[j] = y[j] < 0 ? 0 : y[j]; /* NaN stays */
         }
         x += TILE * inputs;
@@ -200,8 +219,10 @@ HELPER void backward(const Model *m, Index count, float *gradient) {
         for (Index j = 0; j < count * width; j++) slopes[j] *= outputs[j] > 0;
         for (Index t = 0; t < count; t++)
             add_scaled(gradient + at + inputs * width, 1, slopes + t * width, width);
-        for (Index i = 0; i < inputs; i++) {
-            add_product(gradient + at + i * width, m->values + below + i, inputs, count, slopes, width);
+        for (Index k = 0; k < (layer ? inputs : m->used_count); k++) {
+            Index i = layer ? k : m->used[k];
+            const float *column = m->values + below + i;
+            add_product(gradient + at + i * width, column, inputs, NULL, count, slopes, width);
             for (Index t = 0; layer && t < count; t++)
                 m->slopes[below + t * inputs + i] =
                     dot(m->weights + at + i * width, slopes + t * width, width);
