@@ -17,6 +17,7 @@ MAX_ROWS = 200_000_000
 MAX_COLUMNS = 20_000
 MAX_FIELD = 1_000_000
 GUARDED = r"^'([=+\-@\t\r\n])"  # how a CSV file keeps text from being taken for a formula
+MOST_CELLS_AT_ONCE = 10**7
 UNNAMED = re.compile(r"unnamed(: \d+|_\d+)?", re.IGNORECASE)
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
@@ -125,9 +126,13 @@ class Table:
         return cells
 
     def take(self, rows: np.ndarray) -> "Table":
+        """A few columns at a time, since Polars loads all of their rows first."""
+        count, width = len(self.columns), max(1, MOST_CELLS_AT_ONCE // self.rows)
+        groups = (range(first, min(first + width, count)) for first in range(0, count, width))
+        parts = (self.frame.select(pl.nth(group).gather(rows)).collect() for group in groups)
         return replace(
             self,
-            frame=self.frame.select(pl.all().gather(rows)).collect().lazy(),
+            frame=pl.DataFrame([column for part in parts for column in part]).lazy(),
             rows=len(rows),
             lines=None if self.lines is None else self.lines[rows],
             file_rows=rows if self.file_rows is None else self.file_rows[rows],
