@@ -6,6 +6,7 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
 SHARE_OF_HORIZON = 1 / 500  # a block spends too little to matter to a limit
+SHARE_OF_SETTLED = 1 / 100  # of the rounds so far: by the time that is more, prices move slowly
 SHARE_OF_REST = 1 / 16  # blocks shrink again at the end, where the bounds are met
 SHARE_OF_MEMORY = 1 / 16
 MOST_ROUNDS = 4096  # beyond this a block is no faster, only larger
@@ -27,7 +28,7 @@ def block_length(setup: Setup, rounds: int, rounds_left: float) -> int:
     longest = min(
         rounds,
         SHARE_OF_PAST * (rounds + setup.head_start),
-        SHARE_OF_HORIZON * problem.horizon,
+        max(SHARE_OF_HORIZON * problem.horizon, SHARE_OF_SETTLED * rounds),
         SHARE_OF_REST * rounds_left,
         SHARE_OF_MEMORY * (setup.memory or math.inf),
         MOST_ROUNDS,
