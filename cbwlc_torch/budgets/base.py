@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.moments import Found
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
 
@@ -41,19 +42,13 @@ class Account:
         return self.pace * rounds if self.grows else self.sign * self.limit.bound
 
 
-Found = TypeVar("Found")
-
-
 def _once_for_the_measures(
     work_out: Callable[["Budget", Account], Found],
 ) -> Callable[["Budget", Account], Found]:
     @wraps(work_out)
     def remembered(budget: "Budget", account: Account) -> Found:
-        found = budget.ledger.measures.derived
         key = work_out.__name__, account.column, account.sign, account.pace, account.prices
-        if key not in found:
-            found[key] = work_out(budget, account)
-        return found[key]  # type: ignore[no-any-return]
+        return budget.ledger.measures.remembered(key, work_out, budget, account)
 
     return remembered
 

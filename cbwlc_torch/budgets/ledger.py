@@ -74,8 +74,10 @@ class Ledger(Part):
         values = outcomes.cpu().numpy()
         arms = np.zeros(len(arm), int) if self.problem.space else arm.cpu().numpy()
         is_few = len(arms) <= self._most_unmeasured()
-        if is_few and self._enter_if_ordinary(arms.tolist(), values.tolist()):
-            return
+        if not (is_few and self._enter_if_ordinary(arms.tolist(), values.tolist())):
+            self._enter_measured(arms, values)
+
+    def _enter_measured(self, arms: np.ndarray, values: np.ndarray) -> None:
         self._measure()
         usual = self.moments.add(arms, values)
         known = ~np.isnan(values)
@@ -96,15 +98,17 @@ class Ledger(Part):
 
     def enter_one(self, arm: int, outcomes: list[float]) -> None:
         if not self._enter_if_ordinary([arm], [outcomes]):
-            self.enter(from_numpy(np.array([arm])), from_numpy(np.array([outcomes])))
+            self._enter_measured(np.array([arm]), np.array([outcomes]))
 
     def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> bool:
         """Such rounds reach `measures` later, in a batch. A record for its arm is not ordinary,
         since the guards go by those."""
+        seen = self.measures
+        ends = {arm: seen.remembered(arm, self._ordinary_ends, arm) for arm in set(arms)}
         for arm, row in zip(arms, rows, strict=True):
-            ends = self._ordinary_ends(arm)
-            if any(v < low or v > high for v, (low, high) in zip(row, ends, strict=True)):
-                return False
+            for value, (low, high) in zip(row, ends[arm], strict=True):
+                if value < low or value > high:
+                    return False
         for column, values in enumerate(zip(*rows, strict=True)):
             if known := [value for value in values if value == value]:
                 self.reports[column] += len(known)
@@ -118,15 +122,12 @@ class Ledger(Part):
 
     def _ordinary_ends(self, arm: int) -> list[tuple[float, float]]:
         """For each outcome, the arm's extremes; or an empty range, while it has had few rounds."""
-        found = self.measures.derived
-        if (key := ("ordinary", arm)) not in found:
-            lows, highs = self.moments.ends[:, arm].tolist()
-            each = zip(self.moments.body[0, arm].tolist(), lows, highs, strict=True)
-            found[key] = [
-                (-low, high) if count >= ROUNDS_OF_GRACE / 4 else (math.inf, -math.inf)
-                for count, low, high in each
-            ]
-        return found[key]  # type: ignore[no-any-return]
+        lows, highs = self.moments.ends[:, arm].tolist()
+        each = zip(self.moments.body[0, arm].tolist(), lows, highs, strict=True)
+        return [
+            (-low, high) if count >= ROUNDS_OF_GRACE / 4 else (math.inf, -math.inf)
+            for count, low, high in each
+        ]
 
     def _most_unmeasured(self) -> float:
         return UNMEASURED_SHARE * min(max(self.reports), LONG_RUN)

@@ -7,9 +7,9 @@ and however large it is. A second like it vouches for both, so a real heavy tail
 The arrays are NumPy's, whose calls on so few numbers cost a fraction of PyTorch's.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,7 @@ from torch import nn
 ROUNDS_OF_GRACE = 100
 LARGEST_SURPRISE = 3.0  # deviations; a step takes a larger miss as this, so no one round decides
 SIDES = np.array([-1.0, 1.0])[:, None, None]  # the low end is kept negated, so that both are maxima
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,13 @@ class Measures:
     spread: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
-    # What readers have worked out from these, which so lasts exactly as long as they hold.
-    derived: dict[Any, Any] = field(default_factory=dict, compare=False, repr=False)
+    _derived: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def remembered(self, key: Hashable, work_out: Callable[..., Found], *arguments: Any) -> Found:
+        """Something that follows from these measures, kept for exactly as long as they hold."""
+        if key not in self._derived:
+            self._derived[key] = work_out(*arguments)
+        return self._derived[key]  # type: ignore[no-any-return]
 
 
 def merged(first: Any, second: Any) -> tuple[np.ndarray, ...]:

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.core.theory import Theory
 
+REGISTERED = (nn.Module, Tensor)  # what nn.Module may have to take note of
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -50,11 +52,16 @@ class Part(nn.Module):
         self.generator = torch.Generator().manual_seed(setup.seed)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Counters and submodules serve every choice, so they skip nn.Module's slow lookups."""
-        if name not in self.saved:
-            super().__setattr__(name, value)
-        if name in self.saved or isinstance(value, nn.Module):
-            self.__dict__[name] = value
+        """Plain values and submodules serve every choice, so they skip nn.Module's slow lookups."""
+        own = self.__dict__
+        if name in self.saved or (
+            name in own and name not in own["_modules"] and not isinstance(value, REGISTERED)
+        ):
+            own[name] = value
+            return
+        super().__setattr__(name, value)
+        if isinstance(value, nn.Module):
+            own[name] = value
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
         drawn = torch.rand(shape, generator=self.generator, dtype=like.dtype)

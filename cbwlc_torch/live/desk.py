@@ -117,7 +117,9 @@ class Desk:
         if self.encoder is None:
             encoder = GrowingEncoder.sized_for(rows[0])
             with self.training:
-                self.player.game = self.builder.build(replace(self.problem, features=encoder.width))
+                self.player.take_up(
+                    self.builder.build(replace(self.problem, features=encoder.width))
+                )
             self.encoder = encoder
         encoded = np.zeros((len(rows), self.encoder.width), np.float32)
         for context, row in zip(rows, encoded, strict=True):

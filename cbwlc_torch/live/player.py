@@ -31,20 +31,16 @@ class Player:
     """Works in encoded contexts and arm numbers. It is not safe across threads by itself."""
 
     def __init__(self, game: Game, waiting: Waiting) -> None:
-        self.game, self.waiting = game, waiting
+        self.waiting = waiting
+        self.take_up(game)
         self.newcomers = Newcomers()
         self.lessons: deque[Lesson] = deque()
         self.plays: list[int] = []  # that the primal has yet to count
         self.due = 0  # the round at which prices next move
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
 
-    @property
-    def game(self) -> Game:
-        return self._game
-
-    @game.setter
-    def game(self, game: Game) -> None:
-        self._game = game
+    def take_up(self, game: Game) -> None:
+        self.game = game
         if game.oracle and game.predicts_while_learning:  # its first prediction may not race
             with torch.no_grad():
                 game.oracle.predict(torch.zeros(1, game.problem.features))
@@ -130,8 +126,8 @@ class Player:
         """A copy that shares the oracles, and says nothing."""
         game, trial = self.game, copy.copy(self)
         shared = game.oracle, game.direct, game.setup, game.problem
-        trial._game = copy.deepcopy(game, {id(part): part for part in shared})
-        trial._game.alarm.is_muted = True
+        trial.game = copy.deepcopy(game, {id(part): part for part in shared})
+        trial.game.alarm.is_muted = True
         return trial
 
     def probabilities(
@@ -233,7 +229,6 @@ class Player:
         )
         if is_new[0]:
             self.newcomers.unheard.pop(entry.arm, None)
-        if is_new[0]:
             self._teach_primal(entry, outcomes)
         if entry.held is not None:
             self._book(
@@ -292,7 +287,8 @@ class Player:
 
     def start_period(self, game: Game) -> None:
         """Choices still waiting will teach the oracles, but stay on the old period's books."""
-        self.game, self.due, self.latest = game, 0, None
+        self.take_up(game)
+        self.due, self.latest = 0, None
         for entry in self.waiting.entries.values():
             entry.held = None
 
@@ -303,7 +299,8 @@ class Player:
         ]:
             for entry in self.waiting.entries.values():
                 entry.groups = None
-        self.game, self.due = game, 0
+        self.take_up(game)
+        self.due = 0
 
     def keep_old_prices(self, old: Problem) -> None:
         """A waiting choice costs what was listed when it was made."""
@@ -316,7 +313,8 @@ class Player:
 
     def add_arm(self, game: Game) -> None:
         arm = len(game.problem.arms) - 1
-        self.game, self.latest = game, None
+        self.take_up(game)
+        self.latest = None
         self.newcomers.trials[arm] = TRIAL_CHOICES
 
     def to_plain(self) -> dict[str, Any]:

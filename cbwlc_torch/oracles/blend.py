@@ -8,6 +8,7 @@ from scipy.special import expit
 from torch import Tensor, nn
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
+from cbwlc_torch.core.parts import overwrite
 
 FIRST_TRUST, PRIOR_STRENGTH = 0.5, 8.0  # halfway, and worth about eight telling rounds
 MOST_TRUST = 2.0  # a part that its prior holds back may be doubled, but noise must not run away
@@ -76,5 +77,5 @@ class Blend(nn.Module):
             free /= curvature[:, part, part] + PRIOR_STRENGTH
             trust[:, part] = np.minimum(np.maximum(free, least), MOST_TRUST)
         for buffer, values in zip(buffers, (trust, curvature, pull), strict=True):
-            buffer.copy_(torch.from_numpy(values))
+            overwrite(buffer, values)
         return chance
