@@ -15,12 +15,27 @@ from cbwlc_torch.oracles.link import Link
 LEAST_VARIANCE = 0.25  # of the arm's own, so that no calm row outweighs many others
 
 
-def _refitted(boxes: Tensor, tilts: Tensor, residual: Tensor, weight: Tensor) -> Tensor:
-    """The steps' sum in each row, with the heights that they have once the plane may tilt back."""
-    design = torch.cat([boxes, tilts], 1)
+def _refitted(
+    boxes: Tensor, tilts: Tensor, residual: Tensor, weight: Tensor, price: float
+) -> Tensor:
+    """The steps' sum in each row, with the heights that they have once the plane may tilt back.
+
+    A step that only undid the tilt then explains less than its `price`, and is dropped.
+    """
+    design, count = torch.cat([boxes, tilts], 1), boxes.shape[1]
     gram, pull = ((design.T * weight) @ part for part in (design, residual))
-    gram = gram.double() + torch.diag(1e-4 * gram.diagonal() + 1e-12)
-    return boxes @ torch.linalg.solve(gram, pull.double())[: boxes.shape[1]].float()  # type: ignore[no-any-return]
+    inverse = torch.linalg.inv(gram.double() + torch.diag(1e-4 * gram.diagonal() + 1e-12))
+    heights, doubt = (inverse @ pull.double())[:count], inverse[:count, :count]
+    noise = (weight * residual**2).sum() / weight.count_nonzero()
+    kept = torch.ones(count, dtype=torch.bool)
+    while kept.any():
+        case, weakest = (heights**2 / doubt.diagonal()).where(kept, torch.inf).min(0)
+        if case >= price * noise:
+            break
+        shift = doubt[weakest] / doubt[weakest, weakest]
+        heights, doubt = heights - shift * heights[weakest], doubt - shift.outer(doubt[weakest])
+        kept[weakest] = False
+    return boxes @ heights.float()  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True)
@@ -64,7 +79,7 @@ class Rungs:
             if found:  # the plane had tilted toward the steps
                 boxes = torch.stack([played_step(step, sample.context, arm) for step in found], 1)
                 tilts = design * (gain[:, m] * chance * (1 - chance))[:, None]
-                stepped = _refitted(boxes, tilts, value[:, m] - chance, weight)
+                stepped = _refitted(boxes, tilts, value[:, m] - chance, weight, binned.price)
                 beneath, logit = common_to(m, value[:, m] - stepped)
                 found = find_steps(binned, arm, value[:, m] - logit.sigmoid(), weight)
             fits.append((*common, *own, *beneath))

@@ -5,7 +5,7 @@ They are found one at a time, as in boosting. Only those that chance cannot expl
 
 import heapq
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +24,12 @@ class Step(NamedTuple):
     outside: float
 
 
+class Group(NamedTuple):
+    rows: np.ndarray
+    weight: np.ndarray
+    listed: sparse.csr_array  # those rows of `Binned.listed`
+
+
 class Binned:
     """The features that vary most, each cut at its quantiles. The rows are put in `order`."""
 
@@ -31,6 +37,7 @@ class Binned:
         sample = context[:20_000]
         self.features = sample.var(0, correction=0).argsort(descending=True, stable=True)
         self.features = self.features[:MOST_COLUMNS]
+        self.price = 2 * math.log(3 * len(self.features) + 10)  # what a search finds in pure noise
         ranks = torch.linspace(0, len(sample) - 1, BINS + 1)[1:-1].long()
         self.edges = sample[:, self.features].sort(0).values[ranks].T.contiguous()
         bins = torch.searchsorted(self.edges, context[:, self.features][order].T.contiguous())
@@ -43,44 +50,46 @@ class Binned:
         shape = len(order), len(self.bins) * BINS
         self.listed = sparse.csr_array((np.ones(len(cells)), cells, ends), shape)
 
-    def sums_up_to(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def sums_up_to(self, listed: sparse.csr_array, values: np.ndarray) -> np.ndarray:
         """For each of `values` [V, n], feature and edge: the sum over the rows at or below it."""
-        values = values[:, rows]
-        sums = (values @ self.listed[rows]).reshape(len(values), -1, BINS)
+        sums = (values @ listed).reshape(len(values), -1, BINS)
         sums[:, np.arange(len(self.bins)), self.commonest] = values.sum(1)[:, None] - sums.sum(2)
         return sums.cumsum(2)[..., :-1]  # type: ignore[no-any-return]
 
 
 def _best_step(
-    binned: Binned, arm: int, rows: np.ndarray, residual: np.ndarray, weight: np.ndarray
+    binned: Binned, arm: int, group: Group, residual: np.ndarray
 ) -> tuple[float, Step, np.ndarray]:
-    """The box among `rows` that stands out most; by how much it passes chance; and its rows."""
-    mass = weight[rows].sum()
-    mean = weight[rows] @ residual[rows] / mass
-    pull = weight * (residual - mean)
-    values = np.stack([pull, weight, pull**2])
-    noise = values[2, rows].sum()
-    price = 2 * math.log(3 * len(binned.features) + 10)  # what the search finds in pure noise
-    best, sides = (-math.inf, Step(arm, [], 0.0, 0.0), rows), []
-    for depth in range(1, DEPTH + 1):
-        below = binned.sums_up_to(rows, values)
-        pulls, masses, squares = np.stack([below, values[:, rows].sum(1)[:, None, None] - below], 1)
+    """The box in `group` that stands out most; by how much it passes chance; and its rows."""
+    mass, residual = group.weight.sum(), residual[group.rows]
+    mean = (group.weight * residual).sum() / mass
+    pull = group.weight * (residual - mean)
+    noise = (pull**2).sum()
+    price = binned.price
+    best = -math.inf, Step(arm, [], 0.0, 0.0), group.rows
+    boxes: list[Any] = [([], group.rows, group.listed, np.stack([pull, group.weight, pull**2]))]
+    for outer, rows, listed, values in boxes:
+        below, depth = binned.sums_up_to(listed, values), len(outer) + 1
+        pulls, masses, squares = np.stack([below, values.sum(1)[:, None, None] - below], 1)
         share = masses / mass
         # The larger of two variances, so that neither a few wild rows nor a few calm ones count.
         variance = np.maximum(
             noise * share * (1 - share), squares * (1 - share) ** 2 + (noise - squares) * share**2
         )
         scores = pulls**2 / (variance + 1e-9 * noise + 1e-300)
-        cell = above, feature, edge = np.unravel_index(scores.argmax(), scores.shape)
-        sides.append((int(binned.features[feature]), float(binned.edges[cell[1:]]), bool(above)))
-        rows = rows[(binned.bins[feature, rows] > edge) == above]
-        if not 1e-9 < share[cell] < 1 - 1e-9:
-            break
-        if (score := scores[cell] - price * depth) > best[0]:
-            inside, outside = pulls[cell] / masses[cell], -pulls[cell] / (mass - masses[cell])
-            best = score, Step(arm, list(sides), float(mean + inside), float(mean + outside)), rows
-        if scores[cell] < price / 2 * depth:
-            break
+        side, feature, edge = np.unravel_index(scores.argmax(), scores.shape)
+        # The two sides of a first cut stand out alike, and either may hold the box.
+        for above in (side,) if outer else (0, 1):
+            if not 1e-9 < share[cell := (above, feature, edge)] < 1 - 1e-9:
+                continue
+            cut = int(binned.features[feature]), float(binned.edges[feature, edge]), bool(above)
+            kept = np.flatnonzero((binned.bins[feature].take(rows) > edge) == above)
+            if (score := scores[cell] - price * depth) > best[0]:
+                heights = pulls[cell] / masses[cell], -pulls[cell] / (mass - masses[cell])
+                step = Step(arm, [*outer, cut], *(float(mean + height) for height in heights))
+                best = score, step, rows[kept]
+            if depth < DEPTH and scores[cell] >= price / 2 * depth:
+                boxes.append(([*outer, cut], rows[kept], listed[kept], values.take(kept, 1)))
     return best
 
 
@@ -88,21 +97,22 @@ def find_steps(binned: Binned, arm: Tensor, residual: Tensor, weight: Tensor) ->
     """Steps that explain `residual`, for single arms or for all. Rows of no weight are left out."""
     left, weights = residual.double().numpy().copy(), weight.double().numpy()
     counted = np.flatnonzero(weights > 0)
-    groups = {EVERY_ARM: counted}
-    groups |= {k: counted[arm.numpy()[counted] == k] for k in arm[counted].unique().tolist()}
-    queue = [(-math.inf, k) for k, rows in groups.items() if len(rows) > BINS]
+    rows = {EVERY_ARM: counted}
+    rows |= {k: counted[arm.numpy()[counted] == k] for k in arm[counted].unique().tolist()}
+    groups = {k: Group(r, weights[r], binned.listed[r]) for k, r in rows.items() if len(r) > BINS}
+    queue = [(-math.inf, k) for k in groups]
     fresh: dict[int, tuple[Step, np.ndarray]] = {}
     steps: list[Step] = []
     while queue and len(binned.features) and len(steps) < MOST_STEPS:
         priority, k = heapq.heappop(queue)
         if k not in fresh:
-            score, step, inside = _best_step(binned, k, groups[k], left, weights)
+            score, step, inside = _best_step(binned, k, groups[k], left)
             if score > 0:
                 fresh[k] = step, inside
                 heapq.heappush(queue, (-score, k))
             continue
         step, inside = fresh.pop(k)
-        left[groups[k]] -= step.outside
+        left[rows[k]] -= step.outside
         left[inside] -= step.inside - step.outside
         steps.append(step)
         for stale in list(fresh) if k == EVERY_ARM else [EVERY_ARM]:

@@ -1,5 +1,6 @@
 """The policy that is fitted on a whole log, and what the log says of it."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
@@ -15,6 +16,7 @@ from cbwlc_torch import Bandit, CbwlcError, CbwlcWarning, Policy, Recipe, Run, e
 from cbwlc_torch.offline.assessment import assess
 from cbwlc_torch.offline.estimators import Estimate
 from cbwlc_torch.offline.fitting import FinalFit
+from cbwlc_torch.offline.steps import Binned, find_steps
 from cbwlc_torch.offline.support import unsupported_share
 from cbwlc_torch.training.checkpointing import Survival
 
@@ -64,6 +66,17 @@ def test_a_strong_common_effect_lends_no_credit_to_differences_between_arms():
     assert predicted[:, 0].std() > 0.18
     assert (predicted[:, 1] - predicted[:, 0]).std() < 0.01
     assert fit.verdict["gain"]["low"] <= 0
+
+
+@pytest.mark.parametrize("corner", list(itertools.product([False, True], repeat=2)))
+def test_a_box_is_found_whole_on_either_side_of_its_first_cut(corner):
+    generator, arm = torch.Generator().manual_seed(0), torch.zeros(4000, dtype=torch.long)
+    context = torch.rand(4000, 3, generator=generator)
+    box = ((context[:, :2] > 0.5) == torch.tensor(corner)).all(1)
+    residual = box + 0.3 * torch.randn(4000, generator=generator)
+    step = find_steps(Binned(context, torch.arange(4000)), arm, residual, torch.ones(4000))[0]
+    assert {feature: above for feature, _, above in step.sides} == dict(enumerate(corner))
+    assert (step.inside, step.outside) == pytest.approx((1, 0), abs=0.05)
 
 
 def test_a_step_is_learned_as_a_step():
