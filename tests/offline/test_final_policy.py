@@ -71,7 +71,7 @@ def test_a_strong_common_effect_lends_no_credit_to_differences_between_arms():
 @pytest.mark.parametrize("corner", list(itertools.product([False, True], repeat=2)))
 def test_a_box_is_found_whole_on_either_side_of_its_first_cut(corner):
     generator, arm = torch.Generator().manual_seed(0), torch.zeros(4000, dtype=torch.long)
-    context = torch.rand(4000, 3, generator=generator)
+    context = torch.randint(10, (4000, 3), generator=generator) / 9
     box = ((context[:, :2] > 0.5) == torch.tensor(corner)).all(1)
     residual = box + 0.3 * torch.randn(4000, generator=generator)
     step = find_steps(Binned(context, torch.arange(4000)), arm, residual, torch.ones(4000))[0]
