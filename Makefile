@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+SOURCES := pyproject.toml constraints.txt hatch_build.py cbwlc_torch/oracles/kernel.c
 
 .PHONY: run test lint wheel-check slurm-test bench-tools
 
@@ -27,10 +28,10 @@ bench-tools: .venv/.installed-bench
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.installed: $(SOURCES) | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-.venv/.installed-%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.installed-%: $(SOURCES) | $(BIN)/python
 	$(INSTALL) --editable '.[$*]'
 	@touch $@ .venv/.installed

@@ -88,7 +88,8 @@ HELPER void add_product(float *to, const float *x, Index gap, const uint32_t *am
             for (int lane = 0; lane < LANES; lane++) sums[lane] = ((Lane *)(to + column))[lane];
             for (Index k = 0; k < found; k++) {
                 const Lane *row = (const Lane *)(matrix + places[k] * width + column);
-                for (int lane = 0; lane < LANES; lane++) sums[lane] += x[places[k] * gap] * row[lane];
+                for (int lane = 0; lane < LANES; lane++)
+                    sums[lane] += x[places[k] * gap] * row[lane];
             }
             for (int lane = 0; lane < LANES; lane++) ((Lane *)(to + column))[lane] = sums[lane];
         }
@@ -108,7 +109,9 @@ HELPER Index bias_at(const Shape *s, Index inputs, Index direction, Index outcom
     return own_at(s, inputs, s->directions, 0) + direction * s->outcomes + outcome;
 }
 
-HELPER Index head_size(const Shape *s, Index inputs) { return bias_at(s, inputs, s->directions, 0); }
+HELPER Index head_size(const Shape *s, Index inputs) {
+    return bias_at(s, inputs, s->directions, 0);
+}
 
 HELPER float along(const Shape *s, const float *head, const float *x, Index inputs, Index direction,
                    Index outcome) {
@@ -236,7 +239,8 @@ HELPER void follow_gradient(Adam *a, Index size) {
     a->steps++;
     const float rate = a->rate * sqrt(1 - pow(a->second_momentum, a->steps)) /
                        (1 - pow(a->momentum, a->steps));
-    const float fresh = 1 - a->momentum, fresh_second = 1 - a->second_momentum, root = sqrt(a->tiny);
+    const float fresh = 1 - a->momentum, fresh_second = 1 - a->second_momentum;
+    const float root = sqrt(a->tiny);
     float *weights = a->weights, *gradient = a->gradient, *first = a->first, *second = a->second;
     const float *decay = a->decay;
 #pragma omp simd
@@ -252,8 +256,9 @@ HELPER void follow_gradient(Adam *a, Index size) {
 
 /* What Python calls. The contexts' rows stand `gap` numbers apart. */
 
-/* A step on each of `steps` even parts of the `count` rounds. `logit` to `target` are [count, M]. */
-EXPORTED int descend(const Shape *s, const float *basis, Adam *adam, const float *contexts, Index gap,
+/* A step on each of `steps` even parts of the `count` rounds. `logit` to `target`: [count, M]. */
+EXPORTED int descend(const Shape *s, const float *basis, Adam *adam,
+                     const float *contexts, Index gap,
                      const Index *rows, const Index *arm, const float *logit, const float *gain,
                      const float *weight, const float *target, Index count, Index steps) {
     Model m = opened(s, basis, adam->weights);
@@ -265,7 +270,8 @@ EXPORTED int descend(const Shape *s, const float *basis, Adam *adam, const float
             forward(&m, contexts, gap, rows, first, tile);
             memset(m.slopes + m.last_at, 0, sizeof(float) * tile * m.last);
             for (Index t = 0; t < tile; t++) {
-                const float *x = m.values + t * m.features, *top = m.values + m.last_at + t * m.last;
+                const float *x = m.values + t * m.features;
+                const float *top = m.values + m.last_at + t * m.last;
                 for (Index k = arm[first + t], o = 0; o < s->outcomes; o++) {
                     Index cell = (first + t) * s->outcomes + o;
                     if (weight[cell] == 0) continue;
@@ -309,8 +315,8 @@ EXPORTED int played_parts(const Shape *s, const float *basis, const float *weigh
     return 0;
 }
 
-/* Into `outcomes` [count, K, M]. `link` is the offsets and gains [K, M], the lows and spans [M], and
- * the trust in the two parts [M, 2]. */
+/* Into `outcomes` [count, K, M]. `link` is the offsets and gains [K, M], the lows and spans [M],
+ * and the trust in the two parts [M, 2]. */
 EXPORTED int predict(const Shape *s, const float *basis, const float *weights, const float *link,
                      const float *contexts, Index gap, Index count, float *outcomes) {
     Model m = opened(s, basis, weights);

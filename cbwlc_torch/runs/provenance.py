@@ -6,6 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from cbwlc_torch import __version__
+from cbwlc_torch.oracles import kernel
 
 LIBRARIES = ("torch", "lightning", "hydra-core", "numpy", "scipy", "polars")
 
@@ -29,5 +30,6 @@ def provenance(command: list[str], folder: str) -> dict[str, Any]:
         "version": __version__,
         "python": platform.python_version(),
         "libraries": {name: metadata.version(name) for name in LIBRARIES},
+        "compiled_kernel": kernel.LIBRARY is not None,
         "git": {"commit": commit, "has_changes": changed} if commit else None,
     }
