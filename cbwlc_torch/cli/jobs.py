@@ -5,12 +5,13 @@ import json
 import os
 import re
 import traceback
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -29,6 +30,12 @@ FIXED_VARIABLE = "CBWLC_FIXED_KEYS"  # the overridden keys that are not swept
 NAMED_RUNS, LONGEST_NAME = "tensorboard", 200
 
 
+def _given(overrides: Sequence[str]) -> dict[str, Override]:
+    """By key. One that removes a key keeps its `~`."""
+    parsed = OverridesParser.create().parse_overrides(list(overrides))
+    return {override.get_key_element().lstrip("+"): override for override in parsed}
+
+
 def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
     """What tells this run from the others of a sweep: each group's choice, and the overrides."""
     hydra = HydraConfig.get()
@@ -36,8 +43,7 @@ def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
     if settings["dual"] == "auto":
         settings["dual"] = compose.automatic_dual(plain)
     settings["seed"] = plain["seed"]
-    for override in hydra.overrides.task:
-        key = override.lstrip("+").partition("=")[0]
+    for key in _given(hydra.overrides.task):
         if key not in (*settings, "task", "sweep") and not key.startswith("~"):
             group = key.partition("@")[0]
             value = hydra.runtime.choices.get(key) or OmegaConf.select(config, group)
@@ -71,9 +77,7 @@ def _plain(config: DictConfig) -> dict[str, Any]:
 
 def _note_place_in_sweep(folder: RunFolder, settings: Mapping[str, Any]) -> None:
     hydra, fixed = HydraConfig.get(), json.loads(os.environ.get(FIXED_VARIABLE, "[]"))
-    given = OverridesParser.create().parse_overrides(list(hydra.overrides.task))
-    keys = dict.fromkeys(o.get_key_element().lstrip("+") for o in given)
-    varied = [key for key in keys if key not in fixed and key in settings]
+    varied = [key for key in _given(hydra.overrides.task) if key not in fixed and key in settings]
     name = re.sub(r"[^\w=,.@+-]", "_", ",".join(f"{key}={settings[key]}" for key in varied))
     # The number keeps apart jobs whose settings look alike.
     name = f"{name.encode()[:LONGEST_NAME].decode(errors='ignore')} #{hydra.job.num}".strip()
@@ -141,6 +145,6 @@ class SweepFolder(Callback):
             # Hydra would turn a callback's ordinary error into a warning.
             refuse(f"{path} already holds runs. Choose another hydra.sweep.dir.")
         SweepFolder.latest = path
-        given = OverridesParser.create().parse_overrides(list(config.hydra.overrides.task))
-        fixed = [o.get_key_element().lstrip("+") for o in given if not o.is_sweep_override()]
+        given = _given(config.hydra.overrides.task)
+        fixed = [key for key, override in given.items() if not override.is_sweep_override()]
         os.environ[FIXED_VARIABLE] = json.dumps(fixed)
