@@ -152,10 +152,10 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     yield f"    # {_literal(next(iter(roles.resources), 'uses'), True)}: {{mean_at_most: 0.3}}"
 
 
-@heavy_imports()
 def run(options: argparse.Namespace) -> None:
-    from cbwlc_torch.tables.guessing.roles import Guesser
-    from cbwlc_torch.tables.reading.reader import read_table
+    with heavy_imports():
+        from cbwlc_torch.tables.guessing.roles import Guesser
+        from cbwlc_torch.tables.reading.reader import read_table
 
     given = overrides.parse(options.overrides, ["env"])["env"]
     for key in given.keys() - set(KEYS):
