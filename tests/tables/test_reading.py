@@ -377,3 +377,11 @@ def test_vowpal_wabbit_dsjson(saved):
         [0.8],
         ["user^city=San_Jose user^age:30.0"],
     ]
+
+
+@pytest.mark.parametrize("cells", [1, 9, 1000])
+def test_rows_are_taken_whole_however_few_columns_fit_at_once(monkeypatch, cells):
+    monkeypatch.setattr("cbwlc_torch.tables.table.MOST_CELLS_AT_ONCE", cells)
+    frame = pl.DataFrame({name: np.arange(4) + 10 * at for at, name in enumerate("abcde")})
+    taken = read_table(frame).take(np.array([3, 0]))
+    assert taken.frame.collect().rows() == [(3, 13, 23, 33, 43), (0, 10, 20, 30, 40)]
