@@ -1,6 +1,7 @@
-"""The loop as a LightningModule: a training step plays one block of rounds."""
+"""The loop as a LightningModule: a training step plays a block of rounds."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -42,13 +43,17 @@ class Blocks:
 
 class BanditModule(lightning.LightningModule):
     """Plays a `Run` under any Trainer. An epoch is one of the run's 100 reporting intervals, and
-    `fit` ends when the rounds do. The oracles take their own gradient steps."""
+    `fit` ends when the rounds do. The oracles take their own gradient steps.
 
-    def __init__(self, run: Run, spool: Spool | None = None) -> None:
+    A step plays one block, or goes on within its epoch until it has played `rounds_a_step`. That
+    changes no result, and spares short blocks the cost of Lightning's hooks.
+    """
+
+    def __init__(self, run: Run, spool: Spool | None = None, rounds_a_step: int = 0) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.run, self.game, self.spool = run, run.game, spool
-        self.figures = Figures(run)
+        self.figures, self.rounds_a_step = Figures(run), rounds_a_step
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
@@ -72,8 +77,12 @@ class BanditModule(lightning.LightningModule):
                 logger.experiment.add_custom_scalars(self.figures.layout())
 
     def training_step(self, rounds: Rounds) -> None:
-        if (played := self.run.step(rounds)) and self.spool:
-            self.spool.add(played)
+        enough = self.run.env.position + self.rounds_a_step
+        for block in itertools.chain([rounds], self.run.blocks()):
+            if (played := self.run.step(block)) and self.spool:
+                self.spool.add(played)
+            if self.run.env.position >= enough or self.figures.are_due:
+                break
         self.figures.tick()
         # Lightning counts only its own optimisers' steps, and without any it never checkpoints.
         self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress.increment_completed()

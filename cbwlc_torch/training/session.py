@@ -27,6 +27,7 @@ from cbwlc_torch.training.spool import Spool
 from cbwlc_torch.training.tensorboard import RoundLogger
 
 MARKS_KEPT = 500
+ROUNDS_A_STEP = 128  # enough to hide the cost of a step, and few enough to heed Ctrl-C at once
 SET_ELSEWHERE = {"accelerator": "device", "devices": "device", "logger": "logger"}
 SET_ELSEWHERE |= {"callbacks": "callbacks"}
 IRRELEVANT_WARNINGS = (
@@ -152,7 +153,8 @@ class Session:
             with _quiet():
                 trainer = self._trainer(logger, [*[ProgressBar(run)] * show_progress, survival])
                 self.save()
-                trainer.fit(BanditModule(run, self.spool))
+                is_watched = self.callbacks or self.config.get("trainer")  # these count blocks
+                trainer.fit(BanditModule(run, self.spool, 0 if is_watched else ROUNDS_A_STEP))
             if self.wants_final_fit:
                 self._fit_final_policy(survival, show_progress)
             self.save()

@@ -78,6 +78,25 @@ def test_early_stopping_ends_the_run():
     assert 20 < fit(callbacks=[stopper], enable_checkpointing=False).rounds < 200
 
 
+@pytest.mark.parametrize("budget", ["paced", "hard_stop"])
+def test_steps_of_many_blocks_play_and_log_as_steps_of_one(tmp_path, budget):
+    def fitted(rounds_a_step):
+        run = Run(envs.Knapsacks(horizon=1500), Recipe("means", budget=budget, block=5))
+        logger = CSVLogger(tmp_path / str(rounds_a_step))
+        quiet = {"enable_progress_bar": False, "enable_model_summary": False}
+        trainer = lightning.Trainer(
+            max_epochs=-1, logger=logger, enable_checkpointing=False, **quiet
+        )
+        trainer.fit(BanditModule(run, rounds_a_step=rounds_a_step))
+        logged = pl.read_csv(Path(logger.log_dir, "metrics.csv")).drop("speed/rounds_per_second")
+        return trainer.global_step, logged, run.game.state_dict()
+
+    (steps, logged, state), (fewer, also_logged, same_state) = fitted(0), fitted(10)
+    assert fewer < 0.75 * steps
+    assert logged.equals(also_logged)
+    assert checks._same(state, same_state)
+
+
 def test_loggers_callbacks_and_trainer_come_from_the_config(train):
     stopper = "{_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:reward/recent,mode:max}"
     assert train(*TINY, "logger=csv", f"callbacks.stop={stopper}")["stopped_early"]
