@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.limits import Limit
-from cbwlc_torch.core.moments import Found
+from cbwlc_torch.core.moments import LARGEST_SURPRISE, Found
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
 
@@ -147,6 +147,19 @@ class Budget(Part, ABC):
         second_worst = self.ledger.moments.runners_up()[int(account.sign > 0), :, column]
         is_confirmed = (second_worst > listed) & (count > 1)
         return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
+
+    @_once_for_the_measures
+    def safe_use(self, account: Account) -> float:
+        """The most frugal arm's mean signed use plus its standard error. -inf unless that arm
+        clearly keeps the pace, for the context may do what no single arm can."""
+        seen, column = self.ledger.measures, account.column
+        means = np.where(seen.count[:, column] > 0, account.sign * seen.mean[:, column], math.inf)
+        if self.problem.null_index is not None:
+            means[self.problem.null_index] = 0
+        arm = means.argmin()
+        error = math.sqrt(seen.scatter[arm, column]) / max(seen.count[arm, column], 1)
+        is_safe = means[arm] + LARGEST_SURPRISE * error < account.pace
+        return float(means[arm]) + error if is_safe else -math.inf
 
     def expected_use(self, account: Account, predicted: Tensor) -> Tensor:
         """Signed use [n, K]: the model's, but within what each arm has been seen to use."""

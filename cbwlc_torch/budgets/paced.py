@@ -61,9 +61,13 @@ class Paced(Budget):
         """What is left beyond the needs of the most frugal finish."""
         account, rounds = self.accounts[index], self.rounds_left
         room = self.room_in_a_round(account)
-        least = account.pace - room
+        least = min(account.sign * end for end in self.ledger.usual_range(account.column))
         if account.prices:
             least = min(account.sign * price for price in account.prices)
+        elif least >= account.pace:  # nothing seen leaves room, so the hope is in what is unseen
+            least = account.pace - room
+        else:
+            least = max(least, self.safe_use(account))
         # Early predictions could make a limit look lost, and then stop the learning that saves it.
         if self.frugal and rounds <= END_GAME * self.horizon:
             least = max(least, self.frugal[index])

@@ -263,3 +263,26 @@ def test_one_unlucky_round_does_not_lose_to_an_arm_that_never_varies():
         plays += choice.arm == "better"
         bandit.learn(choice.id, 0.1 if choice.arm == "steady" else 0.6 * (plays > 1))
     assert plays > 250
+
+
+@pytest.mark.parametrize("dear", [150, 400, 10**6])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_arm_that_can_take_the_whole_budget_is_tried_only_once(dear, seed):
+    price, rng = {"cheap": 0.3, "dear": dear}, np.random.default_rng(seed)
+    bandit, arms = Bandit(list(price), 300, {"usd": {"at_most": 300}}, seed, model="means"), []
+    for _ in range(300):
+        arms.append(arm := (choice := bandit.choose()).arm)
+        bandit.learn(choice.id, float(arm == "dear"), {"usd": price[arm] * rng.uniform(0.9, 1.1)})
+    # Until the cheap arm has been seen, nothing says that another would do better.
+    assert arms[arms.index("cheap") :].count("dear") <= 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_guard_leaves_what_the_frugal_arm_needs_on_average_not_at_its_luckiest(seed):
+    rng, total = np.random.default_rng(seed), 0
+    bandit = Bandit(["cheap", "dear"], 300, {"usd": {"at_most": 300}}, seed, model="means")
+    for round_ in range(300):
+        choice = bandit.choose(allowed=["cheap"] if round_ < 20 else None)
+        total += (used := 30 if choice.arm == "dear" else round_ % 2 * rng.uniform(1, 1.1))
+        bandit.learn(choice.id, float(choice.arm == "dear"), {"usd": used})
+    assert 250 < total <= 303
