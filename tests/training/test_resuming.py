@@ -70,17 +70,17 @@ class Crash(BaseException):
 
 @pytest.fixture
 def crash(cbwlc, monkeypatch):
-    """Train, save once on the way, and die some blocks after that."""
+    """Train, save once on the way, and die some steps after that."""
     from cbwlc_torch.training.checkpointing import Survival
 
     def call(*arguments, folder="crashed"):
-        blocks = iter(range(1, 10**6))
+        steps = iter(range(1, 10**6))
 
         def save_once_then_die(survival, *_):
-            block = next(blocks)
-            if block == 40:
+            step = next(steps)
+            if step == 30:
                 survival.save()
-            if block == 55:
+            if step == 45:
                 raise Crash
 
         with monkeypatch.context() as patch:
