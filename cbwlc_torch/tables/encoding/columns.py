@@ -132,9 +132,13 @@ class Number(Column):
             return [(1, 1.0)] if self.flags_missing else []
         if not isinstance(value, int | float) or abs(value) > 1e30:
             return super().encode_one(value)
+        return [(0, self.standardised(value))]
+
+    def standardised(self, value: float) -> float:
         if self.knee:
             value = math.asinh((value - self.origin) / self.knee)
-        return [(0, max(-CLIP, min(CLIP, (value - self.mean) / self.deviation)))]
+        standard = (value - self.mean) / self.deviation
+        return standard if -CLIP <= standard <= CLIP else math.copysign(CLIP, standard)
 
 
 @dataclass

@@ -31,7 +31,9 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
     """Each value with its type, checked, so that a bad one changes nothing. Missing ones go."""
     entries: list[Entry] = []
     for key, value in context.items():
-        if isinstance(value, str):
+        if type(value) in (int, float) and abs(value) <= 1e30:  # the commonest, so tried first
+            entries.append((str(key), "number", float(value)))
+        elif isinstance(value, str):
             is_text = value.count(" ") >= WORDS_IN_TEXT
             entries.append((str(key), "text" if is_text else "category", value))
         elif isinstance(value, int | float | numbers.Number | np.bool_):
@@ -135,7 +137,7 @@ class GrowingEncoder:
             self._adapt(key, kind, value)
         start, column = self.columns[key]
         if kind == "number":
-            row[start] = column.encode_one(value)[0][1]
+            row[start] = column.standardised(value)  # type: ignore[attr-defined]
         else:
             row[start : start + column.width] = column.encode(np.array([value]))[0]  # type: ignore[index]
 
