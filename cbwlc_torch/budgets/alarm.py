@@ -48,13 +48,12 @@ class Alarm(Part):
 
     def compare_with_declared(self, budget: Budget, arm: int, use: list[float], known: Any) -> None:
         """A reported outcome vector, against the price lists, ranges and `known` use [K, M]."""
-        problem = self.problem
+        problem, is_guarded = self.problem, budget.guard is not None
         for column, resource in enumerate(problem.resources, 1):
             amount, name = use[column], resource.name
             told = known[arm][column] if known and arm < len(known) else math.nan
             if math.isnan(amount) or amount == told:
                 continue
-            is_guarded = getattr(budget, "guard", None) is not None
             if is_guarded and amount > told:
                 self.say(
                     f"known {name}",
@@ -126,11 +125,13 @@ class Alarm(Part):
 
     def _check_feedback(self, budget: Budget) -> None:
         ledger = budget.ledger
-        if all(account.prices for account in budget.accounts):
+        waiting = sum(ledger.unreported.values())
+        bearable = max(BLIND_SHARE_OF_HORIZON * budget.horizon, 1 / BLIND_SHARE_OF_HORIZON)
+        if waiting <= bearable or all(account.prices for account in budget.accounts):
             return
         untold = sum(ledger.unreported[arm] for arm in budget.blind_arms())
-        blind = max(untold, min(ledger.rounds - ledger.heard_at, sum(ledger.unreported.values())))
-        if blind > max(BLIND_SHARE_OF_HORIZON * budget.horizon, 1 / BLIND_SHARE_OF_HORIZON):
+        blind = max(untold, min(ledger.rounds - ledger.heard_at, waiting))
+        if blind > bearable:
             self.say(
                 "blind",
                 f"The budget is being spent blind: {blind:,} choices rest on no report of what "

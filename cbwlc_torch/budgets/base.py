@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeVar
 
 import numpy as np
 import torch
@@ -17,8 +17,12 @@ from cbwlc_torch.core.moments import LARGEST_SURPRISE, Found
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
 
+if TYPE_CHECKING:
+    from cbwlc_torch.budgets.guard import HardGuard
+
 OVERTIME_WINDOW = 0.01  # of the horizon: how far ahead pacing looks once the horizon has passed
 ROUNDING = 1e-9
+AnyBudget = TypeVar("AnyBudget", bound="Budget")
 
 
 class BudgetExhausted(CbwlcError):
@@ -42,11 +46,11 @@ class Account:
         return self.pace * rounds if self.grows else self.sign * self.limit.bound
 
 
-def _once_for_the_measures(
-    work_out: Callable[["Budget", Account], Found],
-) -> Callable[["Budget", Account], Found]:
+def once_for_the_measures(
+    work_out: Callable[[AnyBudget, Account], Found],
+) -> Callable[[AnyBudget, Account], Found]:
     @wraps(work_out)
-    def remembered(budget: "Budget", account: Account) -> Found:
+    def remembered(budget: AnyBudget, account: Account) -> Found:
         key = work_out.__name__, account.column, account.sign, account.pace, account.prices
         return budget.ledger.measures.remembered(key, work_out, budget, account)
 
@@ -58,6 +62,7 @@ class Budget(Part, ABC):
 
     saved: ClassVar[tuple[str, ...]] = ("horizon", "sure_horizon")
     may_stop: ClassVar[bool] = False  # whether it ends a run early rather than break a limit
+    guard: "HardGuard | None" = None  # where caps are kept with certainty
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -111,7 +116,7 @@ class Budget(Part, ABC):
             return self.problem.unit(account.limit, self.ledger.largest(account.column))
         return self.room_in_a_round(account)
 
-    @_once_for_the_measures
+    @once_for_the_measures
     def use_by_arm(self, account: Account) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most signed use to expect of each arm, by its own reports alone.
 
@@ -129,7 +134,7 @@ class Budget(Part, ABC):
             presumed[self.problem.null_index] = 0
         return np.where(least <= most, least, presumed), np.where(least <= most, most, presumed)
 
-    @_once_for_the_measures
+    @once_for_the_measures
     def use_correction(self, account: Account) -> np.ndarray:
         """What to add to each arm's predicted signed use when arms are compared.
 
@@ -148,7 +153,7 @@ class Budget(Part, ABC):
         is_confirmed = (second_worst > listed) & (count > 1)
         return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
 
-    @_once_for_the_measures
+    @once_for_the_measures
     def safe_use(self, account: Account) -> float:
         """The most frugal arm's mean signed use plus its standard error. -inf unless that arm
         clearly keeps the pace, for the context may do what no single arm can."""
@@ -179,17 +184,22 @@ class Budget(Part, ABC):
 
     def blind_arms(self) -> list[int]:
         """The arms that have waiting choices, and no report of some limited use."""
-        columns = [
-            account.column
-            for account in self.accounts
-            if self.problem.outcomes[account.column].is_learned
-        ]
-        ledger, null = self.ledger, self.problem.null_index
+        unheard = self.ledger.measures.remembered("unheard", self._unheard_arms)
+        if not unheard:
+            return []
         return [
-            arm
-            for arm, choices in ledger.unreported.items()
-            if choices and arm != null and not all(ledger.has_reported(arm, c) for c in columns)
+            arm for arm, waiting in self.ledger.unreported.items() if waiting and arm in unheard
         ]
+
+    def _unheard_arms(self) -> set[int]:
+        problem = self.problem
+        columns = [a.column for a in self.accounts if problem.outcomes[a.column].is_learned]
+        return {
+            arm
+            for arm in range(len(problem.arms))
+            if arm != problem.null_index
+            and not all(self.ledger.has_reported(arm, column) for column in columns)
+        }
 
     @abstractmethod
     def target(self, account: Account) -> float:
@@ -214,9 +224,9 @@ class Budget(Part, ABC):
         """What a choice counts as until its outcome comes."""
         use = list(predicted)
         for account in self.accounts:
-            least, most = (end.item(arm) for end in self.use_by_arm(account))
+            least, most = self.use_by_arm(account)
             signed = account.sign * predicted[account.column]
-            use[account.column] = account.sign * min(max(signed, least), most)
+            use[account.column] = account.sign * min(max(signed, least.item(arm)), most.item(arm))
         return use
 
     def price_discount(self, prices: list[float]) -> float:

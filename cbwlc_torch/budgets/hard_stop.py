@@ -23,7 +23,7 @@ class HardStop(Paced):
                     "so stopping would break it. Use budget=strict or budget=paced."
                 )
         self.guarded = False
-        self.guard = HardGuard(self, self.accounts, "budget=hard_stop")
+        self.guard: HardGuard = HardGuard(self, self.accounts, "budget=hard_stop")
 
     def is_hard(self, limit: Limit) -> bool:
         return True

@@ -142,6 +142,9 @@ class Ledger(Part):
         self.rounds += rounds
         self.held = [held + rounds * amount for held, amount in zip(self.held, use, strict=True)]
 
+    def change_hold(self, before: Sequence[float], after: Sequence[float]) -> None:
+        self.held = [held - b + a for held, b, a in zip(self.held, before, after, strict=True)]
+
     def await_report(self, arm: int, choices: int = 1) -> None:
         """Note a choice whose use is still to be reported; -1 notes that it has been."""
         self.unreported[arm] = self.unreported.get(arm, 0) + choices

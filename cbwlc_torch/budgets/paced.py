@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
+from cbwlc_torch.budgets.base import ROUNDING, Account, Budget, once_for_the_measures
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 
@@ -57,30 +57,28 @@ class Paced(Budget):
         before = self.frugal or latest
         self.frugal = [b + END_GAME * (n - b) for b, n in zip(before, latest, strict=True)]
 
-    def _headroom(self, index: int) -> float:
-        """What is left beyond the needs of the most frugal finish."""
-        account, rounds = self.accounts[index], self.rounds_left
-        room = self.room_in_a_round(account)
-        least = min(account.sign * end for end in self.ledger.usual_range(account.column))
+    @once_for_the_measures
+    def _least_and_width(self, account: Account) -> tuple[float, float]:
+        """The signed use of a frugal round, and how far apart two rounds' use can be."""
+        low, high = self.ledger.usual_range(account.column)
+        width = max(high, account.sign * account.pace) - min(low, account.sign * account.pace)
         if account.prices:
-            least = min(account.sign * price for price in account.prices)
-        elif least >= account.pace:  # nothing seen leaves room, so the hope is in what is unseen
-            least = account.pace - room
-        else:
-            least = max(least, self.safe_use(account))
-        # Early predictions could make a limit look lost, and then stop the learning that saves it.
-        if self.frugal and rounds <= END_GAME * self.horizon:
-            least = max(least, self.frugal[index])
-        return max(0.0, self.left(account) - least * rounds) + ROUNDING * room
+            return min(account.sign * price for price in account.prices), width
+        return max(min(account.sign * low, account.sign * high), self.safe_use(account)), width
 
     def _tight(self, rounds: float) -> list[tuple[Account, float]]:
-        """The limits whose headroom `rounds` rounds could use up, with that headroom."""
-        tight = []
+        """The limits whose headroom `rounds` rounds could use up, with that headroom: what is
+        left beyond the needs of the most frugal finish."""
+        tight, rest = [], self.rounds_left
         for index, account in enumerate(self.accounts if self.guarded else ()):
-            low, high = self.ledger.usual_range(account.column)
-            width = max(high, account.sign * account.pace) - min(low, account.sign * account.pace)
-            if (headroom := self._headroom(index)) < rounds * width:
-                tight.append((account, headroom))
+            least, width = self._least_and_width(account)
+            if least >= account.pace and not account.prices:  # the hope is in what is unseen
+                least = account.pace - self.room_in_a_round(account)
+            # Early predictions could make a limit look lost, and stop the learning that saves it.
+            if self.frugal and rest <= END_GAME * self.horizon:
+                least = max(least, self.frugal[index])
+            if (headroom := max(0.0, self.left(account) - least * rest)) < rounds * width:
+                tight.append((account, headroom + ROUNDING * self.room_in_a_round(account)))
         return tight
 
     def room(self, wanted: int) -> int:
@@ -96,7 +94,7 @@ class Paced(Budget):
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
         tight = self._tight(1)
         # Where limits pull apart, those with price lists come first: they can be kept exactly.
-        for is_known in (True, False):
+        for is_known in (True, False) if tight else ():
             if some := [pair for pair in tight if bool(pair[0].prices) == is_known]:
                 overshoot = sum(
                     self._overshoot(account, headroom, predicted, available)

@@ -31,7 +31,6 @@ class Strict(Paced):
         if epsilon is None and setup.theory:
             epsilon = setup.theory.epsilon()
         self.fixed_epsilon = None if epsilon is None else positive("budget.epsilon", epsilon, 0.5)
-        self.guard = None
         if setup.problem.null_arm is not None:
             caps = [account for account in self.accounts if self._can_be_guarded(account)]
             self.guard = HardGuard(self, caps, "budget=strict with a null arm")

@@ -258,32 +258,32 @@ class Player:
         """Put what is reported in the place of what was held."""
         assert entry.held is not None and entry.spent is not None
         budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
-        self._hold(entry, -1)
         entry.held = _unspent(held, entry.spent)
-        self._hold(entry, 1)
+        ledger.change_hold(held, entry.held)
         for books, group in zip(self.game.groups, entry.groups or (), strict=False):
-            books.enter(group, np.nan_to_num(reported[books.column]), 0)
+            released = held[books.column] - entry.held[books.column]
+            books.enter(group, np.nan_to_num(reported[books.column]) - released, 0)
         earlier = ledger.measures
         ledger.enter_one(entry.arm, reported)
         if self._lacks_use(before) and not self._lacks_use(entry.spent):
             ledger.await_report(entry.arm, -1)
         # Feedback may never come to correct an early hold, so do it as the arm's reports double.
-        counts = earlier.count[entry.arm], ledger.measures.count[entry.arm]
-        for account in budget.accounts:
+        for account in budget.accounts if self.waiting.entries else ():
             column = account.column
             if math.isnan(reported[column]):
                 continue
-            is_certain = account.prices or getattr(budget, "guard", None)
+            is_certain = account.prices or budget.guard
             is_surprise = is_certain and account.sign * (reported[column] - held[column]) > 0
-            has_doubled = len({int(count[column]).bit_length() for count in counts}) > 1
+            counts = (seen.count[entry.arm, column] for seen in (earlier, ledger.measures))
+            has_doubled = len({int(count).bit_length() for count in counts}) > 1
             if is_surprise or (has_doubled and not account.prices):
                 self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
                 break
         self.game.check_limits()
 
     def _lacks_use(self, outcomes: list[float]) -> bool:
-        learned = [a.column for a in self.game.budget.accounts if not a.prices]
-        return any(math.isnan(outcomes[column]) for column in learned or [0])
+        learned = [outcomes[a.column] for a in self.game.budget.accounts if not a.prices]
+        return any(map(math.isnan, learned or outcomes[:1]))
 
     def start_period(self, game: Game) -> None:
         """Choices still waiting will teach the oracles, but stay on the old period's books."""
