@@ -6,7 +6,7 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
 SHARE_OF_HORIZON = 1 / 500  # a block spends too little to matter to a limit
-SHARE_OF_SETTLED = 1 / 100  # of the rounds so far: by the time that is more, prices move slowly
+SHARE_OF_SETTLED = 1 / 50  # of the rounds so far: by the time that is more, prices move slowly
 SHARE_OF_REST = 1 / 16  # blocks shrink again at the end, where the bounds are met
 SHARE_OF_MEMORY = 1 / 16
 MOST_ROUNDS = 4096  # beyond this a block is no faster, only larger

@@ -17,8 +17,8 @@ def game_of(horizon, whole_run=True, **recipe):
     [
         (100_000, 0, 1),
         (100_000, 2_000, 100),  # a twentieth of the past
-        (100_000, 10_000, 200),  # a 500th of the horizon
-        (100_000, 50_000, 500),  # a hundredth of the past, once that is more
+        (100_000, 8_000, 200),  # a 500th of the horizon
+        (100_000, 50_000, 1_000),  # a fiftieth of the past, once that is more
         (100_000, 99_840, 10),  # a sixteenth of the rest
         (1_100_000, 0, 1),
         (1_100_000, 64, 64),  # with a head start of 10,000, blocks at first double
