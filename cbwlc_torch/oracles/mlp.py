@@ -33,7 +33,8 @@ ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still le
 # A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
 SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 512, 64
 AVERAGED_SHARE = 1 / 40  # of the steps so far: enough to still their noise, too few to lag
-ROWS_IN_VIEW = 50_000  # about what the averaged steps draw; more rows do not lessen their noise
+AVERAGED_PASSES = 1 / 2  # over the replay, at least; or a long run would waste most of its rows
+ROWS_IN_VIEW = 50_000  # beyond this the steps' noise, not the data's, is what the prior must hold
 DRIFTING_EFFORT = 1 / 8  # once the memory is full, steps would otherwise never thin out
 
 
@@ -209,9 +210,12 @@ class MLP(Oracle):
         errors = np.where(is_watched, (unclipped - expected) / deviation, np.nan)
         return self.changes.watch(arm.cpu().numpy(), errors, self.replay.added - self.unseen)
 
+    @property
+    def _batch_size(self) -> int:
+        return min(max(len(self.replay) // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
+
     def _draw(self, steps: int) -> Iterator[Batches]:
-        link, replay = self.link, self.replay
-        size = min(max(len(replay) // REPLAY_ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
+        link, replay, size = self.link, self.replay, self._batch_size
         for first in range(0, steps, STEPS_AT_ONCE):
             count = min(STEPS_AT_ONCE, steps - first)
             ages = torch.randint(len(replay), (count * size,), generator=self.generator)
@@ -232,7 +236,8 @@ class MLP(Oracle):
             else:
                 gradients.descend(self._straight, self.network, descent, batches, rate)
         self.steps += steps
-        share = 1 - (1 - 1 / max(1.0, AVERAGED_SHARE * self.steps)) ** steps
+        window = max(1.0, AVERAGED_SHARE * self.steps, AVERAGED_PASSES * rows / self._batch_size)
+        share = 1 - (1 - 1 / window) ** steps
         self.descent.average(share)
         if self.own_training:
             self.own_training.average(share)
