@@ -80,19 +80,19 @@ class Ledger(Part):
     def _enter_measured(self, arms: np.ndarray, values: np.ndarray) -> None:
         self._measure()
         usual = self.moments.add(arms, values)
-        known = ~np.isnan(values)
+        wild, values = (np.ascontiguousarray(a.T) for a in (values - usual, values))  # for speed
         by_outcome = zip(
-            known.sum(0).tolist(),
-            values.sum(0, where=known).tolist(),
-            (values - usual).sum(0, where=known).tolist(),
-            values.min(0, where=known, initial=math.inf).tolist(),
-            values.max(0, where=known, initial=-math.inf).tolist(),
+            (values == values).sum(1).tolist(),
+            np.nansum(values, 1).tolist(),
+            np.nansum(wild, 1).tolist(),
+            np.fmin.reduce(values, 1, initial=math.inf).tolist(),
+            np.fmax.reduce(values, 1, initial=-math.inf).tolist(),
             strict=True,
         )
-        for column, (count, total, wild, low, high) in enumerate(by_outcome):
+        for column, (count, total, excess, low, high) in enumerate(by_outcome):
             self.reports[column] += count
             self.totals[column] += total
-            self.wild[column] += wild
+            self.wild[column] += excess
             self.lows[column] = min(self.lows[column], low)
             self.highs[column] = max(self.highs[column], high)
 
