@@ -23,6 +23,7 @@
 #define HELPER static inline __attribute__((always_inline))
 
 enum { TILE = 32, SCAN = 256, LANE = 8, LANES = 8 };
+enum { MANY_ROWS = 512 }; /* enough to repay folding the heads */
 
 typedef int64_t Index;
 typedef float Lane __attribute__((vector_size(4 * LANE), aligned(4), may_alias));
@@ -143,6 +144,35 @@ HELPER void add_outputs(const Model *m, Index at, const float *x, Index inputs, 
     }
 }
 
+/* A head without a basis as one matrix [inputs, padded], times `trust`. The columns are the
+ * cells [K, M], and the biases are added to `bias`. */
+HELPER void fold(const Model *m, Index at, Index inputs, const float *trust, Index padded,
+                 float *matrix, float *bias) {
+    const Shape *s = m->shape;
+    const float *head = m->weights + at;
+    for (Index cell = 0; cell < s->arms * s->outcomes; cell++) {
+        Index arm = cell / s->outcomes, o = cell % s->outcomes;
+        const float *common = head + o * inputs, *own = head + own_at(s, inputs, arm, o);
+        for (Index i = 0; i < inputs; i++)
+            matrix[i * padded + cell] = trust[2 * o] * (common[i] + own[i]);
+        bias[cell] += trust[2 * o] * head[bias_at(s, inputs, arm, o)];
+    }
+}
+
+/* to [LANES, padded] += x [LANES, inputs] @ matrix */
+HELPER void add_rows_product(float *to, const float *x, Index inputs, const float *matrix,
+                             Index padded) {
+    for (Index column = 0; column < padded; column += LANE) {
+        Lane sums[LANES];
+        for (int t = 0; t < LANES; t++) sums[t] = *(Lane *)(to + t * padded + column);
+        for (Index i = 0; i < inputs; i++) {
+            const Lane row = *(const Lane *)(matrix + i * padded + column);
+            for (int t = 0; t < LANES; t++) sums[t] += x[t * inputs + i] * row;
+        }
+        for (int t = 0; t < LANES; t++) *(Lane *)(to + t * padded + column) = sums[t];
+    }
+}
+
 /* Adds to the head's `gradient`, and to the slopes at its inputs if there is a `below`. */
 HELPER void through_head(const Model *m, Index at, const float *x, Index inputs, Index arm,
                          Index outcome, float slope, float *gradient, float *below) {
@@ -156,6 +186,14 @@ HELPER void through_head(const Model *m, Index at, const float *x, Index inputs,
         gradient[at + bias_at(s, inputs, d, outcome)] += share;
         if (below) add_scaled(below, share, m->weights + own, inputs);
     }
+}
+
+/* One outcome's cells of `sums` [K, M], through the `link` that `predict` describes. */
+HELPER void to_outcomes(const Shape *s, const float *link, Index o, const float *sums, float *to) {
+    const Index cells = s->arms * s->outcomes;
+    const float *gain = link + cells, *low = gain + cells, *span = low + s->outcomes;
+    for (Index cell = o; cell < cells; cell += s->outcomes)
+        to[cell] = low[o] + span[o] * sigmoid(link[cell] + gain[cell] * sums[cell]);
 }
 
 /* Layers, on a tile of rows */
@@ -322,19 +360,38 @@ EXPORTED int predict(const Shape *s, const float *basis, const float *weights, c
     Model m = opened(s, basis, weights);
     if (!m.values) return 1;
     const Index cells = s->arms * s->outcomes;
-    const float *gain = link + cells, *low = gain + cells, *span = low + s->outcomes;
-    const float *trust = span + s->outcomes;
-    memset(outcomes, 0, sizeof(float) * count * cells);
-    for (Index first = 0, tile; (tile = least(TILE, count - first)); first += tile) {
+    const float *trust = link + 2 * (cells + s->outcomes);
+    Index first = 0;
+    if (count >= MANY_ROWS && !basis) { /* whole tiles go through folded heads */
+        const Index padded = (cells + LANE - 1) / LANE * LANE;
+        float *bias = calloc((1 + LANES + m.features + m.last) * padded, sizeof(float));
+        if (!bias) return free(m.values), 1;
+        float *sums = bias + padded, *straight = sums + LANES * padded;
+        float *curved = straight + m.features * padded;
+        fold(&m, 0, m.features, trust, padded, straight, bias);
+        fold(&m, m.head_at, m.last, trust + 1, padded, curved, bias);
+        for (; first < count / TILE * TILE; first += LANES) {
+            const Index t = first % TILE;
+            if (!t) forward(&m, contexts, gap, NULL, first, TILE);
+            for (int row = 0; row < LANES; row++)
+                memcpy(sums + row * padded, bias, sizeof(float) * padded);
+            add_rows_product(sums, m.values + t * m.features, m.features, straight, padded);
+            add_rows_product(sums, m.values + m.last_at + t * m.last, m.last, curved, padded);
+            for (int row = 0; row < LANES; row++, outcomes += cells)
+                for (Index o = 0; o < s->outcomes; o++)
+                    to_outcomes(s, link, o, sums + row * padded, outcomes);
+        }
+        free(bias);
+    }
+    memset(outcomes, 0, sizeof(float) * (count - first) * cells);
+    for (Index tile; (tile = least(TILE, count - first)); first += tile) {
         forward(&m, contexts, gap, NULL, first, tile);
         for (Index t = 0; t < tile; t++, outcomes += cells) {
             const float *x = m.values + t * m.features, *top = m.values + m.last_at + t * m.last;
             for (Index o = 0; o < s->outcomes; o++) {
                 add_outputs(&m, 0, x, m.features, o, trust[2 * o], outcomes);
                 add_outputs(&m, m.head_at, top, m.last, o, trust[2 * o + 1], outcomes);
-                for (Index cell = o; cell < cells; cell += s->outcomes)
-                    outcomes[cell] =
-                        low[o] + span[o] * sigmoid(link[cell] + gain[cell] * outcomes[cell]);
+                to_outcomes(s, link, o, outcomes, outcomes);
             }
         }
     }

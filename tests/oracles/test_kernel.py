@@ -64,8 +64,9 @@ def test_its_steps_are_those_of_autograd(features, hidden, described, has_linear
 
 @pytest.mark.parametrize(("features", "hidden"), SHAPES)
 @pytest.mark.parametrize("described", [None, DESCRIBED])
-def test_its_outputs_are_those_of_the_modules(features, hidden, described):
-    oracle, (context, arm, _) = trained(features, hidden, described), rounds(75, features)
+@pytest.mark.parametrize("count", [75, 555])  # from 512 rows on, the heads are folded
+def test_its_outputs_are_those_of_the_modules(features, hidden, described, count):
+    oracle, (context, arm, _) = trained(features, hidden, described), rounds(count, features)
     compiled, plain = oracle._read_out(), oracle._plain_readout()
     assert type(compiled) is not type(plain)
     assert plain(context).std(0).max() > 0.003
