@@ -31,7 +31,7 @@ COMMON_PRIOR, OWN_PRIOR = 8.0, 40.0
 LINEAR_PRIORS = {"common": COMMON_PRIOR, "own": OWN_PRIOR, "bias": COMMON_PRIOR}
 ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still learns
 # A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
-SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 512, 64
+SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 320, 64
 AVERAGED_SHARE = 1 / 40  # of the steps so far: enough to still their noise, too few to lag
 AVERAGED_PASSES = 1 / 2  # over the replay, at least; or a long run would waste most of its rows
 ROWS_IN_VIEW = 50_000  # beyond this the steps' noise, not the data's, is what the prior must hold
