@@ -91,7 +91,8 @@ def test_the_drifting_preset_follows_a_best_arm_that_flips():
     env = {"horizon": 30_000, "period": 10_000}
     drifting = share(envs.Switching(**env), model=SMALL, preset="drifting")
     assert drifting > 0.95
-    assert drifting > share(envs.Switching(**env), model="means") + 0.01
+    unforgetting = [share(envs.Switching(**env, seed=seed), model="means") for seed in range(3)]
+    assert drifting > np.mean(unforgetting) + 0.05
 
 
 def test_the_instance_of_han_and_others(train):
