@@ -132,6 +132,7 @@ def test_a_users_own_parts_pass_the_checks_and_play_together():
     ],
     ids=lambda own: next(iter(own)),
 )
+@pytest.mark.filterwarnings("ignore:The limit")  # the user's budget has no guard, and may just miss
 def test_each_of_a_users_parts_works_among_the_built_in_ones(own):
     summary = Run(own_parts.Doors(), Recipe(**{"model": "linear", **own})).play()
     assert summary["mean_reward"] > 0.5
