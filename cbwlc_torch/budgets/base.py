@@ -153,7 +153,6 @@ class Budget(Part, ABC):
         is_confirmed = (second_worst > listed) & (count > 1)
         return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
 
-    @once_for_the_measures
     def safe_use(self, account: Account) -> float:
         """The most frugal arm's mean signed use plus its standard error. -inf unless that arm
         clearly keeps the pace, for the context may do what no single arm can."""
