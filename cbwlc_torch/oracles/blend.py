@@ -17,6 +17,7 @@ MOST_TRUST = 2.0  # a part that its prior holds back may be doubled, but noise m
 EARLY_TRUST, EARLY_ROUNDS = 0.8, 300
 WANTED_TRUST = 0.85  # a network that is trusted less than this is fitting noise
 CAUTION_SPEED = 3.0  # the log of its prior's growth as the data grow e-fold, at no trust
+LEAST_VERDICT = 0.1  # a weight below this cannot be told from 0, and a ratio of two such is noise
 
 
 def next_caution(caution: float, trust: float, novelty: float, rounds: int) -> float:
@@ -41,6 +42,18 @@ class Blend(nn.Module):
         self.register_buffer("trust", torch.full((outcomes, 2), FIRST_TRUST))
         self.register_buffer("curvature", torch.zeros(outcomes, 2, 2))
         self.register_buffer("pull", torch.zeros(outcomes, 2))
+
+    def linear_lead(self) -> float:
+        """How many times too wide the network's prior is, by the linear part's: at least 1.
+
+        A part that deserves a third of the other's weight has nine times the variance that it
+        should. The weights here have no floor, since early on `trust` shows little but that.
+        """
+        curvature = self.curvature.cpu().numpy() + PRIOR_STRENGTH * np.eye(2)
+        pull = self.pull.cpu().numpy() + PRIOR_STRENGTH * FIRST_TRUST
+        deserved = np.linalg.solve(curvature, pull[..., None]).clip(LEAST_VERDICT, MOST_TRUST)
+        linear, network = deserved.sum(0).ravel().tolist()
+        return float(max(1.0, linear / network) ** 2)
 
     def learn(
         self,
