@@ -4,6 +4,7 @@ import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +12,7 @@ from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.core.theory import Theory
 
 REGISTERED = (nn.Module, Tensor)  # what nn.Module may have to take note of
+NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,13 @@ def overwrite(buffer: Tensor, values: Any) -> None:
         buffer.numpy()[...] = values
     else:
         buffer.copy_(torch.as_tensor(values, dtype=buffer.dtype))
+
+
+def tensor_like(like: Tensor, values: list[float]) -> Tensor:
+    """As `like.new_tensor`, in a fraction of the time."""
+    if like.is_cpu and like.dtype in NUMPY_TYPES:
+        return torch.from_numpy(np.array(values, NUMPY_TYPES[like.dtype]))
+    return like.new_tensor(values)
 
 
 class Part(nn.Module):

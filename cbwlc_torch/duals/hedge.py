@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.parts import Setup, overwrite
+from cbwlc_torch.core.parts import Setup, overwrite, tensor_like
 from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual, slack_width
 from cbwlc_torch.errors import positive
 
@@ -44,7 +44,7 @@ class Hedge(Dual):
         top = max(logs)
         odds = [math.exp(log - top) for log in logs]
         total = sum(odds)
-        return log_odds.new_tensor([odd / total for odd in odds])
+        return tensor_like(log_odds, [odd / total for odd in odds])
 
     def learn(self, slack: Tensor, rounds: int) -> None:
         if self.rate:

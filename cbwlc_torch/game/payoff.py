@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets import Budget
-from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.parts import Setup, tensor_like
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.oracles.means import ROUNDS_TO_JUDGE
 
@@ -98,9 +98,8 @@ class Payoff:
         key = origin, like.shape[1], like.device
         if key not in self._offsets:
             by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
-            self._offsets[key] = torch.from_numpy(
-                np.array([self.constant - origin + a for a in by_arm])
-            ).to(like)
+            offsets = [self.constant - origin + a for a in by_arm]
+            self._offsets[key] = tensor_like(like, offsets)
         return self._offsets[key]
 
     @cached_property

@@ -26,13 +26,19 @@ class Replay(nn.Module):
         return min(self.added, self.capacity)
 
     def add(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
-        rows = torch.cat([context, outcomes.float(), arm[:, None].float()], 1)[-self.capacity :]
-        start = (self.added + len(arm) - len(rows)) % self.capacity
-        first = min(len(rows), self.capacity - start)
-        self.rows[start : start + first] = rows[:first]
-        if first < len(rows):
-            self.rows[: len(rows) - first] = rows[first:]
-        self.added += len(arm)
+        start, count = self.added % self.capacity, arm.shape[0]
+        self.added += count
+        parts: tuple[Any, ...] = self.rows, context, outcomes, arm
+        places: Any = slice(start, start + count)
+        if start + count > self.capacity:
+            parts = self.rows, *(part[-self.capacity :].float() for part in parts[1:])
+            places = self._places(torch.arange(len(parts[1])).flip(0))
+        elif self.rows.is_cpu and context.dtype == torch.float32:  # NumPy's calls cost far less
+            parts = tuple(part.detach().numpy() for part in parts)
+        rows, context, outcomes, arm = parts
+        rows[places, : self.features] = context
+        rows[places, self.features : -1] = outcomes
+        rows[places, -1] = arm
 
     def _places(self, age: Tensor) -> Tensor:
         return ((self.added - 1 - age) % self.capacity).to(self.rows.device)
