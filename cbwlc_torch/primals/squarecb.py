@@ -71,7 +71,7 @@ class SquareCB(Primal):
         setup: Setup,
         *,
         gamma: float | None = None,
-        greed: float = 64.0,
+        greed: float = 96.0,
         optimism: float = 1.2,
         curiosity: float = 3.0,
         normalisation: str | None = None,

@@ -1,6 +1,6 @@
 _target_: cbwlc_torch.primals.SquareCB
 gamma: null
-greed: 64.0
+greed: 96.0
 optimism: 1.2
 curiosity: 3.0
 normalisation: null

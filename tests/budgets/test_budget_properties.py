@@ -64,8 +64,8 @@ def play(parts, reward, cost, limit, seed=0):
 
 
 @functools.cache
-def plainly(parts):
-    return play(parts, *world()[2:], {"mean_at_most": BOUND})[0]
+def plainly(parts, seed=0):
+    return play(parts, *world()[2:], {"mean_at_most": BOUND}, seed)[0]
 
 
 def spent(cost, arms):
@@ -89,12 +89,14 @@ def test_no_scale_shift_or_restatement_matters(parts):
 @every_learned_range
 @pytest.mark.parametrize("size", [1e3, -1e12])
 def test_one_wild_reward_changes_little(parts, size):
-    _, _, reward, cost = world()
-    reward = reward.copy()
+    _, _, usual, cost = world()
+    reward, losses = usual.copy(), []
     reward[150] = size
-    earned, arms = play(parts, reward, cost, {"mean_at_most": BOUND})
-    assert earned > plainly(parts) - SEED_NOISE
-    assert spent(cost, arms) <= 1.005 * BOUND
+    for seed in range(3):
+        earned, arms = play(parts, reward, cost, {"mean_at_most": BOUND}, seed)
+        assert spent(cost, arms) <= 1.005 * BOUND
+        losses.append(plainly(parts, seed) - earned)
+    assert np.mean(losses) < SEED_NOISE / 3**0.5
 
 
 @every_learned_range

@@ -48,6 +48,8 @@ def test_replay_is_unbiased_when_propensities_differ_by_row(propensity):
     assert torch.cat(rewards).mean().item() == pytest.approx(0.5, abs=0.03)
 
 
+# The number of kept rows is random, so the bound may end up under one round's use short.
+@pytest.mark.filterwarnings("ignore:The limit 'letters at_most 1200' is broken")
 def test_totals_are_scaled_to_the_kept_rows_and_paced_over_them():
     frame = campaign(6000)
     env = logged(
