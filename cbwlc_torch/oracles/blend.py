@@ -47,7 +47,7 @@ class Blend(nn.Module):
         """How many times too wide the network's prior is, by the linear part's: at least 1.
 
         A part that deserves a third of the other's weight has nine times the variance that it
-        should. The weights here have no floor, since early on `trust` shows little but that.
+        should. The weights are solved afresh, since early on `trust` sits at its floor.
         """
         curvature = self.curvature.cpu().numpy() + PRIOR_STRENGTH * np.eye(2)
         pull = self.pull.cpu().numpy() + PRIOR_STRENGTH * FIRST_TRUST

@@ -168,13 +168,12 @@ class MLP(Oracle):
             self._start_afresh(arm, column, since)
         self._link = None
         steps, self.credit = int(self.credit), self.credit % 1
-        lead = self.blend.linear_lead()
         if steps and self.is_built_in:
-            self._train(steps, lead)
+            self._train(steps)
         elif steps:
             with torch.random.fork_rng(devices=[]):  # dropout draws from the global generator
                 torch.manual_seed(int(torch.randint(2**62, (), generator=self.generator)))
-                self._train(steps, lead)
+                self._train(steps)
             for kept, now in zip(
                 self.steady_network.buffers(), self.network.buffers(), strict=True
             ):
@@ -222,10 +221,12 @@ class MLP(Oracle):
             ages = torch.randint(len(replay), (count * size,), generator=self.generator)
             yield Batches.of(link, *replay.in_place(ages), count)
 
-    def _train(self, steps: int, linear_lead: float) -> None:
+    def _train(self, steps: int) -> None:
         rows = len(self.replay)
         decays = [prior / rows for prior in LINEAR_PRIORS.values()]
-        decay = self.weight_decay * self.caution * linear_lead / min(rows, ROWS_IN_VIEW)
+        decay = (
+            self.weight_decay * self.caution * self.blend.linear_lead() / min(rows, ROWS_IN_VIEW)
+        )
         self.descent.prepare([*decays, decay])
         descent, rate = self.descent, self.learning_rate
         for batches in self._draw(steps):
