@@ -12,7 +12,7 @@ from cbwlc_torch.live.desk import Desk
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.waiting import Waiting
-from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.runs import checkpoints, migrations
 
 MAX_WAITING = 20_000
 
@@ -51,4 +51,5 @@ def thawed(state: bytes, recipe: Recipe) -> Desk:
         raise CbwlcError("The store's snapshot is damaged.") from error
     if content["format_version"] > checkpoints.VERSION:
         raise CbwlcError("The store was written by a newer release. Upgrade cbwlc-torch.")
+    migrations.upgrade_content(content)
     return desk_from(checkpoints.Checkpoint(Path("the store"), content), recipe)

@@ -56,6 +56,11 @@ class Link:
     def gain(self) -> Tensor:
         return self.by_arm[:, 1]
 
+    @property
+    def deviation(self) -> Tensor:
+        """0 for an outcome that has never varied for the arm."""
+        return self.by_arm[:, 3] * self.by_arm[:, 2].sign()
+
     def for_rounds(self, arm: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
         """The offset, gain, precision, deviation and target of each round, [n, M] each.
 

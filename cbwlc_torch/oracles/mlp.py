@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,8 +22,10 @@ from cbwlc_torch.oracles.descent import Descent
 from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.link import EDGE, Link
 from cbwlc_torch.oracles.means import Means
+from cbwlc_torch.oracles.mixture import Mixture
+from cbwlc_torch.oracles.neighbours import Neighbours
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
-from cbwlc_torch.oracles.readout import CompiledReadout, Readout
+from cbwlc_torch.oracles.readout import CompiledReadout, MixedReadout, Readout
 from cbwlc_torch.oracles.replay import Replay
 from cbwlc_torch.oracles.torch_training import Habits, TorchTraining
 
@@ -36,6 +39,7 @@ AVERAGED_SHARE = 1 / 40  # of the steps so far: enough to still their noise, too
 AVERAGED_PASSES = 1 / 2  # over the replay, at least; or a long run would waste most of its rows
 ROWS_IN_VIEW = 50_000  # beyond this the steps' noise, not the data's, is what the prior must hold
 DRIFTING_EFFORT = 1 / 8  # once the memory is full, steps would otherwise never thin out
+ROUNDS_A_NEIGHBOUR = 4  # with more, the network knows too much that the neighbours have dropped
 
 
 class MLP(Oracle):
@@ -45,6 +49,7 @@ class MLP(Oracle):
     output for a row is read as [K, M]. After t rounds, a round earns effort / (effort + t)
     gradient steps. `weight_decay` is the least precision of the prior on the network's weights:
     it rises while the network does worse on new rounds than it promises, or than the linear part.
+    Early on, the latest `neighbours` rounds also have a say, for as long as they earn it.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("credit", "unseen", "steps", "caution")
@@ -60,6 +65,7 @@ class MLP(Oracle):
         weight_decay: float = 0.15,
         effort: float = 1000,
         replay: int = 524_288,
+        neighbours: int = 1000,
         optimizer: Callable[..., torch.optim.Optimizer] | None = None,
         scheduler: Callable[..., Any] | None = None,
         loss: Any = None,
@@ -85,6 +91,11 @@ class MLP(Oracle):
         inputs, special = max(self.features, 1), self.problem.inputs
         self.habits = Habits(self.learning_rate, optimizer, scheduler, loss, rates or {})
         self.is_users, self.is_built_in = bool(network), not (network or special or self.habits)
+        # Rounds that wait for the next catch-up may overwrite the older half of the replay.
+        self.neighbours = min(whole("model.neighbours", neighbours, 0), self.replay.capacity // 2)
+        if not (self.is_built_in and self.features and shared is None):
+            self.neighbours = 0
+        self.mixture = Mixture(outcomes, is_retired=not self.neighbours)
         widths = hidden if isinstance(hidden, Sequence) else [hidden]
 
         def build(width: int) -> nn.Module:
@@ -114,7 +125,7 @@ class MLP(Oracle):
             networks = self.network, self.steady_network
             self.own_training = TorchTraining(self.habits, *networks, self.is_users)
         self._link: Link | None = None
-        self._readout: Readout | CompiledReadout | None = None
+        self._readout: MixedReadout | None = None
         self._kernel = Kernel.of(self.linear, self.network, self.descent)
 
     @property
@@ -133,18 +144,28 @@ class MLP(Oracle):
         parts = self.steady_linear, self.steady_network, self.plain
         return Readout(self.link, self.blend.trust, *parts)
 
-    def _read_out(self) -> Readout | CompiledReadout:
-        self._readout = (
+    def _nearest(self) -> Neighbours | None:
+        """A function of the replay and the link at the last catch-up, so it need not be stored."""
+        count = min(self.neighbours, len(self.replay) - self.unseen)
+        if self.mixture.is_retired or count <= 0:
+            return None
+        ages = torch.arange(self.unseen, self.unseen + count)
+        return Neighbours.of(self.link, *self.replay.by_age(ages))
+
+    def _read_out(self) -> MixedReadout:
+        learned = (
             CompiledReadout(self._kernel, self.link, self.blend.trust, self.descent.averages)
             if self._kernel
             else self._plain_readout()
         )
+        self._readout = MixedReadout(learned, self._nearest(), self.mixture.shares())
         return self._readout
 
     def predict(self, context: Tensor) -> Tensor:
+        readout = self._readout or self._read_out()
         if context.requires_grad:
-            return self._plain_readout()(self._inputs(context))
-        return (self._readout or self._read_out())(self._inputs(context))
+            readout = replace(readout, learned=self._plain_readout())
+        return readout(self._inputs(context))
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         before = min(self.replay.added + self.setup.head_start, self.setup.memory or math.inf)
@@ -179,6 +200,8 @@ class MLP(Oracle):
             ):
                 kept.copy_(now)
         self.unseen = 0
+        if self.replay.added > ROUNDS_A_NEIGHBOUR * self.neighbours:
+            self.mixture.retire()
         self._read_out()
 
     def _start_afresh(self, arm: int, column: int, since: int) -> None:
@@ -195,13 +218,17 @@ class MLP(Oracle):
         Returns the uses that have changed, as `Changes.watch` does.
         """
         link, readout = self.link, self._readout or self._read_out()
-        parts = readout.played_parts(self._inputs(context), arm)
+        parts = readout.learned.played_parts(self._inputs(context), arm)
         facts = torch.stack([*link.for_rounds(arm, outcomes), (outcomes - link.low) / link.span])
         offset, gain, precision, deviation, target, unclipped = facts.cpu().numpy()
         novelty = self.unseen / max(self.replay.added, self.unseen)
         kept = (1 - novelty) ** 2 * self.retention(self.unseen)  # early verdicts go out of date
         logits = parts.cpu().numpy() * gain[..., None]
         expected = self.blend.learn(logits, offset, target, precision, kept, self.replay.added)
+        if readout.neighbours:
+            near = (played(readout.neighbours(context), arm) - link.low) / link.span
+            gap = np.where(precision > 0, near.cpu().numpy() - expected, 0)
+            self.mixture.learn(gap / deviation, (target - expected) / deviation, kept)
         trust = self.blend.trust[:, 1].mean().item()
         self.caution = next_caution(self.caution, trust, novelty, self.replay.added)
         if self.means.pooled or not any(self.means.is_use):

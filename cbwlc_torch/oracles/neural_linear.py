@@ -35,7 +35,9 @@ class NeuralLinear(Oracle):
         replay: int = 65_536,
     ) -> None:
         super().__init__(setup)
-        self.teacher = MLP(setup, hidden=hidden, learning_rate=learning_rate, replay=replay)
+        self.teacher = MLP(
+            setup, hidden=hidden, learning_rate=learning_rate, replay=replay, neighbours=0
+        )
         assert isinstance(self.teacher.steady_network, Perceptron)
         self.frozen = copy.deepcopy(self.teacher.steady_network)
         width = self._design(torch.zeros(1, self.features)).shape[1]

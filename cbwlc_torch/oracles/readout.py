@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from cbwlc_torch.oracles.batches import played_columns
 from cbwlc_torch.oracles.kernel import Kernel, joined
 from cbwlc_torch.oracles.link import Link
+from cbwlc_torch.oracles.neighbours import Neighbours
 from cbwlc_torch.oracles.networks import ArmHead
 
 MOST_COPIED = 10**6  # weights; a larger network is read as it stands, perhaps in mid-update
@@ -56,3 +58,18 @@ class CompiledReadout:
 
     def __call__(self, inputs: Tensor) -> Tensor:
         return self.kernel.predict(self.weights, self.link, inputs)
+
+
+@dataclass(frozen=True)
+class MixedReadout:
+    """One of those, with `shares` [M] of each prediction from the `neighbours` if there are any."""
+
+    learned: Readout | CompiledReadout
+    neighbours: Neighbours | None
+    shares: Tensor
+
+    def __call__(self, inputs: Tensor) -> Tensor:
+        predicted = self.learned(inputs)
+        if self.neighbours is None:
+            return predicted
+        return predicted.lerp(self.neighbours(inputs), self.shares)

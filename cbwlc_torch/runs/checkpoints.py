@@ -24,7 +24,7 @@ from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
-VERSION = 2
+VERSION = 3
 FILE_NAME = "last.ckpt"
 OWN_CLASSES = frozenset(
     f"{module}.{name}"
@@ -184,6 +184,5 @@ def read(path: str | Path, trust: bool = False) -> Checkpoint:
     if lacking := {"problem", "recipe", "seed", "game"} - content.keys():
         raise CbwlcError(f"{path} is damaged: it lacks {quoted(sorted(lacking))}.")
     check_trusted(content["recipe"], path, trust)
-    if version == 1:
-        migrations.upgrade_content(content)
+    migrations.upgrade_content(content)
     return Checkpoint(path, content)

@@ -1,7 +1,8 @@
-"""Checkpoints of format 1, brought up to date as they are opened. The files stay as they are.
+"""Older checkpoints, brought up to date as they are opened. The files stay as they are.
 
 Format 1 kept fewer facts about each arm. What it lacks is filled in from what all arms had in
-common, and gives way to the arm's own rounds as they come.
+common, and gives way to the arm's own rounds as they come. Before format 3 the default oracle had
+no neighbours, and it goes on without.
 """
 
 from collections import Counter
@@ -21,6 +22,7 @@ from cbwlc_torch.duals import Gradient, Hedge
 from cbwlc_torch.game.lagrange import Game
 from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
 from cbwlc_torch.oracles.direct import DirectLagrangian
+from cbwlc_torch.oracles.mixture import Mixture
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.primals import SquareCB
 from cbwlc_torch.tables.arms import JOINER
@@ -28,10 +30,30 @@ from cbwlc_torch.tables.numbers import MISSING
 
 EXTRA = "_extra_state"
 LEDGER = "budget.ledger."
+TRUST = "blend.trust"  # every format's default oracle has this entry
 
 
 def upgrade_content(content: dict[str, Any]) -> None:
-    """All that can be mended without a game. `game_state` does the rest."""
+    """All that can be mended without a game. For format 1, `game_state` does the rest."""
+    if content["format_version"] == 1:
+        _restate_settings(content)
+    if content["format_version"] < 3:
+        add_mixtures(content)
+
+
+def add_mixtures(stored: Any) -> None:
+    """Give a retired `Mixture` to each default oracle that lacks one, at any depth."""
+    if isinstance(stored, dict):
+        for key in [key for key in stored if str(key).endswith(TRUST)]:
+            mixture = Mixture(len(stored[key]), is_retired=True)
+            entries = mixture.state_dict(prefix=key.removesuffix(TRUST) + "mixture.")
+            stored.update(entries | stored)
+    if isinstance(stored, dict | list):
+        for part in stored.values() if isinstance(stored, dict) else stored:
+            add_mixtures(part)
+
+
+def _restate_settings(content: dict[str, Any]) -> None:
     recipe, live = content["recipe"], content.get("live")
     # Format 1 accepted `models` where it never built them, whatever they named.
     has_model = "primal.log_weights" not in content["game"] and content["problem"]["arms"]

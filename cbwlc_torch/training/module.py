@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from cbwlc_torch.envs import Rounds
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.runs import checkpoints, migrations
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.training.figures import Figures
 from cbwlc_torch.training.spool import Spool
@@ -104,4 +104,5 @@ class BanditModule(lightning.LightningModule):
         checkpoint[checkpoints.FORMAT] = own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrations.add_mixtures(checkpoint["state_dict"])
         self.run.load_state_dict(checkpoint[checkpoints.FORMAT]["run"]["state"])

@@ -26,10 +26,11 @@ def rounds(count, features):
     return context, torch.arange(count) % 3, torch.rand(count, 2, generator=generator)
 
 
-def trained(features=2, hidden=(5,), described=None):
+def trained(features=2, hidden=(5,), described=None, **options):
     uses = (Outcome("cost"),)
     problem = Problem(("a", "b", "c"), 100, features, resources=uses, arm_features=described)
-    oracle, (context, arm, outcomes) = MLP(Setup(problem), hidden=hidden), rounds(40, features)
+    oracle = MLP(Setup(problem), hidden=hidden, **options)
+    context, arm, outcomes = rounds(40, features)
     outcomes[::7, 1] = math.nan
     with torch.no_grad():
         for block in torch.arange(40).split(20):
@@ -67,7 +68,7 @@ def test_its_steps_are_those_of_autograd(features, hidden, described, has_linear
 @pytest.mark.parametrize("count", [75, 555])  # from 512 rows on, the heads are folded
 def test_its_outputs_are_those_of_the_modules(features, hidden, described, count):
     oracle, (context, arm, _) = trained(features, hidden, described), rounds(count, features)
-    compiled, plain = oracle._read_out(), oracle._plain_readout()
+    compiled, plain = oracle._read_out().learned, oracle._plain_readout()
     assert type(compiled) is not type(plain)
     assert plain(context).std(0).max() > 0.003
     torch.testing.assert_close(compiled(context), plain(context))
@@ -84,7 +85,7 @@ def test_without_it_the_oracle_learns_the_same(monkeypatch):
 
 
 def test_contexts_of_any_layout_are_read_as_they_stand():
-    oracle, context = trained(), rounds(9, 2)[0]
+    oracle, context = trained(neighbours=0), rounds(9, 2)[0]
     wanted = oracle.predict(context)
     for same in (context.double(), context.T.contiguous().T, context.repeat(1, 3)[:, 2:4]):
         assert torch.equal(oracle.predict(same), wanted)
@@ -99,7 +100,7 @@ def test_what_would_read_past_an_array_is_refused():
         oracle.predict(context[:, :1])
     for wrong in (arm + 1, arm - 1, arm[:5]):
         with pytest.raises(IndexError):
-            oracle._read_out().played_parts(context, wrong)
+            oracle._read_out().learned.played_parts(context, wrong)
 
 
 def test_a_gradient_to_the_context_can_still_be_taken():
