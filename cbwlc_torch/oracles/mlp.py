@@ -174,7 +174,9 @@ class MLP(Oracle):
         self.credit += earned + len(arm) / ROUNDS_A_STEP_AT_MOST
         self.unseen += len(arm)
         self.replay.add(context, arm, outcomes)
-        is_worth_it = self.credit >= (1 if self.unseen >= SHARE_OF_PAST * before else STEPS_AT_ONCE)
+        # A catch-up takes as long as many rounds, and early on a short wait loses little.
+        is_due = self.unseen >= max(SHARE_OF_PAST * before, math.sqrt(before))
+        is_worth_it = self.credit >= (1 if is_due else STEPS_AT_ONCE)
         if is_worth_it or self.replay.added == 1 or 2 * self.unseen > self.replay.capacity:
             self._catch_up()
 
