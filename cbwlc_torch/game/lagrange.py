@@ -152,7 +152,8 @@ class Game(Part):
         if newcomers:
             rewards = predicted[..., 0] * payoff.slopes[0] - payoff.usual
             newcomers.adjust(scores, rewards, self.primal)
-        if not math.isfinite(sum(scores.tolist()[0]) if len(scores) == 1 else scores.sum().item()):
+        total = sum(scores.tolist()[0]) if scores.shape[0] == 1 else scores.sum().item()
+        if not math.isfinite(total):
             raise CbwlcError(
                 f"The model predicted NaN or infinity at round {self.budget.ledger.rounds}. "
                 "Check the model, or lower model.learning_rate."

@@ -66,7 +66,7 @@ class Bank(Oracle):
     def predict(self, context: Tensor) -> Tensor:
         parts = [member.predict(context) for member in self.members]
         for member, part in zip(self.members, parts, strict=True):
-            if part.shape != (wanted := (len(context), self.arms, len(member.targets))):
+            if part.shape != (wanted := (context.shape[0], self.arms, len(member.targets))):
                 raise CbwlcError(
                     f"{type(member).__name__}.predict must give {list(wanted)} (rows, arms, "
                     f"outcomes), not {list(part.shape)}."

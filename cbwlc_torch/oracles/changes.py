@@ -31,8 +31,9 @@ class Changes(nn.Module):
         sums, starts = self.state
         starts[sums == 0] = first_round
         errors = errors.clip(-LARGEST_SURPRISE, LARGEST_SURPRISE)
-        for side, sign in zip(sums, (-1, 1), strict=True):
-            np.add.at(side, arm, np.nan_to_num(sign * errors - SMALLEST_CHANGE / 2))
+        is_counted = errors == errors
+        for side, signed in zip(sums, (-errors, errors), strict=True):
+            np.add.at(side, arm, np.where(is_counted, signed - SMALLEST_CHANGE / 2, 0))
         sums.clip(0, None, out=sums)
         found = [(k, m, int(starts[s, k, m])) for s, k, m in np.argwhere(sums > self.threshold)]
         sums[sums > self.threshold] = 0
