@@ -4,6 +4,7 @@ A few hundred rounds are too few to shape a network, but enough to say what happ
 from every round the prediction is the arm's mean, where a network would follow a trend.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass
 
@@ -16,6 +17,13 @@ COMMON_SHARE = 0.5  # of an arm's variance: as likely to be shared with the othe
 NOISE = 0.25  # of the variance; `Mixture` makes up for an outcome that has more
 ROUNDING = 1e-3  # added to squared distances, since the root would magnify their errors near 0
 MOST_COVARIANCES = 2**20  # held at once, so that predicting a whole file takes little memory
+
+
+def _full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
+    """Distances are differences of large numbers, which autocast's few digits would lose."""
+    kind = like.device.type
+    is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if is_cast else contextlib.nullcontext()
 
 
 def _covariance(points: Tensor, anchors: Tensor, squares: Tensor) -> Tensor:
@@ -43,6 +51,15 @@ class Neighbours:
     @classmethod
     def of(cls, link: Link, context: Tensor, arm: Tensor, outcomes: Tensor) -> "Neighbours | None":
         """None where the contexts do not differ, or no outcome does."""
+        # A device that rounds its products coarsely can leave a covariance without a root.
+        with _full_precision(context), contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+            return cls._fitted(link, context.float(), arm, outcomes.float())
+        return None
+
+    @classmethod
+    def _fitted(
+        cls, link: Link, context: Tensor, arm: Tensor, outcomes: Tensor
+    ) -> "Neighbours | None":
         offset, _, precision, deviation, target = link.for_rounds(arm, outcomes)
         is_telling = precision > 0
         kept = is_telling.any(1).nonzero()[:, 0]
@@ -56,7 +73,7 @@ class Neighbours:
         anchors = context.sub_(centre)
         squares = torch.linalg.vecdot(anchors, anchors)
         reach = math.sqrt(squares.mean().item())  # at this distance the covariance is down to 1 / e
-        if not 0 < reach < math.inf:
+        if not torch.finfo(anchors.dtype).tiny < reach**2 < math.inf:
             return None
         anchors /= reach
         squares.div_(reach**2).add_(ROUNDING)
@@ -77,8 +94,9 @@ class Neighbours:
         if len(context) * len(self.anchors) > MOST_COVARIANCES and len(context) > 1:
             return torch.cat([self(half) for half in context.chunk(2)])
         points = self.shift.add(context.to(self.shift), alpha=self.scale)
-        covariance = _covariance(points, self.anchors, self.squares)
-        outcomes = torch.addmm(self.means, covariance, self.weights)
+        with _full_precision(points):
+            covariance = _covariance(points, self.anchors, self.squares)
+            outcomes = torch.addmm(self.means, covariance, self.weights)
         return outcomes.view(len(context), len(self.means) // len(self.low), len(self.low)).clamp(
             self.low, self.high
         )

@@ -72,4 +72,4 @@ class MixedReadout:
         predicted = self.learned(inputs)
         if self.neighbours is None:
             return predicted
-        return predicted.lerp(self.neighbours(inputs), self.shares)
+        return predicted.lerp(self.neighbours(inputs).to(predicted), self.shares.to(predicted))

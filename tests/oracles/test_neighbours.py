@@ -89,9 +89,32 @@ def test_contexts_of_any_layout_differ_only_by_rounding():
     assert fit(context[:0]).shape == (0, 3, 2)
 
 
+def test_autocast_takes_no_digits_from_them():
+    context, arm, outcomes = rounds()
+    wanted = fitted(context, arm, outcomes)[0](context)
+    with torch.autocast("cpu"):
+        assert torch.equal(fitted(context, arm, outcomes)[0](context), wanted)
+
+
+def test_an_oracle_in_double_precision_has_them_too():
+    context, arm, outcomes = rounds()
+    single, double = (oracles.MLP(Setup(TWO_OUTCOMES)).to(t) for t in (torch.float, torch.double))
+    for oracle in (single, double):
+        oracle.learn(context.to(oracle.replay.rows), arm, outcomes.double())
+    predicted = double.predict(context.double())
+    assert predicted.dtype == torch.double
+    assert torch.equal(double._readout.neighbours(context), single._readout.neighbours(context))
+
+
+def test_a_covariance_without_a_root_leaves_the_network_alone(monkeypatch):
+    monkeypatch.setattr(neighbours, "NOISE", -1)
+    assert fitted(*rounds())[0] is None
+
+
 def test_nothing_is_fitted_where_the_contexts_or_the_outcomes_are_all_alike():
     context, arm, outcomes = rounds()
     assert fitted(torch.full_like(context, 0.1), arm, outcomes)[0] is None
+    assert fitted(context * 1e-22, arm, outcomes)[0] is None
     assert fitted(context, arm, torch.ones_like(outcomes))[0] is None
 
 
