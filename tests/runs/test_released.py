@@ -13,7 +13,8 @@ import torch
 
 from cbwlc_torch import Bandit, Policy, Recipe, Run, checks
 from cbwlc_torch.cli.compose import compose
-from cbwlc_torch.runs import checkpoints, experiment
+from cbwlc_torch.live import saving
+from cbwlc_torch.runs import checkpoints, experiment, migrations
 
 STORED = Path(__file__).parent.parent / "checkpoints"
 FACTS = {
@@ -110,6 +111,22 @@ def test_a_live_bandit_takes_its_waiting_feedback_and_keeps_its_cap(path, tmp_pa
     # Without the context the arms earn alike, so nothing says that the dear one must be played.
     least = before["used"]["usd"] + 140 if path.stem in ("means", "finite") else 450
     assert least < bandit.status()["used"]["usd"] <= 600 * (1.05 if path.stem == "own" else 1)
+
+
+def test_a_stores_snapshot_of_format_2_opens():
+    path = STORED / "v2" / "live" / "mlp.ckpt"
+    game = saving.thawed(path.read_bytes(), checkpoints.read(path).recipe).player.game
+    assert game.budget.ledger.rounds == 205
+    assert game.oracle.members[0].mixture.is_retired
+
+
+def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
+    old = {"teacher.blend.trust": torch.ones(2, 2)}
+    new = {"blend.trust": torch.ones(1, 2), "mixture.is_retired": torch.tensor(False)}
+    migrations.add_mixtures({"final": {"members": [{"oracles": [old, new]}]}})
+    assert old["teacher.mixture.is_retired"]
+    assert old["teacher.mixture.pull"].tolist() == [0, 0]
+    assert not new["mixture.is_retired"]
 
 
 def test_a_users_own_parts_pass_the_checks_and_play_together():
