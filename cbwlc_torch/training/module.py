@@ -58,6 +58,8 @@ class BanditModule(lightning.LightningModule):
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:
             raise CbwlcError("A run plays its rounds in order, on one device. Set devices=1.")
+        if (precision := self.trainer.precision).endswith("-true") and precision != "32-true":
+            raise CbwlcError(f"A run is played in float32. Use a mixed precision, not {precision}.")
         act_as_first_process()
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:

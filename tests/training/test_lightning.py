@@ -22,6 +22,7 @@ from torch import nn
 
 from cbwlc_torch import (
     Bandit,
+    CbwlcError,
     Outcome,
     Policy,
     Problem,
@@ -71,6 +72,24 @@ def test_a_users_trainer_logs_checkpoints_and_continues_exactly(tmp_path, when):
     resumed = fit(first, enable_checkpointing=False)
     assert checks._same(resumed.game.state_dict(), whole.game.state_dict())
     assert Policy(first).decide({"x": [-2.0, 2]}).rows["arm"].to_list() == ["left", "right"]
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
+@pytest.mark.filterwarnings("ignore:Using ModelCheckpoint with manual")
+def test_a_trainers_checkpoint_from_before_the_neighbours_continues(tmp_path):
+    fit(callbacks=[ModelCheckpoint(tmp_path, every_n_epochs=10)], max_epochs=10)
+    content = torch.load(path := next(tmp_path.glob("*.ckpt")))
+    state = content["state_dict"]
+    content["state_dict"] = {key: state[key] for key in state if ".mixture." not in key}
+    assert len(content["state_dict"]) < len(state)
+    torch.save(content, path)
+    assert fit(path, enable_checkpointing=False).rounds == 400
+
+
+def test_a_mixed_precision_plays_and_another_is_refused():
+    assert fit(precision="bf16-mixed", enable_checkpointing=False).summary()["mean_reward"] > 0.85
+    with pytest.raises(CbwlcError, match="not 64-true"):
+        fit(precision=64, enable_checkpointing=False)
 
 
 def test_early_stopping_ends_the_run():
