@@ -4,11 +4,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
 from cbwlc_torch.reports import words
 
 if TYPE_CHECKING:
@@ -25,11 +20,19 @@ ESTIMATORS = {
 
 
 def say(line: str, error: bool = False) -> None:
+    from rich.console import Console  # only now, since `init` has no other use for it
+    from rich.text import Text
+
     console = Console(stderr=error, highlight=False, soft_wrap=True)
     console.print(Text("\n".join(map(words.printable, line.split("\n")))))
 
 
 def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
     grid = Table(box=box.SIMPLE_HEAD, show_header=bool(header), show_edge=False, pad_edge=False)
     cells = [[Text(words.printable(cell)) for cell in row] for row in rows]
     for title in header or [""] * len(cells[0]):

@@ -25,7 +25,8 @@ EVIDENCE_COLUMNS = 200
 def tidy(cells: pl.Series, missing: frozenset[str] = NO_NUMBER) -> pl.Series:
     """Trimmed, in lower case, and null where the cell spells a missing value."""
     text = cells.cast(pl.String).str.strip_chars().str.to_lowercase()
-    return text.set(text.is_in(list(missing)).fill_null(False), None)
+    is_missing = text.is_in(list(missing)).fill_null(False)
+    return text.set(is_missing, None) if is_missing.any() else text
 
 
 def _bare(text: pl.Series) -> pl.Series:

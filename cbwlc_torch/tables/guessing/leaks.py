@@ -1,5 +1,6 @@
 """Columns that should not be context: ids, and those that give away the arm or the outcome."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -43,6 +44,11 @@ def _entropy(counts: np.ndarray) -> float:
     return float(-(shares * np.log(shares)).sum())
 
 
+@functools.lru_cache(maxsize=2)
+def _shuffled(rows: int) -> np.ndarray:
+    return np.random.default_rng(0).permutation(rows)
+
+
 def _share_explained(column: np.ndarray, target: np.ndarray) -> float:
     """Theil's U, less what shuffled values reach by chance."""
     whole = _entropy(np.bincount(target))
@@ -54,7 +60,7 @@ def _share_explained(column: np.ndarray, target: np.ndarray) -> float:
         joint = np.bincount(pairs) if is_dense else np.unique(pairs, return_counts=True)[1]
         return apart - _entropy(joint)
 
-    chance = information(np.random.default_rng(0).permutation(column))
+    chance = information(column[_shuffled(len(column))])
     return (information(column) - chance) / max(whole - chance, 1e-9)
 
 
@@ -150,7 +156,7 @@ def _secrets(table: Table, roles: Roles) -> list[Secret]:
 def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
     """Each column without a role that should stay out of the context, with the reason."""
     rows = np.arange(0, table.rows, max(1, table.rows // SAMPLE_ROWS))
-    secrets, later = _secrets(table.take(rows), roles), []
+    secrets, later = _secrets(table if len(rows) == table.rows else table.take(rows), roles), []
     if roles.kind == "logged":
         before = table.named_columns.index(roles.arm_columns[0])
         later = table.named_columns[before:]
