@@ -97,9 +97,8 @@ class Neighbours:
         with _full_precision(points):
             covariance = _covariance(points, self.anchors, self.squares)
             outcomes = torch.addmm(self.means, covariance, self.weights)
-        return outcomes.view(len(context), len(self.means) // len(self.low), len(self.low)).clamp(
-            self.low, self.high
-        )
+        arms = len(self.means) // len(self.low)
+        return outcomes.view(len(context), arms, len(self.low)).clamp(self.low, self.high)
 
 
 def _solved(covariance: Tensor, surprise: Tensor, is_telling: Tensor) -> Tensor:
