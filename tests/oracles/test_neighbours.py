@@ -1,3 +1,4 @@
+import dataclasses
 import io
 
 import numpy as np
@@ -128,6 +129,12 @@ def test_the_shares_by_hand():
     assert mixture.shares().tolist() == pytest.approx([(5 + 4) / 12, (-0.5 + 4) / 8.5])
 
 
+def test_a_share_stays_between_none_and_all():
+    mixture = Mixture(2, is_retired=False)
+    mixture.learn(np.ones((50, 2)), np.tile([3.0, -3], (50, 1)), kept=1)
+    assert mixture.shares().tolist() == [1, 0]
+
+
 @pytest.mark.parametrize(("share", "retires"), [(0.39, True), (0.41, False)])
 def test_they_retire_a_standard_error_below_one_half(share, retires):
     mixture = Mixture(1, is_retired=False)  # 92 rounds and the prior: a standard error of 0.1
@@ -164,6 +171,36 @@ def test_they_learn_clusters_sooner_than_the_network_alone():
         for count in (1000, 0)
     )
     assert with_them.mean() < 0.75 * without.mean()
+
+
+def test_a_prediction_takes_its_share_from_them():
+    oracle, context = taught("clusters", 150), world("clusters", 20)[0]
+    readout, share = oracle._readout, oracle.mixture.shares()
+    assert share > 0.6
+    wanted = share * readout.neighbours(context) + (1 - share) * readout.learned(context)
+    assert torch.allclose(oracle.predict(context), wanted, atol=1e-6)
+
+
+def test_an_outcome_that_has_not_come_is_no_verdict():
+    (context, arm, outcomes), oracle = rounds(), oracles.MLP(Setup(TWO_OUTCOMES))
+    with torch.no_grad():
+        oracle.learn(context[:20], arm[:20], outcomes[:20])
+        oracle.learn_part(context[20:], arm[20:], outcomes[20:], torch.tensor([False, True]))
+    assert (oracle.mixture.curvature > 0).tolist() == [False, True]
+
+
+def test_arms_with_features_have_none():
+    described = dataclasses.replace(TWO_OUTCOMES, arm_features=torch.eye(3))
+    assert oracles.MLP(Setup(described)).mixture.is_retired
+
+
+def test_early_training_waits_for_the_root_of_the_rounds():
+    (context, arm, outcomes), oracle, trained_at = rounds(), oracles.MLP(Setup(TWO_OUTCOMES)), []
+    with torch.no_grad():
+        for row in torch.arange(30).split(1):
+            oracle.learn(context[row], arm[row], outcomes[row])
+            trained_at += [oracle.replay.added] * (oracle.unseen == 0)
+    assert trained_at == [1, 2, 4, 7, 10, 14, 19, 24, 30]  # each gap is sqrt(t - 1) or more
 
 
 def test_they_retire_where_a_line_is_better_or_they_hold_too_few_of_the_rounds():
