@@ -44,7 +44,9 @@ def upgrade_content(content: dict[str, Any]) -> None:
 def add_mixtures(stored: Any) -> None:
     """Give a retired `Mixture` to each default oracle that lacks one, at any depth."""
     if isinstance(stored, dict):
-        for key in [key for key in stored if str(key).endswith(TRUST)]:
+        # Users' own names are keys too, but never of a tensor.
+        tensors = [str(key) for key, value in stored.items() if isinstance(value, torch.Tensor)]
+        for key in [key for key in tensors if key.endswith(TRUST)]:
             mixture = Mixture(len(stored[key]), is_retired=True)
             entries = mixture.state_dict(prefix=key.removesuffix(TRUST) + "mixture.")
             stored.update(entries | stored)

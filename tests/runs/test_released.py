@@ -129,6 +129,12 @@ def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
     assert not new["mixture.is_retired"]
 
 
+def test_a_users_name_like_an_oracles_entry_is_left_as_it_is():
+    levels = {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
+    migrations.add_mixtures({"encoder": {"levels": levels}})
+    assert levels == {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
+
+
 def test_a_users_own_parts_pass_the_checks_and_play_together():
     checks.check_oracle(own_parts.SignMeans)
     checks.check_primal(own_parts.Softmax)
