@@ -82,7 +82,7 @@ VARIANTS = {
     "windows-1252": text().encode("cp1252"),
     "crlf": text().replace("\n", "\r\n"),
     "cr": text().replace("\n", "\r"),
-    "gzip": gzip.compress(text("\t").encode()),
+    "gzip": gzip.compress(text("\t").encode(), mtime=0),
     "semicolons and decimal commas": text(";", income=german, chance=german),
     "sep line": "sep=;\n" + text(";"),
     "currency and per cent": text(income=lambda v: f'"${v:,.2f}"', chance=lambda v: f"{v:.0%}"),
@@ -219,12 +219,12 @@ def test_accountants_numbers():
         ),
         ("", "is empty"),
         (",".join(HEADER), "is empty"),
-        (gzip.compress(text().encode())[:-20], "damaged gzip"),
+        (gzip.compress(text().encode(), mtime=0)[:-20], "damaged gzip"),
         (b"PAR1 and no more", "not a whole Parquet"),
         (b"\x7fELF\0\0\0\0\x01\x02" * 9, "not a text file"),
         ('{"a": 1}\n{"a": ', "line 2: not one JSON object"),
     ],
-    ids=lambda value: str(value)[-24:],
+    ids=lambda value: value[-24:] if isinstance(value, str) else "bytes",
 )
 def test_bad_input_is_refused_with_its_place(saved, content, message):
     with pytest.raises(CbwlcError, match=message):
