@@ -52,8 +52,12 @@ def test_a_killed_process_resumes_to_the_same_result(cbwlc, train, sent):
     ]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as process:
         wait_for(lambda: Path("killed/last.ckpt").exists() and rounds_saved("killed") > 0, process)
-        assert "another process" in cbwlc("resume", "killed", status=2).err
-        process.send_signal(sent)
+        process.send_signal(signal.SIGSTOP)  # or it might finish while we try its lock
+        try:
+            assert "another process" in cbwlc("resume", "killed", status=2).err
+            process.send_signal(sent)
+        finally:
+            process.send_signal(signal.SIGCONT)
         assert process.wait() == (-sent if sent == signal.SIGKILL else 128 + sent)
     assert rounds_saved("killed") < train(*job)["rounds"]
     cbwlc("resume", "killed")
