@@ -141,4 +141,6 @@ def write_table(frame: pl.DataFrame, path: Path, from_text: bool = True) -> None
             else:
                 text = pl.DataFrame(list(map(_guarded, frame)))
                 content = text.write_csv(separator="\t" if ".tsv" in ending else ",").encode()
-                file.write(gzip.compress(content, 6) if ending.endswith(".gz") else content)
+                file.write(
+                    gzip.compress(content, 6, mtime=0) if ending.endswith(".gz") else content
+                )

@@ -34,6 +34,7 @@ from cbwlc_torch.tables.encoding.columns import Tokens
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.numbers import read_numbers
 from cbwlc_torch.tables.reading.reader import read_table
+from cbwlc_torch.tables.writer import write_table
 
 
 def packed(compress):
@@ -349,6 +350,12 @@ def test_a_write_keeps_permissions_and_follows_a_link(tmp_path):
         "new",
         0o640,
     )
+
+
+def test_a_packed_table_has_no_time_stamp_so_equal_plans_are_equal_files(tmp_path):
+    write_table(pl.DataFrame({"arm": ["a", "b"]}), tmp_path / "plan.csv.gz")
+    with gzip.open(tmp_path / "plan.csv.gz") as file:
+        assert (file.read(), file.mtime) == (b"arm\na\nb\n", 0)
 
 
 def test_init_needs_no_pytorch_and_errors_survive_a_windows_code_page(tmp_path):
