@@ -38,8 +38,9 @@ def store(request, tmp_path):
 
 
 def serve(bandit, rounds):
+    rng = random.Random(0)
     for _ in range(rounds):
-        choice = bandit.choose({"x": random.random()})
+        choice = bandit.choose({"x": rng.random()})
         bandit.learn(choice.id, float(choice.arm == "paid"))
 
 
