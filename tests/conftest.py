@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import postgres
 import pytest
 import torch
 from hypothesis import settings
@@ -121,3 +122,16 @@ def campaign_run(tmp_path_factory):
         == 0
     )
     return folder
+
+
+@pytest.fixture(scope="session")
+def server():
+    yield (started := postgres.Server())
+    started.close()
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def store(request, tmp_path):
+    if request.param == "sqlite":
+        return str(tmp_path / "bandit.db")
+    return request.getfixturevalue("server").new_database()

@@ -24,19 +24,6 @@ PAID = {"arms": ["free", "paid"], "horizon": 1000, "limits": {"usd": {"at_most":
 PAID |= {"prices": {"usd": {"paid": 1}}, "budget": "hard_stop", "model": "means"}
 
 
-@pytest.fixture(scope="module")
-def server():
-    yield (started := postgres.Server())
-    started.close()
-
-
-@pytest.fixture(params=["sqlite", "postgres"])
-def store(request, tmp_path):
-    if request.param == "sqlite":
-        return str(tmp_path / "bandit.db")
-    return request.getfixturevalue("server").new_database()
-
-
 def serve(bandit, rounds):
     rng = random.Random(0)
     for _ in range(rounds):

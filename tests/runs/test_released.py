@@ -19,7 +19,7 @@ from cbwlc_torch.runs import checkpoints, experiment, migrations
 STORED = Path(__file__).parent.parent / "checkpoints"
 FACTS = {
     record.parent / key: facts
-    for record in sorted(STORED.glob("*/facts.json"))
+    for record in sorted(STORED.glob("v*/facts.json"))
     for key, facts in json.loads(record.read_text()).items()
 }
 
