@@ -6,6 +6,7 @@ import pkgutil
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, unknown
 
 TARGET, ARGS, PARTIAL = "_target_", "_args_", "_partial_"
@@ -84,16 +85,12 @@ def named_targets(value: Any) -> Iterator[Any]:
 
 def to_plain(value: Any) -> Any:
     """`value` as a checkpoint can hold it: classes and functions become their dotted paths."""
-    if isinstance(value, Mapping):
-        return {key: to_plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_plain(item) for item in value]
-    if hasattr(value, "item") and getattr(value, "ndim", None) == 0:
-        return value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
+    return plain(value, _by_name)
+
+
+def _by_name(value: Any) -> Any:
     if isinstance(value, functools.partial) and not value.args:
-        return {TARGET: to_plain(value.func), PARTIAL: True, **to_plain(value.keywords)}
+        return to_plain({TARGET: value.func, PARTIAL: True, **value.keywords})
     if type(value).__module__ == "torch.nn.modules.loss":
         options = [name for name in keywords(type(value)) or () if hasattr(value, name)]
         return to_plain({TARGET: type(value)} | {name: getattr(value, name) for name in options})

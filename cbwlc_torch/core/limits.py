@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted
 
 KINDS = ("at_most", "at_least", "mean_at_most", "mean_at_least")
@@ -21,7 +22,7 @@ class Limit:
     def __post_init__(self) -> None:
         one_of(f"budget.limits.{self.resource}", self.kind, KINDS)
         bound = number(f"budget.limits.{self.resource}.{self.kind}", self.bound)
-        object.__setattr__(self, "bound", bound)
+        vars(self).update(plain(vars(self)), bound=bound)
 
     @property
     def sign(self) -> int:

@@ -16,6 +16,7 @@ from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.limits import GroupLimit
 from cbwlc_torch.core.limits import Limit as Limit
 from cbwlc_torch.core.limits import parse_limits as parse_limits
+from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, whole
 from cbwlc_torch.spaces import Space
 
@@ -39,6 +40,7 @@ class Outcome:
     known_terms: tuple[tuple[str, float], ...] = ()  # by name, with their weights
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "name", plain(self.name))
         if self.prices is not None:
             object.__setattr__(self, "prices", tuple(map(float, self.prices)))
             object.__setattr__(self, "low", min(self.prices))
@@ -115,6 +117,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
+        for name in ("features", "null_arm", "null_earns", "budget_rounds"):
+            object.__setattr__(self, name, plain(getattr(self, name)))
+        object.__setattr__(self, "arms", tuple(plain(self.arms)))
         if grouped := [limit for limit in self.limits if isinstance(limit, GroupLimit)]:
             object.__setattr__(self, "group_limits", (*self.group_limits, *grouped))
             object.__setattr__(self, "limits", tuple(c for c in self.limits if c not in grouped))
@@ -233,12 +238,12 @@ class Problem:
         }
 
     @classmethod
-    def from_plain(cls, plain: Mapping[str, Any]) -> "Problem":
+    def from_plain(cls, stored: Mapping[str, Any]) -> "Problem":
         parts = {
-            "reward": Outcome(**plain["reward"]),
-            "resources": tuple(Outcome(**resource) for resource in plain["resources"]),
-            "limits": tuple(Limit(**limit) for limit in plain["limits"]),
-            "group_limits": tuple(GroupLimit(**limit) for limit in plain.get("group_limits", ())),
-            "inputs": tuple(Input(**part) for part in plain.get("inputs", ())),
+            "reward": Outcome(**stored["reward"]),
+            "resources": tuple(Outcome(**resource) for resource in stored["resources"]),
+            "limits": tuple(Limit(**limit) for limit in stored["limits"]),
+            "group_limits": tuple(GroupLimit(**limit) for limit in stored.get("group_limits", ())),
+            "inputs": tuple(Input(**part) for part in stored.get("inputs", ())),
         }
-        return cls(**{**plain, **parts})
+        return cls(**{**stored, **parts})

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from cbwlc_torch.compat import pickled_scalars
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.live.desk import Desk
@@ -46,7 +47,7 @@ def frozen(content: dict[str, Any]) -> bytes:
 def thawed(state: bytes, recipe: Recipe) -> Desk:
     """With the caller's own `recipe`, so that nothing which the bytes name is imported."""
     try:
-        content = torch.load(io.BytesIO(state), map_location="cpu", weights_only=True)
+        content = pickled_scalars.load(state)
     except Exception as error:  # damage surfaces as almost any type
         raise CbwlcError("The store's snapshot is damaged.") from error
     if content["format_version"] > checkpoints.VERSION:
