@@ -4,7 +4,9 @@ import contextlib
 import os
 import re
 import sqlite3
+import threading
 import time
+import weakref
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,11 @@ from cbwlc_torch.errors import CbwlcError
 
 SECONDS = 5  # for a connection, a lock or an answer
 SCHEMES = ("postgresql://", "postgres://")
-PASSWORD = re.compile(r"(?<=://)([^:/@\s]*):([^\s]*)(?=@[^@]*$)|([?&])password=([^&\s]*)&?")
+# As libpq reads a URL, the user's part ends before the first slash. A slash in a password is a
+# mistake, which shows in a port that is no number; that password is hidden too.
+PASSWORD = re.compile(
+    r"(?<=://)([^:/@\s\[]*):([^/\s]*|(?!\d+[/,])\S*)(?=@)|([?&])password=([^&\s]*)&?"
+)
 LOCK_KEY = 0x6362776C63
 
 
@@ -92,8 +98,27 @@ def _sqlite(path: Path) -> sqlite3.Connection:
     return connection
 
 
+def is_store(path: Path) -> bool:
+    """Asked through SQLite, which keeps this process's locks, and without writing."""
+    uri, query = f"{path.absolute().as_uri()}?mode=ro", "SELECT name FROM sqlite_master"
+    with contextlib.suppress(OSError, sqlite3.Error):
+        if path.is_file():
+            with contextlib.closing(sqlite3.connect(uri, uri=True)) as connection:
+                return ("cbwlc_head",) in connection.execute(query).fetchall()
+    return False
+
+
+def refuse_store(path: Path) -> None:
+    """For a path that is about to be read or written as an ordinary file."""
+    if is_store(path):
+        raise CbwlcError(f"{path} is a Bandit's store. Give it as `store`, or alone as the data.")
+
+
 class Database:
-    """It connects when it must, also again after a failure or a fork."""
+    """A connection to `source`, a SQLite file's path or a PostgreSQL URL.
+
+    It connects when it must, also again after a failure or a fork.
+    """
 
     def __init__(self, source: str | os.PathLike[str]) -> None:
         self.is_postgres, text = is_url(source), os.fspath(source)
@@ -105,17 +130,19 @@ class Database:
         self.name = without_password(self.source)
         self.blob = "BYTEA" if self.is_postgres else "BLOB"
         self._connection: Any = None
+        self.lock = threading.RLock()
         self._process = os.getpid()
 
     def execute(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        """The statement's rows. A failure closes the connection, and raises `StoreUnavailable`."""
         if self._process != os.getpid():
-            _inherited.append(self._connection)
-            self._connection, self._process = None, os.getpid()
+            self.close()
         try:
-            if self._connection is None:
-                self._connection = (
-                    _postgres(self.source) if self.is_postgres else _sqlite(Path(self.source))
-                )
+            if self._connection is None and self.is_postgres:
+                self._connection = _postgres(self.source)
+            elif self._connection is None:
+                self._connection = _sqlite(Path(self.source))
+                _sqlite_databases.add(self)
             statement = statement.replace("?", "%s") if self.is_postgres else statement
             cursor = self._connection.execute(
                 statement, parameters or None if self.is_postgres else parameters
@@ -131,31 +158,24 @@ class Database:
                 detail = detail.replace(part, "***")
         raise StoreUnavailable(f"The store {self.name} cannot be used: {detail}")
 
-    def _begin(self) -> None:
-        self.execute(
-            f"BEGIN; SELECT pg_advisory_xact_lock({LOCK_KEY})"
-            if self.is_postgres
-            else "BEGIN IMMEDIATE"
-        )
-
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
         """Only one runs at a time, among all processes."""
         start, was_open = time.monotonic(), self._connection is not None
-        try:
-            self._begin()
-        except StoreUnavailable:
-            if not was_open or time.monotonic() - start > 1:
+        locking = f"BEGIN; SELECT pg_advisory_xact_lock({LOCK_KEY})"
+        with self.lock:
+            try:
+                try:
+                    self.execute(begin := locking if self.is_postgres else "BEGIN IMMEDIATE")
+                except StoreUnavailable:
+                    if not was_open or time.monotonic() - start > 1:
+                        raise
+                    self.execute(begin)  # the server may have restarted since the last call
+                yield
+                self.execute("COMMIT")
+            except BaseException:  # a signal can come at any point, even as the lock is granted
+                self.close()
                 raise
-            self._begin()  # the server may have restarted since the last call
-        try:
-            yield
-        except BaseException:
-            if self._connection is not None:
-                with contextlib.suppress(StoreUnavailable):
-                    self.execute("ROLLBACK")
-            raise
-        self.execute("COMMIT")
 
     def has_table(self, name: str) -> bool:
         if self.is_postgres:
@@ -163,11 +183,13 @@ class Database:
         return bool(self.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]))
 
     def close(self) -> None:
+        """This rolls back a transaction that is under way."""
         connection, self._connection = self._connection, None
-        if connection is not None and self._process == os.getpid():
-            connection.close()
-        elif connection is not None:
+        if self.is_postgres and self._process != os.getpid():
             _inherited.append(connection)
+        elif connection is not None:
+            connection.close()
+        self._process = os.getpid()
 
     def __del__(self) -> None:
         with contextlib.suppress(Exception):
@@ -175,3 +197,19 @@ class Database:
 
 
 _inherited: list[Any] = []  # a parent's connections; closing one here would break it for the parent
+_sqlite_databases: weakref.WeakSet[Database] = weakref.WeakSet()
+_held_over_fork = contextlib.ExitStack()
+
+
+def _close_before_fork() -> None:
+    """A child would inherit SQLite's record of its locks, but not the locks. When the parent
+    ended, it would delete the write-ahead log with all that the child had committed."""
+    for database in list(_sqlite_databases):
+        _held_over_fork.enter_context(database.lock)  # waits for another thread's transaction
+        if not getattr(database._connection, "in_transaction", False):
+            database.close()
+
+
+if hasattr(os, "register_at_fork"):
+    release = _held_over_fork.close
+    os.register_at_fork(before=_close_before_fork, after_in_parent=release, after_in_child=release)

@@ -11,6 +11,7 @@ from torch import nn
 
 from cbwlc_torch import budgets, duals, oracles, primals
 from cbwlc_torch.core import building
+from cbwlc_torch.core.forks import limit_threads_if_forked
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.core.theory import Theory
@@ -178,6 +179,7 @@ class Recipe:
 
         Unless `quiet`, it warns of its `remarks`.
         """
+        limit_threads_if_forked()
         building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
         if problem.group_limits and (preset.name == "paper" or problem.space):

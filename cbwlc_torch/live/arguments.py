@@ -5,8 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from cbwlc_torch.core.forks import call_with_threads
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.core.names import arm_name, find_arm, price_list
+from cbwlc_torch.core.plain import plain
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, unknown
@@ -27,7 +29,7 @@ def state_problem(
     if isinstance(arms, str) or not hasattr(arms, "__iter__"):
         raise CbwlcError(f"arms must be a list of names, not {arms!r}.")
     names, parsed = tuple(map(arm_name, arms)), parse_limits(limits)
-    every = list(dict.fromkeys([*(limits or {}), *prices, *resources]))
+    every = list(dict.fromkeys(plain([*(limits or {}), *prices, *resources])))
     for name in ranges.keys() - {"reward", *every}:
         raise unknown("outcome", name, ["reward", *every], "ranges")
 
@@ -52,7 +54,7 @@ def state_problem(
         null_earns=True,
         arm_features=None
         if arm_features is None
-        else read_arm_features(arm_features, names, None, null_name),
+        else call_with_threads(read_arm_features, arm_features, names, None, null_name),
     )
 
 
@@ -86,23 +88,6 @@ def outcome_vector(problem: Problem, reward: Any, use: list[float]) -> list[floa
                 f"`used` lacks the resource {resource.name!r}. Give 0 if none was used."
             )
     return vector
-
-
-def plain(value: Any) -> Any:
-    """As it comes back from JSON. What JSON cannot hold becomes text, and is refused later."""
-    if isinstance(value, Mapping):
-        return {arm_name(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(plain, value))
-    if isinstance(value, str | int | float | None):
-        return value
-    return (
-        plain(value.tolist())
-        if hasattr(value, "tolist")
-        else float(value)
-        if hasattr(value, "__float__")
-        else repr(value)
-    )
 
 
 def with_prices(problem: Problem, prices: Mapping[str, Mapping[Any, float]]) -> Problem:

@@ -12,12 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.core.forks import limit_threads_if_forked
+from cbwlc_torch.core.names import arm_name
+from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, positive, whole
 from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live import journal, saving
-from cbwlc_torch.live.arguments import plain, state_problem
+from cbwlc_torch.live.arguments import state_problem
 from cbwlc_torch.live.calendar import FIRST_GUESS, Calendar
 from cbwlc_torch.live.desk import Desk
 from cbwlc_torch.live.lessons import teach
@@ -103,7 +106,9 @@ class Bandit:
         width = 1 if features is None else whole("features", features) + BUCKETS
         player = Player(builder.build(replace(problem, features=width)), Waiting(max_waiting))
         desk = Desk(builder, player, None if features is None else GrowingEncoder(width))
-        desk.calendar = None if period is None else Calendar(period, timezone, horizon)
+        desk.calendar = (
+            None if period is None else Calendar(plain(period), plain(timezone), horizon)
+        )
         if wait is not None:
             desk.default = positive("wait", wait), number("default_reward", default_reward)
         self._open(desk, log, store, clock)
@@ -148,6 +153,7 @@ class Bandit:
                     "This Bandit was made in another process, and each copy would spend the whole "
                     "budget. Give it a `store`, or make it after the fork."
                 )
+            limit_threads_if_forked()
             self._start_in_this_process()
             self._sharing.position = None  # the parent may have been in the middle of a change
         with self._lock:
@@ -250,11 +256,11 @@ class Bandit:
 
     def _do(self, action: str, **arguments: Any) -> None:
         with self._turn() as desk:
-            desk.do(action, **(plain(arguments) if desk.is_shared else arguments))
+            desk.do(action, **plain(arguments))
 
     def spend(self, id: Id, used: Mapping[str, float], *, arm: Any = None) -> None:
         """Report a choice's use as soon as it is known. Its reward may come later, or never."""
-        self._do("spend", id=checked_id(id), used=used, arm=arm)
+        self._do("spend", id=checked_id(id), used=used, arm=_name(arm))
         self._do_chores()
 
     def _is_retry(self, desk: Desk, id: Id, ending: Any) -> bool:
@@ -271,7 +277,9 @@ class Bandit:
         """
         id = checked_id(id)
         with self._turn() as desk:
-            ending = plain([reward, used, arm]) if desk.is_shared or isinstance(id, str) else None
+            ending = (
+                plain([reward, used, _name(arm)]) if desk.is_shared or isinstance(id, str) else None
+            )
             if self._is_retry(desk, id, ending):
                 return
             outcomes, index, line = desk.line_for(id, reward, used, arm)
@@ -291,17 +299,23 @@ class Bandit:
         self, limits: Limits | None = None, prices: Known | None = None, horizon: int | None = None
     ) -> None:
         """Change some bounds, listed prices or the horizon. The books stay as they are."""
+        prices = {
+            resource: {arm_name(a): p for a, p in listed.items()}
+            if isinstance(listed, Mapping)
+            else listed
+            for resource, listed in (prices or {}).items()
+        }
         self._do("update", limits=limits, prices=prices, horizon=horizon)
 
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
     ) -> None:
         """Add an arm, with its amount in each price list. It gets a trial before it is judged."""
-        self._do("add_arm", name=name, prices=prices or {}, like=like)
+        self._do("add_arm", name=arm_name(name), prices=prices or {}, like=_name(like))
 
     def remove_arm(self, name: Any) -> None:
         """It is not chosen again, but its waiting choices still take feedback."""
-        self._do("remove_arm", name=name)
+        self._do("remove_arm", name=arm_name(name))
 
     def new_period(self, horizon: int | None = None, limits: Limits | None = None) -> None:
         """Start a new budget and keep what has been learned. What is not given stays as it was."""
@@ -345,6 +359,10 @@ class Bandit:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._open(saving.thawed(*state[:2]), *state[2:])
+
+
+def _name(arm: Any) -> str | None:
+    return None if arm is None else arm_name(arm)
 
 
 def _help_out(chores: Callable[[], Any], wake: threading.Event) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.waiting import Pending
@@ -55,7 +56,7 @@ def line_for(
 
 def checked_path(log: str | Path) -> Path:
     """Refused now, rather than at the first feedback."""
-    path = Path(log).absolute()
+    refuse_store(path := Path(log).absolute())
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise CbwlcError(f"The log {path} cannot be written. Check its folder.")
     return path

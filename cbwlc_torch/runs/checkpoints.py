@@ -11,7 +11,9 @@ from typing import Any
 import torch
 
 from cbwlc_torch import budgets, duals, envs, oracles, primals
+from cbwlc_torch.compat import pickled_scalars
 from cbwlc_torch.core import atomic, building
+from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, quoted
@@ -79,7 +81,7 @@ def content_of(game: Game, recipe: Recipe, seed: int) -> dict[str, Any]:
         "format_version": VERSION,
         "problem": game.problem.to_plain(),
         "recipe": recipe.to_plain(),
-        "seed": seed,
+        "seed": int(seed),
         "game": game.state_dict(),
     }
 
@@ -98,11 +100,8 @@ def content_of_run(run: Run) -> dict[str, Any]:
     }
 
 
-def write(path: Path, game: Game, recipe: Recipe, seed: int, **more: Any) -> None:
-    write_content(path, content_of(game, recipe, seed) | more)
-
-
 def write_content(path: Path, content: Mapping[str, Any]) -> None:
+    refuse_store(path)
     # Through memory, since torch.save words a full disk as an internal error.
     buffer = io.BytesIO()
     torch.save(content, buffer)
@@ -152,15 +151,15 @@ class Checkpoint:
 def read(path: str | Path, trust: bool = False) -> Checkpoint:
     """Open a checkpoint, or the one in a run's folder."""
     path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    refuse_store(path)
     try:
-        data = io.BytesIO(path.read_bytes())
+        data = path.read_bytes()
     except OSError as error:
         raise CbwlcError(f"{path} cannot be read: {error.strerror}.") from error
     try:
-        if zipfile.ZipFile(data).testzip():  # torch.load does not check the sums
+        if zipfile.ZipFile(io.BytesIO(data)).testzip():  # torch.load does not check the sums
             raise zipfile.BadZipFile
-        data.seek(0)
-        content = torch.load(data, map_location="cpu", weights_only=True)
+        content = pickled_scalars.load(data)
     except pickle.UnpicklingError:
         raise CbwlcError(f"{path} is not a {FORMAT} checkpoint: it holds pickled code.") from None
     except Exception as error:  # damage surfaces as almost any type

@@ -8,7 +8,7 @@ import torch
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
-from cbwlc_torch.core.database import is_url
+from cbwlc_torch.core.database import is_store, is_url
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown
@@ -17,7 +17,7 @@ from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import checkpoints, warm_starts
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.reading.parts import files_of
-from cbwlc_torch.tables.reading.stored_log import is_store, stored_lines
+from cbwlc_torch.tables.reading.stored_log import stored_lines
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (

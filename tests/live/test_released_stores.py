@@ -18,7 +18,6 @@ TABLES = {
     "events": "number BIGINT PRIMARY KEY, body TEXT",
     "log": "number BIGINT PRIMARY KEY, lines TEXT",
 }
-SOUND = [name for name in CASES if name != "spoiled"]
 
 
 def unpacked(name, folder):
@@ -57,7 +56,7 @@ def test_the_samples_hold_every_kind_of_event(tmp_path):
     assert {json.loads(body)["do"] for (body,) in rows} == set(kinds.split())
 
 
-@pytest.mark.parametrize("name", SOUND)
+@pytest.mark.parametrize("name", CASES)
 def test_the_books_and_the_waiting_choices_are_whole(name, released):
     store, facts = released(name), FACTS[name]
     bandit, before = opened(name, store), facts["status"]
@@ -101,3 +100,15 @@ def test_a_group_that_had_used_its_cap_gets_no_more(released):
     with pytest.raises(BudgetExhausted, match="red"):
         bandit.choose({"x": 0, "team": "red"})
     assert bandit.choose({"x": 0, "team": "green"}).arm in bandit.arms
+
+
+def test_what_was_spoiled_by_numpy_scalars_and_an_enum_still_answers_retries(released):
+    store = released("spoiled")
+    from_file = Bandit.load(HOME / "v1" / "spoiled.ckpt")
+    assert from_file.status()["used"] == FACTS["spoiled"]["status"]["used"]
+    bandit = opened("spoiled", store)
+    bandit.learn(0, (0.2 + 0.4) / 2, {"usd": 1})
+    for choice in (1, 2):
+        bandit.learn(choice, 1, {"usd": 1}, arm="small")
+    with pytest.raises(CbwlcError, match="feedback already"):
+        bandit.learn(0, 0.4, {"usd": 1})

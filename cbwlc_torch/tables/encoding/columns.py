@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 import numpy as np
 import polars as pl
 
+from cbwlc_torch.core.forks import call_with_threads
 from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.names import arm_name, fold
 from cbwlc_torch.errors import CbwlcError
@@ -74,6 +75,9 @@ class Column(ABC):
 
     def encode_one(self, value: Any) -> list[tuple[int, float]]:
         """The nonzero entries for one raw value. Subclasses shortcut the common cases."""
+        return call_with_threads(self._encode_as_cell, value)
+
+    def _encode_as_cell(self, value: Any) -> list[tuple[int, float]]:
         block = self.encode(self.read(read_table([{self.name: value}]), self.name))
         assert isinstance(block, np.ndarray)
         return list(enumerate(block[0].tolist()))
@@ -128,6 +132,7 @@ class Number(Column):
         return np.stack([standard, missing], 1) if self.flags_missing else standard[:, None]
 
     def encode_one(self, value: Any) -> list[tuple[int, float]]:
+        value = value.item() if isinstance(value, np.number | np.bool_) else value
         if value is None or (isinstance(value, float) and math.isnan(value)):
             return [(1, 1.0)] if self.flags_missing else []
         if not isinstance(value, int | float) or abs(value) > 1e30:

@@ -7,6 +7,7 @@ from urllib.parse import unquote
 
 import polars as pl
 
+from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.tables.cells import joined
 from cbwlc_torch.tables.table import NoRows, Table
@@ -30,6 +31,8 @@ def files_of(path: Path) -> list[Path]:
     else:
         matches = map(Path, glob.glob(str(path), recursive=True))
         found = [match for match in matches if not is_clutter([match.name])]
+    for file in found:
+        refuse_store(file)
     return sorted((p for p in found if p.is_file()), key=lambda p: (p.parent, len(p.name), p.name))
 
 

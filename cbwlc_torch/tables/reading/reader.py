@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
-from cbwlc_torch.core.database import is_url
+from cbwlc_torch.core.database import is_store, is_url
 from cbwlc_torch.errors import CbwlcError, quoted, unknown
 from cbwlc_torch.tables.reading import decoding, kinds
 from cbwlc_torch.tables.reading.datasets import from_dataset, is_dataset
@@ -24,7 +24,7 @@ from cbwlc_torch.tables.reading.frames import as_frame, from_frame, read_columna
 from cbwlc_torch.tables.reading.parts import files_of, is_clutter, read_parts
 from cbwlc_torch.tables.reading.records import from_records, json_objects
 from cbwlc_torch.tables.reading.statistical import read_arff, read_statistical
-from cbwlc_torch.tables.reading.stored_log import is_store, read_stored_log
+from cbwlc_torch.tables.reading.stored_log import read_stored_log
 from cbwlc_torch.tables.reading.vowpal import read_vowpal
 from cbwlc_torch.tables.reading.xlsx import read_xlsx
 from cbwlc_torch.tables.table import Table

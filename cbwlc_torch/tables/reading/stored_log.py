@@ -1,9 +1,7 @@
 """The log that a `Bandit` keeps in its store."""
 
 import contextlib
-import sqlite3
 from collections.abc import Iterator
-from pathlib import Path
 
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.errors import CbwlcError
@@ -12,21 +10,6 @@ from cbwlc_torch.tables.reading.records import from_records, json_objects
 from cbwlc_torch.tables.table import Table
 
 PAGE_ROWS = 20_000
-
-
-def is_store(path: Path) -> bool:
-    """Asked without writing, since it may be any other database."""
-    with contextlib.suppress(OSError, sqlite3.Error):
-        with path.open("rb") as file:
-            if file.read(16) != b"SQLite format 3\0":
-                return False
-        with contextlib.closing(
-            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
-        ) as db:
-            return bool(
-                db.execute("SELECT 1 FROM sqlite_master WHERE name = 'cbwlc_log'").fetchall()
-            )
-    return False
 
 
 def stored_lines(source: str) -> Iterator[str]:
