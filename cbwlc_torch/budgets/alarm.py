@@ -44,7 +44,7 @@ class Alarm(Part):
     def close(self, budget: Budget, rounds: float) -> None:
         """Judge the limits as they stand, over that many rounds."""
         for account in budget.accounts:
-            self._report(budget, account, rounds, 0.0)
+            self._report(budget, account, rounds, 0.0, is_last=True)
 
     def compare_with_declared(self, budget: Budget, arm: int, use: list[float], known: Any) -> None:
         """A reported outcome vector, against the price lists, ranges and `known` use [K, M]."""
@@ -82,7 +82,7 @@ class Alarm(Part):
             return
         if (found := books.standing(horizon))["groups_broken"]:
             self.say(
-                limit.name,
+                f"{limit.name}: {found['groups_broken'].bit_length()}",  # again as they double
                 f"The limit '{limit}' is broken in {found['groups_broken']:,} of "
                 f"{found['groups']:,} groups: {group_name(found['group'])} has used "
                 f"{found['used']:.6g}, and the bound comes to {found['bound']:.6g}.",
@@ -103,21 +103,30 @@ class Alarm(Part):
         return min(least, 0.0) if may_use_nothing else least
 
     def _judge(self, budget: Budget, account: Account, least: float) -> None:
-        """By the kindest number of rounds that may yet come, since a log's is not known."""
-        doubt = budget.horizon - budget.sure_horizon
-        rounds = budget.horizon + (doubt if account.pace > least else -doubt)
-        self._report(budget, account, rounds, least * (rounds - budget.ledger.rounds))
+        """By the kindest number of rounds that may yet come, where that is only forecast."""
+        doubt, played = budget.horizon - budget.sure_horizon, budget.ledger.rounds
+        gain_a_round = (account.pace if account.grows else 0.0) - least
+        rounds = max(played, budget.horizon + math.copysign(doubt, gain_a_round))
+        self._report(budget, account, rounds, least * (rounds - played), is_last=False)
 
-    def _report(self, budget: Budget, account: Account, rounds: float, to_come: float) -> None:
+    def _report(
+        self, budget: Budget, account: Account, rounds: float, to_come: float, is_last: bool
+    ) -> None:
+        """A forecast, a miss that counts holds, and a miss in reported use each have their own
+        warning. The first two may prove wrong, and must not silence the third."""
         allowance, load = account.allowance(rounds), budget.load(account)
-        if load + to_come - allowance <= ROUNDING * max(abs(allowance), abs(load)):
+        margin = allowance + ROUNDING * max(abs(allowance), abs(load))
+        if load + to_come <= margin:
             return
-        is_over = budget.ledger.rounds >= rounds or (account.sign > 0 and load > allowance)
+        is_over = is_last or (account.sign > 0 and load > allowance)
         held = budget.ledger.held[account.column]
+        stage = (
+            "lost" if not is_over else "broken" if load - account.sign * held > margin else "held"
+        )
         self.say(
-            account.limit.name,
+            f"{account.limit.name}: {stage}",
             f"The limit '{account.limit}' {'is broken' if is_over else 'can no longer be kept'}: "
-            f"after {budget.ledger.rounds:,} of {rounds:,.0f} rounds the use is "
+            f"after {budget.ledger.rounds:,} of {budget.horizon:,.0f} rounds the use is "
             f"{account.sign * load:.6g} in all, and the bound comes to "
             f"{account.sign * allowance:.6g}."
             + (f" That counts {held:.6g} for choices that await feedback." if held else ""),

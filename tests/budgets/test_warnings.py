@@ -124,3 +124,31 @@ def test_no_shipped_part_is_warned_of_with_its_own_defaults(said):
         if file.stem not in ("paper", "kernel", "one_point"):
             experiment.build_run(compose(["env=knapsacks", f"{file.parent.name}={file.stem}"]))
     assert said() == []
+
+
+def test_even_traffic_under_a_period_draws_no_false_alarm_and_a_real_break_is_said(said):
+    now = [20_000 * 86_400.0]
+    bandit = capped(400, 200, period="day", clock=lambda: now[0])
+    for _ in range(400):
+        now[0] += 215
+        bandit.learn(bandit.choose().id, 1, {"usd": 0.4})
+    assert said() == []
+    bandit.learn(bandit.choose().id, 1, {"usd": 500})
+    assert ["is broken" in line for line in said()] == [True]
+
+
+def test_a_break_in_holds_that_are_then_cancelled_does_not_silence_a_real_one(said):
+    bandit = capped(3, 5, prices={"usd": {"b": 2}})
+    for choice in [bandit.choose(allowed=["b"]) for _ in range(3)]:
+        bandit.cancel(choice.id)
+    assert ["await feedback" in line for line in said()] == [True]
+    for _ in range(3):
+        bandit.learn(bandit.choose(allowed=["b"]).id, 1)
+    assert ["await feedback" in line for line in said()] == [True, False]
+
+
+def test_one_broken_group_does_not_silence_the_others(said):
+    bandit = Bandit(["a"], 100, {"usd": {"at_most": 1, "per": "team"}}, model="means")
+    for team in "abcde":
+        bandit.learn(bandit.choose({"team": team}).id, 1, {"usd": 2})
+    assert [line.split("broken in ")[1][0] for line in said()] == ["1", "2", "4"]
