@@ -149,7 +149,7 @@ class GroupBooks(Part):
         high = (curve > target[:, None]).sum(1).clip(0, len(PRICES) - 1)
         low, rows = (high - 1).clip(0), np.arange(len(group))
         chance = (target - curve[rows, high]) / (curve[rows, low] - curve[rows, high] + 1e-300)
-        coin = torch.rand(len(group), generator=self.generator).numpy()
+        coin = torch.rand(len(group), generator=self.generator, dtype=torch.float32).numpy()
         price = PRICES[np.where(coin < chance, low, high)] / spread
         centre = target.clip(use.min(1), use.max(1))
         return scores.new_tensor(price[:, None] * (use - centre[:, None]))

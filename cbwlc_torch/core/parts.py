@@ -1,6 +1,8 @@
 """What every oracle, primal, dual and budget is built from and built on."""
 
+import contextlib
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -11,6 +13,7 @@ from torch import Tensor, nn
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.core.theory import Theory
 
+CPU = torch.device("cpu")
 REGISTERED = (nn.Module, Tensor)  # what nn.Module may have to take note of
 NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
@@ -91,3 +94,18 @@ class Part(nn.Module):
                 own.load_state_dict(copy.deepcopy(state[name]))  # type: ignore[union-attr]
             else:
                 setattr(self, name, state[name])
+
+
+@contextlib.contextmanager
+def seeded(seed: int, device: torch.device = CPU) -> Iterator[None]:
+    """Seed the global generators of the CPU and of `device`, and afterwards put them back.
+
+    Layers draw their first weights and their dropout from those. `torch.manual_seed` would also
+    reseed every other GPU of the application.
+    """
+    gpus = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(seed)
+        for gpu in gpus:
+            torch.cuda.set_rng_state(torch.Generator(gpu).manual_seed(seed).get_state(), gpu)
+        yield

@@ -21,7 +21,7 @@ def _logits(context: Tensor, mask: Tensor | None, weights: Tensor) -> Tensor:
 def _fit(context: Tensor, arm: Tensor, mask: Tensor | None, arms: int, penalty: float) -> Tensor:
     """Multinomial logistic regression; the first row of the result is the intercept."""
     prior = (arm.bincount(minlength=arms) + 0.5).log()
-    weights = torch.cat([prior[None], torch.zeros(context.shape[1], arms)]).requires_grad_()
+    weights = torch.cat([prior[None], torch.zeros(context.shape[1], arms)]).float().requires_grad_()
     optimiser = torch.optim.LBFGS([weights], max_iter=60, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:

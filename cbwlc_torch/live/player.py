@@ -43,7 +43,7 @@ class Player:
         self.game = game
         if game.oracle and game.predicts_while_learning:  # its first prediction may not race
             with torch.no_grad():
-                game.oracle.predict(torch.zeros(1, game.problem.features))
+                game.oracle.predict(torch.zeros(1, game.problem.features).float())
 
     @property
     def has_enough_lessons(self) -> bool:

@@ -38,7 +38,7 @@ class CrossFit:
         others = (by_fold.sum(0) - by_fold).flatten(0, 1)
 
         def solved(penalty: float) -> Tensor:
-            ridge = torch.tensor([1.0] + [penalty] * (size - 1)).diag()
+            ridge = torch.tensor([1.0] + [penalty] * (size - 1)).float().diag()
             return torch.linalg.solve(others[..., :size] + ridge, others[..., size:])  # type: ignore[no-any-return]
 
         fits = torch.stack(list(map(solved, PENALTIES)))  # [penalties, folds arms, size, M]

@@ -35,8 +35,8 @@ class FinalModel:
         oracles = [recipe.oracle(problem, FOLDS * seed + k).to(self.device) for k in range(FOLDS)]
         self.members = self._members(oracles)
         self.is_logged = torch.ones(len(problem.arms), dtype=torch.bool)
-        self.means = torch.zeros(FOLDS, len(problem.arms), len(problem.outcomes))
-        self.ends = torch.zeros(2, *self.means.shape[1:])
+        self.means = torch.zeros(FOLDS, len(problem.arms), len(problem.outcomes)).float()
+        self.ends = torch.zeros(2, *self.means.shape[1:]).float()
         # For each member, [folds + 1, parts, M]: judged without each fold, and last on all.
         self.weights: list[Tensor] = []
         self.known, self.is_known = given(problem, problem.outcomes)

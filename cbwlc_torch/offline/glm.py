@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.parts import seeded
+
 # In rows' worth. A stronger prior would erase weak effects that still rank the rows; how much of
 # the fit to believe is judged later, on held-out rows.
 PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 5, dtype=torch.float64)
@@ -42,8 +44,7 @@ def main_directions(context: Tensor, arms: int) -> Tensor | None:
     if context.shape[1] <= most:
         return None
     sample = context[:SAMPLE_ROWS] - context[:SAMPLE_ROWS].mean(0)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
+    with seeded(0):
         return torch.svd_lowrank(sample, min(most, len(sample)), niter=4)[2]
 
 
@@ -85,9 +86,9 @@ def fit_linear(
     for _ in range(NEWTON_STEPS):
         pull, curvature = target.newton_terms(fitted)
         # The biases are eliminated: each arm's rows are measured from their own weighted centre.
-        mass = torch.ones(arms).index_add_(0, arm, curvature)
+        mass = torch.ones(arms).float().index_add_(0, arm, curvature)
         working = pull + curvature * fitted
-        level = torch.zeros(arms).index_add_(0, arm, working) / mass
+        level = torch.zeros(arms).float().index_add_(0, arm, working) / mass
         rest = working - curvature * level[arm]
         sums = torch.stack(
             list(map(_weighted_sums, blocks, curvature.split(counts), rest.split(counts)))

@@ -101,8 +101,8 @@ class Ladder(FoldModels):
             return main_directions(context, model.arms)
         places = model.plain.nonzero()[:, 0]
         main = main_directions(context[:, places], model.arms)
-        main = torch.eye(len(places)) if main is None else main
-        return torch.zeros(context.shape[1], main.shape[1]).index_copy_(0, places, main)
+        main = torch.eye(len(places)).float() if main is None else main
+        return torch.zeros(context.shape[1], main.shape[1]).float().index_copy_(0, places, main)
 
     def _link(self, folds: Folds, fold: int) -> Link:
         model, log = self.models[fold], folds.log

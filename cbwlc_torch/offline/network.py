@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.parts import seeded
 from cbwlc_torch.offline.folds import FOLDS, Batch, Folds
 from cbwlc_torch.offline.rungs import Rungs
 from cbwlc_torch.oracles import MLP, gradients
@@ -88,8 +89,7 @@ class Training(nn.Module):
     def advance(self, rungs: Sequence[Rungs]) -> bool:
         """Take a few steps. Returns whether the averaged networks are now the best yet."""
         count, folds = STEPS_AT_ONCE * self.size, self.folds
-        with torch.random.fork_rng(devices=[]):  # dropout draws from the global generator too
-            torch.manual_seed(folds.seed * 1_000_003 + self.steps)
+        with seeded(folds.seed * 1_000_003 + self.steps, next(self.parameters()).device):
             positions = (
                 (self.steps * self.size + torch.arange(count)) % len(folds)
                 if self.steps < self.one_pass

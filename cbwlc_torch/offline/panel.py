@@ -41,7 +41,7 @@ class Panel:
         """Of the log's rows, or of as many as fit in memory; in the order of `folds.rows`."""
         log = folds.log
         rows = folds.rows[: max(FOLDS, MOST_CELLS // model.means[0].numel())]
-        expected = torch.empty(len(rows), *model.means.shape[1:])
+        expected = torch.empty(len(rows), *model.means.shape[1:], dtype=torch.float32)
         for fold in range(FOLDS):
             parts = log.contexts.chunks(rows[fold::FOLDS])
             expected[fold::FOLDS] = torch.cat([model.held_out(c, fold) for _, c in parts])

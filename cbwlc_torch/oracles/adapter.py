@@ -13,7 +13,7 @@ ID_WIDTH = 16
 
 def plain_places(inputs: Sequence[Input], features: int) -> Tensor:
     """[F]: 1 for an ordinary feature, and 0 for a part of one of `inputs`."""
-    flags = torch.ones(max(features, 1))
+    flags = torch.ones(max(features, 1)).float()
     for part in inputs:
         flags[part.places] = 0
     return flags

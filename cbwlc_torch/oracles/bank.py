@@ -17,7 +17,7 @@ OracleFactory = Callable[[Setup], Oracle]
 def given(problem: Problem, targets: Sequence[Outcome]) -> tuple[Tensor, Tensor]:
     """Price lists and the null arm's zeros, [K, M], and which cells no model has to fill."""
     arms = len(problem.arms)
-    known = torch.tensor([o.prices or (0.0,) * arms for o in targets]).T
+    known = torch.tensor([o.prices or (0.0,) * arms for o in targets]).float().T
     is_known = torch.tensor([not o.is_learned for o in targets]).repeat(arms, 1)
     if problem.null_index is not None:
         is_known[problem.null_index, int(problem.null_earns) :] = True

@@ -39,9 +39,9 @@ class Blend(nn.Module):
 
     def __init__(self, outcomes: int) -> None:
         super().__init__()
-        self.register_buffer("trust", torch.full((outcomes, 2), FIRST_TRUST))
-        self.register_buffer("curvature", torch.zeros(outcomes, 2, 2))
-        self.register_buffer("pull", torch.zeros(outcomes, 2))
+        self.register_buffer("trust", torch.full((outcomes, 2), FIRST_TRUST).float())
+        self.register_buffer("curvature", torch.zeros(outcomes, 2, 2).float())
+        self.register_buffer("pull", torch.zeros(outcomes, 2).float())
 
     def linear_lead(self) -> float:
         """How many times too wide the network's prior is, by the linear part's: at least 1.

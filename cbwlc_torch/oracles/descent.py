@@ -35,12 +35,15 @@ class Descent(nn.Module):
         super().__init__()
         self.weights, self.averages = (list(side) for side in zip(*pairs, strict=True))
         self.sizes = [weight.numel() for weight in self.weights]
-        self.first, self.second = torch.zeros(sum(self.sizes)), torch.zeros(sum(self.sizes))
+        self.first, self.second = (
+            torch.zeros(sum(self.sizes)).float(),
+            torch.zeros(sum(self.sizes)).float(),
+        )
         self.steps = 0
         self.anchor = (
             torch.cat([w.detach().reshape(-1) for w in self.weights]) if anchored else None
         )
-        self.flat = self.flat_average = self.decay = self.gradient = torch.zeros(0)
+        self.flat = self.flat_average = self.decay = self.gradient = torch.zeros(0).float()
 
     def prepare(self, decays: Sequence[float]) -> None:
         """Call before a series of steps, with each tensor's weight decay; the last repeats."""

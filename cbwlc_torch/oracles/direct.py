@@ -24,9 +24,13 @@ class DirectLagrangian(nn.Module):
     def __init__(self, setup: Setup, inner: OracleFactory) -> None:
         super().__init__()
         problem = setup.problem
-        low, high = torch.tensor(
-            [outcome.known_range("game.regress_on=lagrangian") for outcome in problem.outcomes]
-        ).T
+        low, high = (
+            torch.tensor(
+                [outcome.known_range("game.regress_on=lagrangian") for outcome in problem.outcomes]
+            )
+            .float()
+            .T
+        )
         origins = torch.zeros_like(low) if setup.textbook else (low + high) / 2
         sizes = (high - origins).maximum(origins - low)
         self.register_buffer("origins", origins)

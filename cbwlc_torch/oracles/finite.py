@@ -58,7 +58,7 @@ class Finite(Oracle):
         # The class of constants is a product over arms, so each arm's factor is weighed alone.
         shape = [self.arms, len(self.targets), whole("model.levels", levels, 2)]
         if functions is not None:
-            values = functions(torch.zeros(1, self.features))
+            values = functions(torch.zeros(1, self.features).float())
             if (
                 values.ndim != 4
                 or values.shape[1] != self.arms
@@ -75,7 +75,7 @@ class Finite(Oracle):
         """Every function's values on [0, 1], broadcastable to [n, K, M, N]."""
         if self.functions is None:
             levels = self.log_weights.shape[2]
-            return torch.linspace(0, 1, levels, device=context.device).view(1, 1, 1, -1)
+            return torch.linspace(0, 1, levels, device=context.device).float().view(1, 1, 1, -1)
         return ((self.functions(context) - self.low[:, None]) / self.span[:, None]).clamp(0, 1)
 
     def predict(self, context: Tensor) -> Tensor:

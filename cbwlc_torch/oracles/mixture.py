@@ -22,8 +22,8 @@ class Mixture(nn.Module):
 
     def __init__(self, outcomes: int, is_retired: bool) -> None:
         super().__init__()
-        self.register_buffer("curvature", torch.zeros(outcomes))
-        self.register_buffer("pull", torch.zeros(outcomes))
+        self.register_buffer("curvature", torch.zeros(outcomes).float())
+        self.register_buffer("pull", torch.zeros(outcomes).float())
         self.register_buffer("is_retired", torch.tensor(is_retired))
 
     def shares(self) -> Tensor:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.adapter import Adapter, plain_places
@@ -104,8 +104,7 @@ class MLP(Oracle):
             sizes = [whole("model.hidden", size) for size in widths]
             return Perceptron(width, self.arms, outcomes, sizes, shared)
 
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(setup.seed)
+        with seeded(setup.seed):
             built = Adapter(special, inputs, build) if special else build(inputs)
             self.network = (
                 built if self.is_built_in else checked(built, inputs, self.arms, outcomes)
@@ -194,8 +193,8 @@ class MLP(Oracle):
         if steps and self.is_built_in:
             self._train(steps)
         elif steps:
-            with torch.random.fork_rng(devices=[]):  # dropout draws from the global generator
-                torch.manual_seed(int(torch.randint(2**62, (), generator=self.generator)))
+            seed = int(torch.randint(2**62, (), generator=self.generator))
+            with seeded(seed, self.replay.rows.device):
                 self._train(steps)
             for kept, now in zip(
                 self.steady_network.buffers(), self.network.buffers(), strict=True

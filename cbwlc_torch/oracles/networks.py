@@ -33,9 +33,9 @@ class ArmHead(nn.Module):
         basis = None if arm_features is None else standardised(arm_features)
         self.register_buffer("basis", basis, persistent=False)
         directions = arms if basis is None else basis.shape[1]
-        self.common = nn.Parameter(torch.zeros(1, outcomes, inputs))
-        self.own = nn.Parameter(torch.zeros(directions, outcomes, inputs))
-        self.bias = nn.Parameter(torch.zeros(directions, outcomes))
+        self.common = nn.Parameter(torch.zeros(1, outcomes, inputs).float())
+        self.own = nn.Parameter(torch.zeros(directions, outcomes, inputs).float())
+        self.bias = nn.Parameter(torch.zeros(directions, outcomes).float())
 
     def dense(self) -> tuple[Tensor, Tensor]:
         """The weight [K M, inputs] and bias [K M] of the same layer as an ordinary one."""
@@ -56,8 +56,12 @@ class Layer(nn.Module):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         reach = WEIGHT_REACH * inputs**-0.5
-        self.weight = nn.Parameter(torch.empty(inputs, outputs).uniform_(-reach, reach))
-        self.bias = nn.Parameter(torch.empty(outputs).uniform_(-BIAS_REACH, BIAS_REACH))
+        self.weight = nn.Parameter(
+            torch.empty(inputs, outputs, dtype=torch.float32).uniform_(-reach, reach)
+        )
+        self.bias = nn.Parameter(
+            torch.empty(outputs, dtype=torch.float32).uniform_(-BIAS_REACH, BIAS_REACH)
+        )
 
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.addmm(self.bias, inputs, self.weight).relu_()
@@ -92,7 +96,7 @@ def checked(network: nn.Module, inputs: int, arms: int, outcomes: int) -> nn.Mod
     """A user's network, run once, which also gives lazy layers their shapes."""
     still = still_parts(network)
     try:
-        output = network.eval()(torch.zeros(2, inputs))
+        output = network.float().eval()(torch.zeros(2, inputs).float())
     except (RuntimeError, TypeError, IndexError) as error:
         if isinstance(network, Adapter) and network.keeps_dtype:  # it may want its pixels as floats
             network.keeps_dtype = False

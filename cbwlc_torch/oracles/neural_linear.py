@@ -40,7 +40,7 @@ class NeuralLinear(Oracle):
         )
         assert isinstance(self.teacher.steady_network, Perceptron)
         self.frozen = copy.deepcopy(self.teacher.steady_network)
-        width = self._design(torch.zeros(1, self.features)).shape[1]
+        width = self._design(torch.zeros(1, self.features).float()).shape[1]
         penalty = number("model.regularisation", regularisation, 0)
         self.ridge = Ridge(width, self.arms, len(self.targets), penalty, setup.problem.arm_features)
         self.since_refit = 0

@@ -33,8 +33,12 @@ class OnlineGradientDescent(Residual):
         basis = None if shared is None else with_intercept(standardised(shared))
         self.register_buffer("basis", basis, persistent=False)
         directions = self.arms if basis is None else basis.shape[1]
-        self.register_buffer("weights", torch.zeros(directions, outcomes, self.features + 1))
-        self.register_buffer("energy", torch.zeros(self.arms if basis is None else 1, outcomes, 1))
+        self.register_buffer(
+            "weights", torch.zeros(directions, outcomes, self.features + 1).float()
+        )
+        self.register_buffer(
+            "energy", torch.zeros(self.arms if basis is None else 1, outcomes, 1).float()
+        )
         self.model_axes = (2,) if basis is None else (0, 2)
         sizes = [t.span if t is self.problem.reward else t.magnitude for t in self.targets]
         self.units = [size or 1.0 for size in sizes]  # of the weights, where there are `origins`

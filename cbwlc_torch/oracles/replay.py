@@ -20,7 +20,9 @@ class Replay(nn.Module):
         width = features + outcomes + 1
         self.capacity = max(1, min(capacity, max(MOST_NUMBERS // width, FEWEST_ROWS)))
         self.added = 0
-        self.register_buffer("rows", torch.empty(self.capacity, width), persistent=False)
+        self.register_buffer(
+            "rows", torch.empty(self.capacity, width, dtype=torch.float32), persistent=False
+        )
 
     def __len__(self) -> int:
         return min(self.added, self.capacity)

@@ -92,7 +92,7 @@ class SquareCB(Primal):
         is_default = self.curiosity > 0 and normalisation == "closed_form"
         self._has_shortcut = is_default and type(self).probabilities is SquareCB.probabilities
         self.register_buffer("counts", torch.zeros(len(setup.problem.arms), dtype=torch.float64))
-        self.register_buffer("bonus", torch.zeros(len(setup.problem.arms)))
+        self.register_buffer("bonus", torch.zeros(len(setup.problem.arms)).float())
 
     def study(self, arm: Tensor) -> None:
         super().study(arm)

@@ -39,5 +39,9 @@ def arm_features(
     index = torch.tensor([rows.get(fold(arm), -1) for arm in arms])
     features = contexts[index.clamp(min=0)] * (index >= 0)[:, None]
     # Few arms can afford to differ in ways that their features miss.
-    own = torch.eye(len(arms)) if len(arms) <= MOST_ARMS_WITH_OWN_FEATURE else (index < 0)[:, None]
+    own = (
+        torch.eye(len(arms)).float()
+        if len(arms) <= MOST_ARMS_WITH_OWN_FEATURE
+        else (index < 0)[:, None]
+    )
     return torch.cat([features, own], 1)
