@@ -5,28 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import TYPE_CHECKING, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from cbwlc_torch.budgets.guard import BudgetExhausted as BudgetExhausted
+from cbwlc_torch.budgets.guard import HardGuard, with_known
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.moments import LARGEST_SURPRISE, Found
 from cbwlc_torch.core.parts import Part, Setup
-from cbwlc_torch.errors import CbwlcError
-
-if TYPE_CHECKING:
-    from cbwlc_torch.budgets.guard import HardGuard
 
 OVERTIME_WINDOW = 0.01  # of the horizon: how far ahead pacing looks once the horizon has passed
 ROUNDING = 1e-9
 AnyBudget = TypeVar("AnyBudget", bound="Budget")
-
-
-class BudgetExhausted(CbwlcError):
-    """Under a hard stop, no arm that may be played still fits within the limits."""
 
 
 @dataclass(frozen=True)
@@ -58,11 +51,20 @@ def once_for_the_measures(
 
 
 class Budget(Part, ABC):
-    """The base of all budgets. A subclass writes `target`, and may guard with `allowed`."""
+    """The base of all budgets. A subclass writes `target`, and may guard with `allowed`.
+
+    `setup` holds the problem. Each of its limits over all rounds has an entry in `accounts`.
+    """
 
     saved: ClassVar[tuple[str, ...]] = ("horizon", "sure_horizon")
     may_stop: ClassVar[bool] = False  # whether it ends a run early rather than break a limit
-    guard: "HardGuard | None" = None  # where caps are kept with certainty
+    guard: HardGuard | None = None  # where caps are kept with certainty
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class that writes its own `allowed` is not bypassed by an inherited `screen`."""
+        super().__init_subclass__(**options)
+        if "allowed" in vars(cls) and "screen" not in vars(cls):
+            cls.screen = Budget.screen  # type: ignore[method-assign]
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -70,7 +72,6 @@ class Budget(Part, ABC):
         self.ledger = Ledger(setup)
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
-        self.given: Tensor | None = None  # while arms are chosen: the use known for those rounds
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -88,18 +89,25 @@ class Budget(Part, ABC):
                 )
             )
 
+    def expect(self, horizon: float, sure: float) -> None:
+        """Pace for `horizon` rounds in all, of which only `sure` are certain to come."""
+        self.horizon, self.sure_horizon = horizon, sure
+
     @property
     def rounds_left(self) -> float:
+        """The rounds over which to spread what is left; at least 1, even past the horizon."""
         left = self.horizon - self.ledger.rounds
         return max(1.0, left if left > 0 else OVERTIME_WINDOW * self.horizon)
 
     def load(self, account: Account) -> float:
+        """The signed use so far, with what is held for choices that await feedback."""
         return account.sign * self.ledger.committed(account.column)
 
     def left(self, account: Account) -> float:
+        """The signed use that the limit still allows."""
         return account.allowance(self.ledger.rounds + self.rounds_left) - self.load(account)
 
-    def room_in_a_round(self, account: Account) -> float:
+    def slack_per_round(self, account: Account) -> float:
         """From the most sparing use up to the pace: the paper's B/T, for a use that starts at 0.
 
         No shift or change of sign alters it. Where it is next to nothing, the use's range serves.
@@ -112,9 +120,7 @@ class Budget(Part, ABC):
 
     def unit(self, account: Account) -> float:
         """What the limit's slack is divided by."""
-        if self.setup.theory:
-            return self.problem.unit(account.limit, self.ledger.largest(account.column))
-        return self.room_in_a_round(account)
+        return self.slack_per_round(account)
 
     @once_for_the_measures
     def use_by_arm(self, account: Account) -> tuple[np.ndarray, np.ndarray]:
@@ -165,17 +171,13 @@ class Budget(Part, ABC):
         is_safe = means[arm] + LARGEST_SURPRISE * error < account.pace
         return float(means[arm]) + error if is_safe else -math.inf
 
-    def expected_use(self, account: Account, predicted: Tensor) -> Tensor:
+    def expected_use(
+        self, account: Account, predicted: Tensor, known: Tensor | None = None
+    ) -> Tensor:
         """Signed use [n, K]: the model's, but within what each arm has been seen to use."""
         use = account.sign * predicted[..., account.column].double()
-        return self.as_given(account, use.clamp_(*map(use.new_tensor, self.use_by_arm(account))))
-
-    def as_given(self, account: Account, signed_use: Tensor) -> Tensor:
-        """`signed_use` [n, K] or [K], except where the use of the rounds at hand is known."""
-        if self.given is None:
-            return signed_use
-        known = account.sign * self.given[..., account.column].to(signed_use)
-        return torch.where(known.isnan(), signed_use, known)
+        use.clamp_(*map(use.new_tensor, self.use_by_arm(account)))
+        return with_known(use, known, account.column, account.sign)
 
     def is_hard(self, limit: Limit) -> bool:
         """Whether `limit` must hold with certainty."""
@@ -204,10 +206,6 @@ class Budget(Part, ABC):
     def target(self, account: Account) -> float:
         """The signed use that the next rounds should each keep to."""
 
-    def theorem_eta(self) -> float:
-        assert self.setup.theory
-        return self.setup.theory.eta
-
     def room(self, wanted: int) -> int:
         """How many of `wanted` rounds may be chosen on one answer of `allowed`. 0 means stop."""
         return wanted
@@ -215,6 +213,12 @@ class Budget(Part, ABC):
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
         """The arms that may be played, [n, K], or None for all, given predictions [n, K, M]."""
         return available
+
+    def screen(
+        self, predicted: Tensor, available: Tensor | None, known: Tensor | None
+    ) -> Tensor | None:
+        """`allowed`, for a guard that goes by the use `known` for these rounds, as in `Rounds`."""
+        return self.allowed(predicted, available)
 
     def review(self, predicted: Tensor, available: Tensor | None) -> None:
         """Take note of recent predictions, each time that prices change."""
@@ -226,6 +230,8 @@ class Budget(Part, ABC):
             least, most = self.use_by_arm(account)
             signed = account.sign * predicted[account.column]
             use[account.column] = account.sign * min(max(signed, least.item(arm)), most.item(arm))
+        if self.guard:
+            self.guard.hold_worst(self.ledger, arm, use)
         return use
 
     def price_discount(self, prices: list[float]) -> float:

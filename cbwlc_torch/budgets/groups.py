@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import ROUNDING, Budget, BudgetExhausted
-from cbwlc_torch.budgets.guard import largest_use
+from cbwlc_torch.budgets.base import ROUNDING, Budget
+from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
 from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit, group_name
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
@@ -33,7 +33,10 @@ def _earlier_in_block(group: np.ndarray) -> np.ndarray:
 
 
 class GroupBooks(Part):
-    """The books, prices and guard of one limit. Groups are numbered as they are first named."""
+    """The books and prices of one `limit` with `per`, which must hold for sure if `is_hard`.
+
+    Groups are numbered as they are first named.
+    """
 
     ARRAYS = ("rounds", "loads", "curves", "weights")
 
@@ -42,13 +45,14 @@ class GroupBooks(Part):
         self.limit, self.is_hard = limit, is_hard
         self.column = setup.problem.column(limit)
         self.resource = setup.problem.outcomes[self.column]
-        self.declared = largest_use(setup.problem, self.column, "A hard stop") if is_hard else []
+        self.guard = HardGuard(setup.problem, [self.column], "A hard stop") if is_hard else None
         self.numbers: dict[str, int] = {}
         self.rounds, self.loads = np.zeros(0), np.zeros(0)  # the load is the signed use
         # Summed signed use at each price, in which later rounds weigh more, as the model is better.
         self.curves, self.weights = np.zeros((0, len(PRICES))), np.zeros(0)
 
     def number(self, names: Iterable[str]) -> list[int]:
+        """Each name's number. A new name opens a group."""
         numbers = []
         for name in names:
             if name not in self.numbers and len(self.numbers) >= MOST_GROUPS:
@@ -61,6 +65,7 @@ class GroupBooks(Part):
         return numbers
 
     def enter(self, group: Any, use: Any, rounds: int = 1) -> None:
+        """Add `use` and `rounds` to each entry of `group`."""
         np.add.at(self.rounds, group, rounds)
         np.add.at(self.loads, group, self.limit.sign * use)
 
@@ -81,58 +86,59 @@ class GroupBooks(Part):
     def _left(self, group: np.ndarray, to_come: Any, horizon: float) -> np.ndarray:
         return self.allowance(self.rounds[group] + to_come, horizon) - self.loads[group]  # type: ignore[no-any-return]
 
-    def worst(self, budget: Budget) -> np.ndarray:
-        """[K]: each arm's largest use as declared, or as reported where that is higher."""
-        return np.maximum(self.declared, budget.ledger.moments.ends[1, :, self.column])  # type: ignore[no-any-return]
+    def expected_use(self, predicted: Tensor, known: Tensor | None) -> np.ndarray:
+        """Signed use [n, K]: as predicted, listed or `known`."""
+        use = predicted[..., self.column].double().cpu()
+        if self.resource.prices:
+            use = use.new_tensor(self.resource.prices).expand_as(use)
+        return (self.limit.sign * with_known(use, known, self.column)).numpy()
 
-    def _signed_use(self, predicted: Tensor, budget: Budget, risky: bool = False) -> np.ndarray:
-        """[n, K]: as expected, or with what the guard must allow for on top."""
-        sign, seen, column = self.limit.sign, budget.ledger.measures, self.column
-        use = sign * predicted[..., column].double().cpu().numpy()
-        if risky and self.is_hard:
-            use[:] = self.worst(budget)
-        elif self.resource.prices:
-            use[:] = sign * np.array(self.resource.prices)
-        elif risky:
-            most = seen.high[:, column] if sign > 0 else -seen.low[:, column]
-            deviation = np.sqrt(seen.scatter[:, column] / np.maximum(seen.count[:, column], 1))
-            use = np.maximum(use, np.minimum(use + RISK_DEVIATIONS * deviation, most))
-        if budget.given is not None:
-            given = sign * budget.given[..., column].cpu().numpy()
-            use = np.where(np.isnan(given), use, given)
-        return np.asarray(use)
+    def _risky_use(self, expected: np.ndarray, budget: Budget) -> np.ndarray:
+        """The signed use to allow for: the worst case, or some deviations above the expected."""
+        if self.guard:
+            return np.tile(self.guard.worst(budget.ledger), (len(expected), 1))
+        if self.resource.prices:
+            return expected
+        seen, column = budget.ledger.measures, self.column
+        most = seen.high[:, column] if self.limit.sign > 0 else -seen.low[:, column]
+        deviation = np.sqrt(seen.scatter[:, column] / np.maximum(seen.count[:, column], 1))
+        return np.maximum(expected, np.minimum(expected + RISK_DEVIATIONS * deviation, most))  # type: ignore[no-any-return]
 
-    def allowed(
-        self, predicted: Tensor, available: Tensor | None, groups: Tensor, budget: Budget
+    def screen(
+        self,
+        expected: np.ndarray,
+        available: Tensor,
+        known: Tensor | None,
+        group: np.ndarray,
+        budget: Budget,
     ) -> Tensor:
         """The arms that leave each row's group able to keep its limit, or else come nearest."""
-        group, use = groups.numpy(), self._signed_use(predicted, budget, risky=True)
-        offered = np.ones(use.shape, bool) if available is None else available.cpu().numpy()
-        least = np.where(offered, use, np.inf).min(1)
+        risky = torch.from_numpy(self._risky_use(expected, budget))
+        use, offered = (
+            with_known(risky, known, self.column, self.limit.sign),
+            available.cpu().numpy(),
+        )
         if self.is_hard:
-            room = self._left(group, 1, max(budget.sure_horizon, 1))
-            growth = 0.0
-        else:
+            room, growth = self._left(group, 1, max(budget.sure_horizon, 1)), 0.0
+        else:  # what a frugal finish would leave, however many rounds the group has to come
             growth = self.allowance(1, 1) * self.limit.is_mean
-            expected = np.where(offered, self._signed_use(predicted, budget), np.inf).min(1).mean()
-            rooms = [
-                self._left(group, rounds, budget.horizon) - expected * (rounds - 1)
-                for rounds in self._to_come(group, budget)
-            ]
+            frugal = np.where(offered, expected, np.inf).min(1).mean()
+            rooms = (
+                self._left(group, n, budget.horizon) - frugal * (n - 1)
+                for n in self._to_come(group, budget)
+            )
             room = np.minimum(*rooms)
         room = room + ROUNDING * abs(self.limit.bound)
-        room -= _earlier_in_block(group) * max(0.0, use[offered].max() - growth)
-        fits = offered & (use <= np.maximum(room, 0 if self.is_hard else least)[:, None])
-        if not fits.any(1).all():
-            name = group_name(list(self.numbers)[group[fits.any(1).argmin()]])
-            raise BudgetExhausted(
-                f"No allowed arm is sure to fit in what {name} has left of '{self.limit}'."
-            )
-        return torch.from_numpy(fits).to(predicted.device)
+        room -= _earlier_in_block(group) * max(0.0, use.numpy()[offered].max() - growth)
 
-    def charges(self, scores: Tensor, predicted: Tensor, groups: Tensor, budget: Budget) -> Tensor:
+        def lacking(row: int) -> str:
+            return f"what {group_name(list(self.numbers)[group[row]])} has left of '{self.limit}'"
+
+        overshoot = use - torch.from_numpy(room.clip(0 if self.is_hard else -np.inf))[:, None]
+        return bar(overshoot.relu_(), available, lacking if self.is_hard else None)
+
+    def charges(self, scores: Tensor, use: np.ndarray, group: np.ndarray, budget: Budget) -> Tensor:
         """What to take off `scores` [n, K], so that each group is expected to meet its target."""
-        group, use = groups.numpy(), self._signed_use(predicted, budget)
         spread = budget.ledger.spread(self.column) or float(np.ptp(use)) or 1.0
         values = scores.double().cpu().numpy()
         picks = np.stack([(values - price / spread * use).argmax(1) for price in PRICES], 1)

@@ -1,76 +1,97 @@
-"""The hard guard: an arm is played only while its largest possible use still fits."""
+"""The guard: it bars the arms that could use more than a limit has room for.
 
-from collections.abc import Sequence
+Each limit, over everyone or for one group, says by how much each arm could overshoot. `bar` then
+decides for all of them in one way.
+"""
+
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import Account, Budget, BudgetExhausted
+from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.problem import Problem
-from cbwlc_torch.errors import quoted
+from cbwlc_torch.errors import CbwlcError
 
 
-def largest_use(problem: Problem, column: int, needed_by: str) -> list[float]:
-    """For each arm, as declared."""
-    resource = problem.outcomes[column]
-    if resource.prices:
-        return list(resource.prices)
-    high = resource.known_range(needed_by)[1]
-    return [0.0 if arm == problem.null_arm else high for arm in problem.arms] or [high]
+class BudgetExhausted(CbwlcError):
+    """Under a hard stop, no arm that may be played still fits within the limits."""
+
+
+def bar(
+    overshoot: Tensor, available: Tensor | None, hard: Callable[[int], str] | None = None
+) -> Tensor:
+    """Among the `available` arms, those with the least `overshoot` [n, K] in each row.
+
+    A hard limit allows no overshoot at all. For one, `hard` names the room that a row lacks.
+
+    >>> bar(torch.tensor([[0.0, 0.0, 2.0], [3.0, 1.0, 2.0]]), None)
+    tensor([[ True,  True, False],
+            [False,  True, False]])
+    """
+    if available is not None:
+        overshoot = overshoot.to(available.device).masked_fill(~available, math.inf)
+    least = overshoot.amin(1, keepdim=True)
+    if hard and least.any():
+        raise BudgetExhausted(f"No allowed arm is sure to fit in {hard(int(least.argmax()))}.")
+    return overshoot <= least
+
+
+def with_known(signed_use: Tensor, known: Tensor | None, column: int, sign: int = 1) -> Tensor:
+    """`signed_use` [n, K] or [K], except where outcome `column` is `known` for these rounds."""
+    if known is None:
+        return signed_use
+    exact = sign * known[..., column].to(signed_use)
+    return torch.where(exact.isnan(), signed_use, exact)
 
 
 class HardGuard:
-    """Keeps at-most limits with certainty. It has no state of its own."""
+    """The worst case for at-most limits on the outcomes in `columns`, which must hold for sure.
 
-    def __init__(self, budget: Budget, caps: Sequence[Account], name: str) -> None:
-        self.budget, self.caps = budget, caps
-        arms = max(1, len(budget.problem.arms))
-        self.declared = np.array(
-            [largest_use(budget.problem, cap.column, name) for cap in caps]
-        ).reshape(-1, arms)
+    `needed_by` names the user's setting, for the error if a resource has no declared range.
+    """
 
-    @property
-    def worst(self) -> np.ndarray:
+    def __init__(self, problem: Problem, columns: Sequence[int], needed_by: str) -> None:
+        self.columns = list(columns)
+        self.any_known = any(problem.outcomes[column].known for column in columns)
+        self.declared = np.zeros((len(columns), max(1, len(problem.arms))))
+        for row, resource in zip(
+            self.declared, (problem.outcomes[c] for c in columns), strict=True
+        ):
+            row[:] = resource.prices or resource.known_range(needed_by)[1]
+            if not resource.prices and problem.null_index is not None:
+                row[problem.null_index] = 0
+
+    def worst(self, ledger: Ledger) -> np.ndarray:
         """[caps, K]: each arm's largest use as declared, or as reported where that is higher."""
-        reported = self.budget.ledger.moments.ends[1].T[[cap.column for cap in self.caps]]
-        return np.maximum(self.declared, reported)  # type: ignore[no-any-return]
+        return np.maximum(self.declared, ledger.moments.ends[1].T[self.columns])  # type: ignore[no-any-return]
 
-    def _left(self) -> np.ndarray:
-        rounds = max(self.budget.sure_horizon, self.budget.ledger.rounds + 1)
-        left = [cap.allowance(rounds) - self.budget.load(cap) for cap in self.caps]
-        return np.array(left).clip(0)[:, None]  # an arm that uses nothing always fits
-
-    def room(self, wanted: int) -> int:
-        worst, left = self.worst, self._left()
-        fitting = worst[:, (worst <= left).all(0)]
-        outcomes = self.budget.problem.outcomes
-        if fitting.shape != worst.shape and any(outcomes[cap.column].known for cap in self.caps):
+    def room(self, ledger: Ledger, left: np.ndarray, wanted: int) -> int:
+        """How many of `wanted` rounds fit in what is `left` [caps], even at their worst."""
+        worst = self.worst(ledger)
+        fitting = worst[:, (worst <= left[:, None]).all(0)]
+        if fitting.shape != worst.shape and self.any_known:
             return 1  # the round's own costs decide
         if not fitting.shape[1]:
             return 0
-        for largest, amount in zip(fitting.max(1).tolist(), left[:, 0].tolist(), strict=True):
+        for largest, amount in zip(fitting.max(1).tolist(), left.tolist(), strict=True):
             if wanted * largest > amount:
                 wanted = int(amount / largest)
         return wanted
 
-    def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
-        fitting = (self.worst <= self._left()).all(0)
-        if not self.caps or (fitting.all() and self.budget.given is None):
-            return available
-        fits = torch.tensor(fitting, device=predicted.device)
-        if self.budget.given is not None:
-            bounds = zip(self.caps, torch.from_numpy(self.worst), self._left()[:, 0], strict=True)
-            by_cap = [self.budget.as_given(cap, most) <= left for cap, most, left in bounds]
-            fits = torch.stack(by_cap).all(0).to(predicted.device)
-        allowed = fits.expand(len(predicted), -1) if available is None else fits & available
-        if not allowed.any(1).all():
-            limits = quoted(cap.limit for cap in self.caps)
-            raise BudgetExhausted(f"No allowed arm is sure to fit in what is left of {limits}.")
-        return allowed
+    def overshoot(self, ledger: Ledger, left: np.ndarray, known: Tensor | None) -> Tensor | None:
+        """How far each arm could pass what is `left`, [K] or [n, K]. None if no arm can."""
+        worst = self.worst(ledger)
+        if not self.columns or (known is None and (worst <= left[:, None]).all()):
+            return None
+        caps = zip(self.columns, torch.from_numpy(worst), left.tolist(), strict=True)
+        return (
+            torch.stack([with_known(use, known, c) - room for c, use, room in caps]).amax(0).relu_()
+        )
 
-    def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
-        use = list(predicted)
-        for cap, worst in zip(self.caps, self.worst[:, arm].tolist(), strict=True):
-            use[cap.column] = worst
-        return use
+    def hold_worst(self, ledger: Ledger, arm: int, held: list[float]) -> None:
+        """Raise what a choice of `arm` holds to its worst case."""
+        for column, worst in zip(self.columns, self.worst(ledger)[:, arm].tolist(), strict=True):
+            held[column] = worst

@@ -64,16 +64,9 @@ class Ledger(Part):
         """[K, outcomes]: the most that each arm has brought in a round, and at least 0."""
         return from_numpy(self.moments.ends[1]).clamp(min=0).float()
 
-    def record(self, arm: Tensor, outcomes: Tensor) -> None:
-        """Enter a block's rounds with their outcomes, [n, outcomes] in float64."""
-        self.rounds += len(arm)
-        self.enter(arm, outcomes)
-
-    def enter(self, arm: Tensor, outcomes: Tensor) -> None:
-        """Enter outcomes of rounds that are counted already; NaN is one that has not come."""
-        values = outcomes.cpu().numpy()
-        arms = np.zeros(len(arm), int) if self.problem.space else arm.cpu().numpy()
-        is_few = len(arms) <= self._most_unmeasured()
+    def record(self, arms: np.ndarray, values: np.ndarray) -> None:
+        """Enter outcomes [n, M] of rounds that `hold` has counted. NaN is one that has not come."""
+        is_few = len(arms) <= max(1, self._most_unmeasured())
         if not (is_few and self._enter_if_ordinary(arms.tolist(), values.tolist())):
             self._enter_measured(arms, values)
 
@@ -95,10 +88,6 @@ class Ledger(Part):
             self.wild[column] += excess
             self.lows[column] = min(self.lows[column], low)
             self.highs[column] = max(self.highs[column], high)
-
-    def enter_one(self, arm: int, outcomes: list[float]) -> None:
-        if not self._enter_if_ordinary([arm], [outcomes]):
-            self._enter_measured(np.array([arm]), np.array([outcomes]))
 
     def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> bool:
         """Such rounds reach `measures` later, in a batch. A record for its arm is not ordinary,
@@ -137,13 +126,10 @@ class Ledger(Part):
             self.moments.add(*map(np.array, zip(*self.unmeasured, strict=True)))
             self.unmeasured = []
 
-    def hold(self, use: Sequence[float], rounds: int = 1) -> None:
-        """Count `rounds` choices at `use` each until their outcome comes; -1 takes one back."""
+    def hold(self, use: Sequence[float], rounds: int) -> None:
+        """Add `rounds` choices, and `use` to what is held until outcomes come. Both may be negative."""
         self.rounds += rounds
-        self.held = [held + rounds * amount for held, amount in zip(self.held, use, strict=True)]
-
-    def change_hold(self, before: Sequence[float], after: Sequence[float]) -> None:
-        self.held = [held - b + a for held, b, a in zip(self.held, before, after, strict=True)]
+        self.held = [held + amount for held, amount in zip(self.held, use, strict=True)]
 
     def await_report(self, arm: int, choices: int = 1) -> None:
         """Note a choice whose use is still to be reported; -1 notes that it has been."""

@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget, once_for_the_measures
+from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
 from cbwlc_torch.core.parts import Setup
-from cbwlc_torch.errors import number
+from cbwlc_torch.errors import number, quoted
 
 LARGEST_RESERVE = 0.25  # of the room that a limit leaves, so that noise cannot claim it all
 LAST_SURPRISES = 4  # deviations kept in hand at the very end, for a learned resource
@@ -21,7 +23,7 @@ class Paced(Budget):
     The reserve is `safety` deviations of the use that is not yet known, so it melts away at the
     end. A guard bars an arm once playing it could leave too little for even the most frugal
     finish; it never bars the arm that is expected to use least.
-    Under preset=paper there is none of this: the target is B/T.
+    The limits that a subclass passes to `keep_for_sure` are first guarded by their worst case.
     """
 
     saved = (*Budget.saved, "frugal")
@@ -29,12 +31,21 @@ class Paced(Budget):
     def __init__(self, setup: Setup, *, safety: float = 0.3) -> None:
         super().__init__(setup)
         self.safety = number("budget.safety", safety, 0)
-        self.guarded = not setup.theory and setup.problem.space is None
+        self.guarded = setup.problem.space is None
         self.frugal: list[float] = []  # each limit's mean signed use under its most sparing arm
+        self.hard: list[Account] = []
+
+    def keep_for_sure(self, caps: list[Account], needed_by: str) -> None:
+        """Make these at-most limits hard. `needed_by` names the setting that asks for it."""
+        self.hard = caps
+        self.guard = HardGuard(self.problem, [cap.column for cap in caps], needed_by)
+
+    def _surely_left(self) -> np.ndarray:
+        """Of each hard cap; never below 0, since an arm that uses nothing always fits."""
+        rounds = max(self.sure_horizon, self.ledger.rounds + 1)
+        return np.array([max(0.0, cap.allowance(rounds) - self.load(cap)) for cap in self.hard])
 
     def target(self, account: Account) -> float:
-        if self.setup.theory:
-            return account.pace
         rounds, ledger = self.rounds_left, self.ledger
         deviations = math.sqrt(rounds)
         if not account.prices:
@@ -72,16 +83,20 @@ class Paced(Budget):
         tight, rest = [], self.rounds_left
         for index, account in enumerate(self.accounts if self.guarded else ()):
             least, width = self._least_and_width(account)
-            if least >= account.pace and not account.prices:  # the hope is in what is unseen
-                least = account.pace - self.room_in_a_round(account)
+            # No use seen so far keeps the pace. Presume that an untried arm or context will, or
+            # the guard would bar the exploration that could find it.
+            if least >= account.pace and not account.prices:
+                least = account.pace - self.slack_per_round(account)
             # Early predictions could make a limit look lost, and stop the learning that saves it.
             if self.frugal and rest <= END_GAME * self.horizon:
                 least = max(least, self.frugal[index])
             if (headroom := max(0.0, self.left(account) - least * rest)) < rounds * width:
-                tight.append((account, headroom + ROUNDING * self.room_in_a_round(account)))
+                tight.append((account, headroom + ROUNDING * self.slack_per_round(account)))
         return tight
 
     def room(self, wanted: int) -> int:
+        if self.guard:
+            wanted = self.guard.room(self.ledger, self._surely_left(), wanted)
         for account, headroom in self._tight(wanted) if wanted > 1 else ():
             most = self.use_by_arm(account)[1]
             risk = most - most.min()
@@ -92,34 +107,50 @@ class Paced(Budget):
         return wanted
 
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
+        return Paced.screen(self, predicted, available, None)
+
+    def screen(
+        self, predicted: Tensor, available: Tensor | None, known: Tensor | None
+    ) -> Tensor | None:
+        over = self.guard.overshoot(self.ledger, self._surely_left(), known) if self.guard else None
+        if over is not None:
+            room = f"what is left of {quoted(cap.limit for cap in self.hard)}"
+            available = bar(
+                over.to(predicted.device).expand(len(predicted), -1), available, lambda _: room
+            )
         tight = self._tight(1)
         # Where limits pull apart, those with price lists come first: they can be kept exactly.
-        for is_known in (True, False) if tight else ():
-            if some := [pair for pair in tight if bool(pair[0].prices) == is_known]:
-                overshoot = sum(
-                    self._overshoot(account, headroom, predicted, available)
-                    for account, headroom in some
-                )
-                assert isinstance(overshoot, Tensor)
-                available = overshoot <= overshoot.amin(1, keepdim=True)
-        return self._with_few_blind(predicted, available) if self.guarded else available
+        for is_listed in (True, False) if tight else ():
+            if some := [pair for pair in tight if bool(pair[0].prices) == is_listed]:
+                each = [self._overshoot(*pair, predicted, available, known) for pair in some]
+                available = bar(sum(each[1:], each[0]), None)
+        return self._with_few_blind(predicted, available, known) if self.guarded else available
 
     def _overshoot(
-        self, account: Account, headroom: float, predicted: Tensor, available: Tensor | None
+        self,
+        account: Account,
+        headroom: float,
+        predicted: Tensor,
+        available: Tensor | None,
+        known: Tensor | None,
     ) -> Tensor:
         """How far each arm could pass the headroom, beyond what the most frugal one uses."""
-        use = self.expected_use(account, predicted)
+        use = self.expected_use(account, predicted, known)
         if available is not None:
             use = use.masked_fill(~available, math.inf)
         least, frugal = use.min(1, keepdim=True)
-        most = self.as_given(account, use.new_tensor(self.use_by_arm(account)[1])).expand_as(use)
+        most = use.new_tensor(self.use_by_arm(account)[1])
+        most = with_known(most, known, account.column, account.sign).expand_as(use)
         risk = (use - least).maximum(most - most.gather(1, frugal))
         return (risk - headroom).clamp_(min=0) / self.unit(account)
 
-    def _with_few_blind(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
+    def _with_few_blind(
+        self, predicted: Tensor, available: Tensor | None, known: Tensor | None
+    ) -> Tensor | None:
         """An arm that has reported no use may cost anything, so few of its choices may wait.
 
-        That holds only beside an arm that is known to keep the pace, for else it is the hope.
+        That holds only beside an arm that is known to keep the pace. Without one, the untried arm
+        may be the only way to keep the limit.
         """
         ledger, blind = self.ledger, self.blind_arms()
         overdrawn = [
@@ -134,7 +165,7 @@ class Paced(Budget):
         keeps_pace = before.clone()
         keeps_pace[:, blind] = False
         for account in self.accounts:
-            use = self.expected_use(account, predicted).mean(0)
+            use = self.expected_use(account, predicted, known).mean(0)
             keeps_pace &= use <= min(account.pace, self.target(account))
         after = before.clone()
         after[:, overdrawn] = False

@@ -2,10 +2,7 @@
 
 import math
 
-from torch import Tensor
-
 from cbwlc_torch.budgets.base import Account
-from cbwlc_torch.budgets.guard import HardGuard
 from cbwlc_torch.budgets.paced import LARGEST_RESERVE, Paced
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Setup
@@ -17,7 +14,7 @@ class Strict(Paced):
 
     The paper sets B' = B (1 - epsilon) and takes 2 epsilon B/T off a covering resource's use. For
     both kinds of limit that makes the slack (slack - epsilon) / (1 - epsilon), as here. With a
-    null arm, at-most limits are also guarded as under the hard stop.
+    null arm, at-most limits are also guarded as under the hard stop. `safety` is as for `Paced`.
     """
 
     def __init__(self, setup: Setup, *, epsilon: float | None = None, safety: float = 2.0) -> None:
@@ -28,12 +25,10 @@ class Strict(Paced):
                     f"budget=strict needs room to spare, but {account.limit.resource!r} has equal "
                     "lower and upper bounds. Move them apart, or use budget=paced."
                 )
-        if epsilon is None and setup.theory:
-            epsilon = setup.theory.epsilon()
         self.fixed_epsilon = None if epsilon is None else positive("budget.epsilon", epsilon, 0.5)
         if setup.problem.null_arm is not None:
             caps = [account for account in self.accounts if self._can_be_guarded(account)]
-            self.guard = HardGuard(self, caps, "budget=strict with a null arm")
+            self.keep_for_sure(caps, "budget=strict with a null arm")
 
     def _can_be_guarded(self, account: Account) -> bool:
         """Use of both signs wanders, so under a cap near zero no arm would ever be sure to fit."""
@@ -46,41 +41,18 @@ class Strict(Paced):
         low = self.problem.outcomes[self.problem.column(limit)].low
         return self.guard is not None and limit.sign > 0 and (low or 0) >= 0
 
-    def _tightening(self, account: Account) -> float:
+    def tightening(self, account: Account) -> float:
         """For each round. Unless fixed, it comes to a deviation of the whole run's use."""
         if self.fixed_epsilon is not None:
             largest = self.ledger.largest(account.column)
             return self.fixed_epsilon * self.problem.unit(account.limit, largest)
         noise = self.ledger.spread(account.column) / math.sqrt(self.horizon)
-        return min(noise, LARGEST_RESERVE * min(super().unit(account), account.width))
+        return min(noise, LARGEST_RESERVE * min(self.slack_per_round(account), account.width))
 
     def epsilon(self, account: Account) -> float:
         """The tightening as a share of the bound."""
         largest = self.ledger.largest(account.column)
-        return self._tightening(account) / self.problem.unit(account.limit, largest)
-
-    def unit(self, account: Account) -> float:
-        return super().unit(account) - (self._tightening(account) if self.setup.theory else 0)
+        return self.tightening(account) / self.problem.unit(account.limit, largest)
 
     def left(self, account: Account) -> float:
-        return super().left(account) - self._tightening(account) * self.horizon
-
-    def target(self, account: Account) -> float:
-        if self.setup.theory:
-            return account.pace - self._tightening(account)
-        return super().target(account)
-
-    def theorem_eta(self) -> float:
-        assert self.setup.theory
-        return 4 / self.setup.theory.known_margin()
-
-    def room(self, wanted: int) -> int:
-        return super().room(self.guard.room(wanted) if self.guard else wanted)
-
-    def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
-        sure = self.guard.allowed(predicted, available) if self.guard else available
-        return super().allowed(predicted, sure)
-
-    def amount_to_hold(self, arm: int, predicted: list[float]) -> list[float]:
-        use = super().amount_to_hold(arm, predicted)
-        return self.guard.amount_to_hold(arm, use) if self.guard else use
+        return super().left(account) - self.tightening(account) * self.horizon

@@ -52,7 +52,7 @@ def _serve() -> None:
     while sys.stdin.buffer.peek():  # type: ignore[union-attr]
         function, arguments = pickle.load(sys.stdin.buffer)
         try:
-            answer = function(*arguments), None
+            answer: Any = function(*arguments), None
         except Exception as error:
             answer = None, error
         sys.stdout.buffer.write(pickle.dumps(answer))

@@ -25,12 +25,11 @@ class Setup:
     problem: Problem
     seed: int = 0
     eta: float = 1.0
-    theory: Theory | None = None  # set under preset=paper
+    theory: Theory | None = None  # the theorems' constants, for the parts that preset=paper chooses
     memory: float | None = None  # rounds worth remembering; set under preset=drifting
     switches: int | None = None  # how often the environment changes, if the user knows
     targets: tuple[Outcome, ...] | None = None  # what an oracle predicts, if not every outcome
     head_start: float = 0.0  # updates are as sparse as if this many more rounds had been played
-    textbook: bool = False  # under preset=paper; oracles are built before its `theory` is known
 
 
 def overwrite(buffer: Tensor, values: Any) -> None:

@@ -56,6 +56,29 @@ class Theory:
         error = (self._limits + 1) * (self.error_bound or 1.0)
         return math.sqrt(size / error) / (eta * self.problem.ratio)
 
+    def hedge_rate(self, switches: int = 0) -> float | None:
+        """Hedge's textbook rate; or Fixed-Share's, against a best limit with that many `switches`."""
+        horizon = self.problem.horizon
+        complexity = (switches + 1) * math.log(self._limits + 1)
+        complexity += switches and switches * (1 + math.log(max(1.0, horizon / switches)))
+        return (
+            math.sqrt(8 * complexity / horizon) / self.slack_width if self.problem.limits else None
+        )
+
+    def gradient_rate(self) -> float | None:
+        """Zinkevich's rate for projected gradient descent on the simplex."""
+        rate = math.sqrt(2 / (self._limits * self.problem.horizon)) / self.slack_width
+        return rate if self.problem.limits else None
+
+    @property
+    def slack_width(self) -> float:
+        """How far apart two limits' slacks, or one and time's 0, can be in a round."""
+        problem, ends = self.problem, [0.0]
+        for limit in problem.limits:
+            for use in problem.outcomes[problem.column(limit)].known_range("preset=paper"):
+                ends.append(limit.sign * (problem.pace(limit) - use) / problem.unit(limit))
+        return (max(ends) - min(ends)) or 1.0
+
     def known_margin(self) -> float:
         if not self.margin:
             raise CbwlcError(

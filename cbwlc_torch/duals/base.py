@@ -8,7 +8,6 @@ from torch import Tensor
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
 from cbwlc_torch.core.parts import Part, Setup, overwrite
-from cbwlc_torch.core.problem import Problem
 
 # In deviations of the reward, for one round's worth of a limit. It is low, since spending early
 # buys data that makes all later spending go further.
@@ -31,23 +30,17 @@ class Dual(Part, ABC):
     def learn(self, slack: Tensor, rounds: int) -> None:
         """Take in each limit's slack, [limits], summed over `rounds`. Overspending is negative."""
 
-
-def slack_width(problem: Problem) -> float:
-    """How far apart two limits' slacks, or one and time's 0, can be in a round."""
-    ends = [0.0]
-    for limit in problem.limits:
-        for use in problem.outcomes[problem.column(limit)].known_range("preset=paper"):
-            ends.append(limit.sign * (problem.pace(limit) - use) / problem.unit(limit))
-    return (max(ends) - min(ends)) or 1.0
+    def expect(self, horizon: float) -> None:
+        """Take note of a new forecast of the number of rounds, as a calendar period brings."""
 
 
 class AdaptiveStep(torch.nn.Module):
-    """Divides each limit's slack by the root of its summed squares.
+    """AdaGrad's step for each limit: its slack over the root of its summed squared slacks.
 
-    A slack counts as a few of those roots at most, and early ones fade, or one dear round of first
-    exploration would still the price. All fade faster toward the horizon, where there is less and
-    less time to mend a miss. While the steps keep one direction, the price is far from right, and
-    they lengthen.
+    A slack is clipped to a few of those roots, and early ones fade. Otherwise one dear round of
+    early exploration would make all later steps tiny. All fade faster toward the horizon, where
+    there is less time to mend a miss. Steps that keep one direction mean that the price is far
+    from right, so they lengthen.
     """
 
     energy: Tensor
@@ -56,11 +49,14 @@ class AdaptiveStep(torch.nn.Module):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__()
-        self.memory, self.horizon = setup.memory or math.inf, setup.problem.horizon
+        self.memory, self.horizon = setup.memory or math.inf, float(setup.problem.horizon)
         limits = len(setup.problem.limits)
         self.register_buffer("energy", torch.zeros(limits, dtype=torch.float64))
         self.register_buffer("trend", torch.zeros(2, limits, dtype=torch.float64))
         self.register_buffer("rounds", torch.zeros((), dtype=torch.int64))
+
+    def expect(self, horizon: float) -> None:
+        self.horizon = horizon
 
     def forward(self, slack: Tensor, rounds: int) -> Tensor:
         return slack.new_tensor(self.steps(slack, rounds))

@@ -1,7 +1,5 @@
 """Fixed-Share (Herbster and Warmuth): Hedge that can follow a switching environment."""
 
-import math
-
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
@@ -13,7 +11,7 @@ class FixedShare(Hedge):
     """After each round of Hedge, spreads the part `share` of the weight evenly.
 
     The default is S / T for S switches, or 1 / T if S is not known. With the adaptive rate it is
-    divided by eta, as prices are then a small part of the whole weight.
+    divided by eta, as prices are then a small part of the whole weight. `rate` and `step` are Hedge's.
     """
 
     def __init__(
@@ -28,12 +26,6 @@ class FixedShare(Hedge):
         usual = min(1.0, (setup.switches or 1) / setup.problem.horizon)
         usual /= 1 if self.rate else max(1.0, setup.eta)
         self.share = usual if share is None else number("dual.share", share, 0, 1)
-
-    def complexity(self) -> float:
-        switches, horizon = self.setup.switches or 1, self.problem.horizon
-        return (switches + 1) * super().complexity() + switches * (
-            1 + math.log(max(1.0, horizon / switches))
-        )
 
     def learn(self, slack: Tensor, rounds: int) -> None:
         super().learn(slack, rounds)

@@ -1,12 +1,10 @@
 """Projected gradient descent on the prices, the usual pacing rule, as a baseline."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
-from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual, slack_width
+from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual
 from cbwlc_torch.errors import positive
 
 
@@ -34,13 +32,14 @@ class Gradient(Dual):
     def __init__(self, setup: Setup, *, rate: float | None = None, step: float = 0.2) -> None:
         super().__init__(setup)
         limits = len(setup.problem.limits)
-        if rate is None and setup.theory and limits:
-            rate = math.sqrt(2 / (limits * setup.problem.horizon)) / slack_width(setup.problem)
         self.rate = None if rate is None else positive("dual.rate", rate)
         self.step = positive("dual.step", step) / setup.eta
         self.adaptive = AdaptiveStep(setup)
         first = torch.full((limits,), FIRST_PRICE / setup.eta, dtype=torch.float64)
         self.register_buffer("limit_weights", project(first))
+
+    def expect(self, horizon: float) -> None:
+        self.adaptive.expect(horizon)
 
     def weights(self) -> Tensor:
         time = (1 - self.limit_weights.sum(0, keepdim=True)).clamp(min=0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup, overwrite, tensor_like
-from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual, slack_width
+from cbwlc_torch.duals.base import FIRST_PRICE, AdaptiveStep, Dual
 from cbwlc_torch.errors import positive
 
 LOWEST_PRICE = 0.2  # of the first; from here a limit that starts to bind is soon priced again
@@ -16,7 +16,7 @@ HIGHEST_LOG_ODDS = 3.0  # against time; more would only delay the way back
 class Hedge(Dual):
     """Multiplies each limit's weight by exp(-rate slack). Time's slack is always 0.
 
-    A fixed `rate`, or the textbook one under preset=paper, starts from equal weights. Otherwise
+    A fixed `rate` starts from equal weights. Otherwise
     prices start low and each limit's rate adapts to its slacks; `step` scales the log steps.
     """
 
@@ -25,9 +25,6 @@ class Hedge(Dual):
     def __init__(self, setup: Setup, *, rate: float | None = None, step: float = 0.24) -> None:
         super().__init__(setup)
         limits = len(setup.problem.limits)
-        if rate is None and setup.theory and limits:
-            rate = math.sqrt(8 * self.complexity() / setup.problem.horizon)
-            rate /= slack_width(setup.problem)
         self.rate = None if rate is None else positive("dual.rate", rate)
         self.step = positive("dual.step", step)
         self.adaptive = AdaptiveStep(setup)
@@ -35,9 +32,8 @@ class Hedge(Dual):
         self.lowest = first + math.log(LOWEST_PRICE)
         self.register_buffer("log_odds", torch.full((limits,), first, dtype=torch.float64))
 
-    def complexity(self) -> float:
-        """The log of the number of competitors, which sets the textbook rate."""
-        return math.log(len(self.problem.limits) + 1)
+    def expect(self, horizon: float) -> None:
+        self.adaptive.expect(horizon)
 
     def weights(self) -> Tensor:
         logs = [*(log_odds := self.log_odds).tolist(), 0.0]

@@ -9,7 +9,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 
 ROUNDING = 1e-9  # of a bound's unit
 PENALTY = 10.0  # in the objective, a limit missed by 1% costs 10% of the reward's size

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.game.lagrange import Decisions, Game
+from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.rounds import Decisions
 
 
 class Tally:

@@ -16,7 +16,9 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game import textbook
+from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.remarks import changed_options, remarks
 from cbwlc_torch.game.schedule import head_start
 from cbwlc_torch.oracles.bank import Bank, OracleFactory
@@ -118,7 +120,14 @@ def _network_factory(spec: Spec) -> Callable[[int, int], nn.Module]:
     return factory
 
 
-def _oracle_factory(spec: Spec, key: str) -> OracleFactory:
+def _prepared(options: Mapping[str, Any], key: str, by_paper: bool, **given: Any) -> Any:
+    """The part's class with its options bound. It still takes a `Setup`."""
+    part = building.prepare(options, key)
+    kind = textbook.version_of(part.func) if by_paper else part.func
+    return functools.partial(kind, *part.args, **part.keywords | given)
+
+
+def _oracle_factory(spec: Spec, key: str, by_paper: bool) -> OracleFactory:
     options = _as_mapping(spec, "model")
     target = building.locate(options[building.TARGET], key)
     if isinstance(target, type) and not issubclass(target, oracles.Oracle):
@@ -139,11 +148,11 @@ def _oracle_factory(spec: Spec, key: str) -> OracleFactory:
             options[name] = {**habit, building.PARTIAL: name != "loss" or not is_class}
     if isinstance(options.get("functions"), str):
         given["functions"] = building.locate(options["functions"], f"{key}.functions")
-    return functools.partial(building.prepare(options, key), **given)
+    return _prepared(options, key, by_paper, **given)  # type: ignore[no-any-return]
 
 
 def _part(spec: Spec, group: str, kind: type, setup: Setup) -> Any:
-    part = building.prepare(_as_mapping(spec, group), group)(setup)
+    part = _prepared(_as_mapping(spec, group), group, setup.theory is not None)(setup)
     if not isinstance(part, kind):
         raise CbwlcError(f"{group} must be a {kind.__name__}, not {type(part).__name__}.")
     return part
@@ -152,6 +161,11 @@ def _part(spec: Spec, group: str, kind: type, setup: Setup) -> Any:
 @dataclass(frozen=True)
 class Recipe:
     """Each part is a name, a class, or a dict of options with `name` or `_target_`.
+
+    `model` predicts the outcomes, or `models` for single ones by name. `primal` draws the arm,
+    `dual` moves the prices, and `budget` paces and guards the limits. `preset` is `paper` or
+    `drifting`. `eta` is the paper's ceiling on prices, and `block` the rounds between updates.
+    `regress_on` is `outcomes`, `lagrangian` or `fundamental`. See docs/parts.md.
 
     >>> from cbwlc_torch import Problem
     >>> recipe = Recipe(model="linear", primal={"name": "squarecb", "gamma": 50})
@@ -182,7 +196,8 @@ class Recipe:
         limit_threads_if_forked()
         building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
-        if problem.group_limits and (preset.name == "paper" or problem.space):
+        by_paper = preset.name == "paper"
+        if problem.group_limits and (by_paper or problem.space):
             raise CbwlcError(
                 f"'{problem.group_limits[0]}' needs named arms, and cannot be kept under "
                 "preset=paper. For that, state a resource for each group."
@@ -190,7 +205,6 @@ class Recipe:
         seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(4).tolist()
         memory = preset.rounds_to_remember(problem.horizon)
         setup = Setup(problem, seeds[0], memory=memory, switches=preset.switches)
-        setup = replace(setup, textbook=preset.name == "paper")
         if whole_run and preset.name == "none":
             setup = replace(setup, head_start=head_start(problem.horizon))
 
@@ -198,8 +212,8 @@ class Recipe:
             _as_mapping(self.primal, "primal")[building.TARGET], "primal"
         )
         uses_oracles = getattr(primal_class, "uses_oracles", True)
-        oracle, direct = self._oracles(setup, uses_oracles)
-        if preset.name == "paper":
+        oracle, direct = self._oracles(setup, uses_oracles, by_paper)
+        if by_paper:
             error = None
             if uses_oracles and oracle is not None:
                 capacity = (direct.inner if direct else oracle).capacity()
@@ -212,7 +226,7 @@ class Recipe:
         if self.eta is not None:
             setup = replace(setup, eta=positive("game.eta", self.eta))
         else:
-            setup = replace(setup, eta=budget.theorem_eta() if setup.theory else PRACTICAL_ETA)
+            setup = replace(setup, eta=textbook.eta(theory, budget) if by_paper else PRACTICAL_ETA)
         dual = self.dual or ("fixed_share" if memory else "hedge")
         game = Game(
             setup,
@@ -221,7 +235,8 @@ class Recipe:
             primal=_part(self.primal, "primal", primals.Primal, replace(setup, seed=seeds[2])),
             dual=_part(dual, "dual", duals.Dual, replace(setup, seed=seeds[3])),
             budget=budget,
-            block=None if self.block is None else whole("game.block", self.block),
+            block=int(by_paper) if self.block is None else whole("game.block", self.block),
+            payoff=textbook.Payoff if by_paper else Payoff,
         )
         for message in () if quiet else self.remarks(game).values():
             warn(message)
@@ -247,12 +262,15 @@ class Recipe:
         return remarks(game, chosen | {key for key, value in given.items() if value})
 
     def _oracles(
-        self, setup: Setup, uses_oracles: bool
+        self, setup: Setup, uses_oracles: bool, by_paper: bool = False
     ) -> tuple[oracles.Oracle | None, DirectLagrangian | None]:
         """Where the primal needs no predicted outcomes, the budget's guard still gets arm means."""
         one_of("game.regress_on", self.regress_on, ("outcomes", "lagrangian", "fundamental"))
-        model = _oracle_factory(self.model, "model")
-        own = {str(k): _oracle_factory(spec, f"models.{k}") for k, spec in self.models.items()}
+        model = _oracle_factory(self.model, "model", by_paper)
+        own = {
+            str(k): _oracle_factory(spec, f"models.{k}", by_paper)
+            for k, spec in self.models.items()
+        }
         learned = [outcome.name for outcome in setup.problem.outcomes if outcome.is_learned]
         for name in own.keys() - set(learned):
             raise unknown("learned outcome", name, learned, "models")
@@ -261,7 +279,7 @@ class Recipe:
         if not uses_oracles:
             return Bank(setup, oracles.Means), None
         if self.regress_on == "lagrangian":
-            return Bank(setup, oracles.Means), DirectLagrangian(setup, model)
+            return Bank(setup, oracles.Means), DirectLagrangian(setup, model, centred=not by_paper)
         if self.regress_on == "fundamental":
             return Fundamental(setup, model), None
         return Bank(setup, model, own), None

@@ -6,7 +6,7 @@ from typing import Any
 
 from cbwlc_torch.budgets import Paced
 from cbwlc_torch.duals import Gradient, Hedge
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.primals import SquareCB
 

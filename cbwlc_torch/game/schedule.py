@@ -21,9 +21,8 @@ def head_start(horizon: float) -> float:
 
 
 def block_length(setup: Setup, rounds: int, rounds_left: float) -> int:
+    """The rounds to play at one set of prices and predictions, after `rounds` have been played."""
     problem = setup.problem
-    if setup.theory:
-        return 1
     row = len(problem.arms) * len(problem.outcomes) + problem.features + 1
     longest = min(
         rounds,

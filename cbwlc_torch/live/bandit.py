@@ -23,7 +23,6 @@ from cbwlc_torch.live import journal, saving
 from cbwlc_torch.live.arguments import state_problem
 from cbwlc_torch.live.calendar import FIRST_GUESS, Calendar
 from cbwlc_torch.live.desk import Desk
-from cbwlc_torch.live.lessons import teach
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Request
@@ -169,10 +168,10 @@ class Bandit:
     def _do_chores(self) -> None:
         """Train, and keep the store small. Neither holds up a choice for long."""
         desk = self._desk
-        if desk.player.has_enough_lessons:
-            is_safe = desk.player.game.predicts_while_learning
+        if desk.player.is_training_due:
+            is_safe = desk.player.predicts_while_learning
             with contextlib.nullcontext() if is_safe else self._lock, desk.training:
-                teach(desk.player.game, desk.player.lessons)
+                desk.player.game.learner.train_oracles()
         if self._sharing and self._sharing.wants_snapshot:
             with self._lock, self._desk.training:
                 position, content = (
@@ -188,7 +187,7 @@ class Bandit:
         """For what other workers, or the clock, have brought."""
         if not (self._sharing or self._desk.default):
             return
-        if self._desk.player.has_enough_lessons or (self._sharing and self._sharing.wants_snapshot):
+        if self._desk.player.is_training_due or (self._sharing and self._sharing.wants_snapshot):
             if self._helper is None or not self._helper.is_alive():
                 arguments = weakref.WeakMethod(self._do_chores), self._wake
                 self._helper = threading.Thread(target=_help_out, args=arguments)
@@ -371,4 +370,4 @@ def _help_out(chores: Callable[[], Any], wake: threading.Event) -> None:
         wake.clear()
         do()
         del do
-        time.sleep(0.01)  # lets lessons gather, since a batch costs little more than one
+        time.sleep(0.01)  # lets reports gather, since a batch costs little more than one

@@ -95,7 +95,7 @@ class Desk:
         if self.calendar and now >= self.calendar.end:
             game = self.player.game
             if game.budget.ledger.rounds:
-                game.check_limits(game.budget.ledger.rounds)
+                game.books.check_limits(game.budget.ledger.rounds)
             self.calendar.turn(now)
             horizon = max(1, round(self.calendar.to_come(now)))
             with self.training:
@@ -109,7 +109,8 @@ class Desk:
         horizon = rounds + 1 + to_come + math.sqrt(to_come)  # better a little left than none
         if not 1 / HORIZON_DRIFT < horizon / self.problem.horizon < HORIZON_DRIFT:
             self._restate(replace(self.problem, horizon=round(horizon)))
-        self.player.game.expect(horizon, sure=rounds)
+        self.player.game.budget.expect(horizon, sure=rounds)
+        self.player.game.dual.expect(horizon)
 
     # Choices
 
@@ -172,9 +173,8 @@ class Desk:
     def _choose_block(self, asked: Sequence[Request], details: Sequence[Any]) -> list[Answer]:
         encoded, player = self._encode([request.context for request in asked]), self.player
         offers, known, groups, records = zip(*details, strict=True)
-        entries = player.draw(
-            encoded, requests.mask_of(offers, self.problem.arms), known[0], groups
-        )
+        available = requests.mask_of(offers, self.problem.arms)
+        entries = player.draw(player.request(encoded, available, known[0], groups))
         if not self.calendar:
             player.warn_at_the_horizon(len(entries))
         answers = []
@@ -222,9 +222,11 @@ class Desk:
         offer, known, groups, _ = trial._details(request)
         trial.pace_by_the_calendar()
         encoded = trial._encode([request.context])
-        return trial.player.probabilities(
+        asked = trial.player.request(
             encoded, requests.mask_of([offer], self.problem.arms), known, [groups]
         )
+        game = trial.player.game
+        return game.primal.probabilities(game.estimate(*asked)[1])[0].tolist()
 
     # Feedback
 
@@ -249,7 +251,7 @@ class Desk:
         entry = self.player.waiting.find(id)
         index, use = self._used_arm(entry, arm), reported_use(self.problem, used, entry.spent)
         self.player.move_to(entry, index)
-        self.player.take_in(entry, use)
+        self.player.settle(entry, use)
 
     def line_for(
         self, id: Id, reward: Any, used: Any, arm: Any
@@ -264,7 +266,7 @@ class Desk:
     def _learn(self, id: Id, outcomes: list[float], arm: int, ending: Any) -> None:
         entry = self.player.waiting.find(id)
         self.player.move_to(entry, arm)
-        self.player.take_in(self.player.waiting.close(id, ending), outcomes)
+        self.player.settle(self.player.waiting.close(id, ending), outcomes)
 
     def _close(self, id: Id, entry: Pending, outcomes: list[float], ending: Any) -> None:
         if line := journal.line_for(entry, id, self.problem, outcomes):

@@ -1,8 +1,8 @@
-"""The game under late feedback: it holds budget for each choice until its outcome comes."""
+"""The core under late feedback: each choice holds budget until its outcome comes."""
 
 import copy
 import math
-from collections import deque
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.exploration import TRIAL_CHOICES, ColdStart
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import warn
-from cbwlc_torch.game.lagrange import Game
-from cbwlc_torch.game.newcomers import TRIAL_CHOICES, Newcomers
+from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.lagrange import act
+from cbwlc_torch.game.rounds import Report, Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
-from cbwlc_torch.live.lessons import Lesson
 from cbwlc_torch.live.waiting import Id, Pending, Waiting
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
 
@@ -27,45 +28,51 @@ def _unspent(held: list[float], spent: list[float] | None) -> list[float]:
     return [amount if math.isnan(told) else 0.0 for amount, told in zip(held, spent, strict=True)]
 
 
+def _row(values: Any) -> Tensor:
+    return torch.from_numpy(np.array([values]))
+
+
 class Player:
-    """Works in encoded contexts and arm numbers. It is not safe across threads by itself."""
+    """Drives a `game` one choice at a time, and says when its learner's stages are due.
+
+    It works in encoded contexts and arm numbers, and is not safe across threads by itself.
+    """
 
     def __init__(self, game: Game, waiting: Waiting) -> None:
-        self.waiting = waiting
+        self.game, self.waiting = game, waiting
         self.take_up(game)
-        self.newcomers = Newcomers()
-        self.lessons: deque[Lesson] = deque()
-        self.plays: list[int] = []  # that the primal has yet to count
         self.due = 0  # the round at which prices next move
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
 
     def take_up(self, game: Game) -> None:
-        self.game = game
-        if game.oracle and game.predicts_while_learning:  # its first prediction may not race
+        """Go on with another game."""
+        game.learner.take_over(self.game.learner)
+        self.game, oracle = game, game.oracle
+        self.predicts_while_learning = bool(
+            oracle and oracle.predicts_while_learning and not game.direct
+        )
+        if self.predicts_while_learning:  # its first prediction may not race with training
             with torch.no_grad():
-                game.oracle.predict(torch.zeros(1, game.problem.features).float())
+                game.learner.snapshot().predict(
+                    Request(torch.zeros(1, game.problem.features).float())
+                )
 
     @property
-    def has_enough_lessons(self) -> bool:
-        """The default oracle would only store a few, so they may as well gather here."""
-        if not self.game.predicts_while_learning or self.newcomers.trials:
-            return bool(self.lessons)
-        return len(self.lessons) > min(SHARE_OF_PAST / 4 * self.game.budget.ledger.observed, 100)
+    def is_training_due(self) -> bool:
+        """The default oracle would only store a few reports, so they may as well gather here."""
+        learner = self.game.learner
+        if not self.predicts_while_learning or learner.cold_start.trials:
+            return bool(learner.backlog)
+        return len(learner.backlog) > min(SHARE_OF_PAST / 4 * self.game.books.ledger.observed, 100)
 
     def move_prices_if_due(self) -> None:
-        game = self.game
-        rounds = game.budget.ledger.rounds
-        if self.plays and (
-            rounds >= self.due or len(self.plays) > SHARE_OF_PAST * game.primal.rounds
-        ):
-            with torch.inference_mode(False):
-                game.primal.study(torch.tensor(self.plays))
-            self.plays = []
-        if rounds < self.due:
-            return
-        if rounds > game.priced_at:
-            game.move_prices(*self.latest or ())
-        self.due = rounds + max(1, game.room())
+        game, learner, rounds = self.game, self.game.learner, self.game.books.ledger.rounds
+        if rounds >= self.due or len(learner.plays) > SHARE_OF_PAST * game.primal.rounds:
+            learner.count_plays()
+        if rounds >= self.due:
+            if rounds > game.books.priced_at:
+                learner.move_prices(game.books, *self.latest or ())
+            self.due = rounds + max(1, game.room())
 
     def room(self) -> int:
         self.move_prices_if_due()
@@ -75,22 +82,20 @@ class Player:
         each = self.game.groups
         return [[b.number([name])[0] for b, name in zip(each, row, strict=True)] for row in names]
 
-    def _facts(self, known: Any, names: Sequence[Sequence[str]]) -> dict[str, Any]:
-        self.move_prices_if_due()
-        return {
-            "known": None if known is None else torch.tensor([known], dtype=torch.float64),
-            "groups": torch.tensor(self.number_groups(names)) if self.game.groups else None,
-        }
-
-    def draw(
+    def request(
         self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
-    ) -> list[Pending]:
-        """Choices for at most `room()` contexts, to be entered. `known` is for a single one."""
-        facts = self._facts(known, groups)
+    ) -> Request:
+        """For at most `room()` contexts, with each one's group names. `known` is for a single one."""
+        self.move_prices_if_due()
+        numbers = torch.tensor(self.number_groups(groups)) if self.game.groups else None
+        return Request(torch.from_numpy(contexts), available, known and _row(known), numbers)
+
+    def draw(self, request: Request) -> list[Pending]:
+        """A choice for each context, still to be entered."""
+        contexts, available = request.context.numpy(), request.available
+        known = None if request.known is None else request.known[0].tolist()
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
-            decisions = self.game.choose(
-                torch.from_numpy(contexts), available, self.newcomers, **facts
-            )
+            decisions = act(self.game.learner.snapshot(), request, self.game.books)
         self.latest = decisions.predicted, available
         entries, predicted = [], decisions.predicted.numpy()
         barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
@@ -104,15 +109,18 @@ class Player:
         return entries
 
     def enter(self, choice_id: Id, entry: Pending) -> None:
+        """Put a choice on the books at what it holds."""
         budget = self.game.budget
         budget.ledger.await_report(entry.arm)
         entry.guessed = entry.arm in budget.blind_arms()
-        self._hold(entry, 1)
+        self.game.books.enter(entry.groups, 1, entry.held)
         if expired := self.waiting.add(choice_id, entry):
             self._expire(expired)
-        self.newcomers.note_choice(entry.arm, budget.ledger.has_reported(entry.arm, 0))
+        self.game.learner.cold_start.note_choice(
+            entry.arm, budget.ledger.has_reported(entry.arm, 0)
+        )
         if budget.ledger.rounds >= budget.horizon:
-            self.game.check_limits()
+            self.game.books.check_limits()
 
     def warn_at_the_horizon(self, choices: int) -> None:
         budget = self.game.budget
@@ -125,24 +133,15 @@ class Player:
     def rehearsal(self) -> "Player":
         """A copy that shares the oracles, and says nothing."""
         game, trial = self.game, copy.copy(self)
-        shared = game.oracle, game.direct, game.setup, game.problem
+        shared = game.oracle, game.direct, game.setup, game.problem, game.learner.backlog
         trial.game = copy.deepcopy(game, {id(part): part for part in shared})
         trial.game.alarm.is_muted = True
         return trial
 
-    def probabilities(
-        self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
-    ) -> list[float]:
-        facts, game = self._facts(known, groups), self.game
-        scores = game.estimate(torch.from_numpy(contexts), available, self.newcomers, **facts)[1]
-        return game.primal.probabilities(scores)[0].tolist()
-
-    def _hold(self, entry: Pending, rounds: int) -> None:
-        """Put a choice on the books at what it holds; with -1, take it off."""
+    def _change_hold(self, entry: Pending, held: list[float], rounds: int = 0) -> None:
         assert entry.held is not None
-        self.game.budget.ledger.hold(entry.held, rounds)
-        for books, group in zip(self.game.groups, entry.groups or (), strict=False):
-            books.enter(group, rounds * entry.held[books.column], rounds)
+        self.game.books.enter(entry.groups, rounds, list(map(operator.sub, held, entry.held)))
+        entry.held = held
 
     def _amount_to_hold(self, entry: Pending, predicted: list[float]) -> list[float]:
         arm, budget = entry.arm, self.game.budget
@@ -150,8 +149,9 @@ class Player:
             if outcome.prices:
                 predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
         held = budget.amount_to_hold(arm, predicted)
-        for books in (books for books in self.game.groups if books.is_hard):
-            held[books.column] = float(books.worst(budget)[arm])
+        for books in self.game.groups:
+            if books.guard:
+                books.guard.hold_worst(budget.ledger, arm, held)
         if entry.known is None or arm >= len(entry.known):
             return held
         return [
@@ -175,7 +175,6 @@ class Player:
         holding = [entry for entry in entries if entry.held is not None]
         if oracle is None:
             return
-        before = list(map(budget.load, budget.accounts))
         rows = max(1, MOST_PREDICTIONS // (len(game.problem.arms) * len(ledger.held)))
         for first in range(0, len(holding), rows):
             part = holding[first : first + rows]
@@ -184,12 +183,9 @@ class Player:
             arms = torch.tensor([entry.arm for entry in part])
             for entry, outcomes in zip(part, played(predicted, arms).tolist(), strict=True):
                 assert entry.held is not None
-                self._hold(entry, -1)
-                entry.held = _unspent(self._amount_to_hold(entry, outcomes), entry.spent)
-                self._hold(entry, 1)
-        # Pacing spreads the change over the rounds left. As one round's use it would stun the dual.
-        for index, account in enumerate(budget.accounts):
-            game.priced_loads[index] += budget.load(account) - before[index]
+                held = _unspent(self._amount_to_hold(entry, outcomes), entry.spent)
+                game.books.revise(entry.groups, list(map(operator.sub, held, entry.held)))
+                entry.held = held
 
     def move_to(self, entry: Pending, arm: int) -> None:
         """Book a choice to the arm that was used in its place."""
@@ -210,61 +206,40 @@ class Player:
         if entry.held is not None:
             if not entry.spent or self._lacks_use(entry.spent):
                 self.game.budget.ledger.unreported[entry.arm] -= 1
-            self._hold(entry, -1)
-            if entry.spent:  # it has used something, so it stays a round
-                entry.held = [0.0] * len(entry.held)
-                self._hold(entry, 1)
+            # One that has used something stays a round.
+            self._change_hold(entry, [0.0] * len(entry.held), 0 if entry.spent else -1)
 
-    def take_in(self, entry: Pending, outcomes: list[float]) -> None:
-        """Book what has been reported of a choice so far; the rest of `outcomes` is NaN."""
+    def settle(self, entry: Pending, outcomes: list[float]) -> None:
+        """Give the books and the learner what is new in `outcomes`. NaN is what has not come."""
         game, before = self.game, entry.spent or [math.nan] * len(outcomes)
-        is_new = [
-            math.isnan(b) and not math.isnan(o) for b, o in zip(before, outcomes, strict=True)
-        ]
-        if not any(is_new):
+        new = [b != b and o == o for b, o in zip(before, outcomes, strict=True)]
+        if not any(new):
             return
         entry.spent = outcomes
-        self.lessons.append(
-            Lesson(entry.context, entry.arm, outcomes, None if all(is_new) else is_new)
-        )
-        if is_new[0]:
-            self.newcomers.unheard.pop(entry.arm, None)
-            self._teach_primal(entry, outcomes)
+        if new[0]:
+            game.learner.cold_start.unheard.pop(entry.arm, None)
+        rows = _row(entry.context), _row(entry.arm), _row(outcomes)
+        game.learner.observe(Report(*rows, *self._draw_of(entry), None if all(new) else new))
         if entry.held is not None:
             self._book(
-                entry, before, [o if n else math.nan for o, n in zip(outcomes, is_new, strict=True)]
+                entry, before, [o if n else math.nan for o, n in zip(outcomes, new, strict=True)]
             )
         game.alarm.compare_with_declared(game.budget, entry.arm, outcomes, entry.known)
 
-    def _teach_primal(self, entry: Pending, outcomes: list[float]) -> None:
-        """One that only counts plays is told of them when prices next move."""
-        primal = self.game.primal
-        if primal.only_counts or entry.held is None or entry.drawn is not None:
-            self.plays.append(entry.arm)
-            return
-        with torch.inference_mode(False):  # the caller may be serving under it
-            payoff = self.game.payoff.on_unit_scale(torch.tensor([outcomes], dtype=torch.float64))
-            drawn = torch.tensor([entry.arm]), torch.tensor([entry.probability])
-            primal.learn_among(*drawn, payoff, self._allowed(entry))
-
-    def _allowed(self, entry: Pending) -> Tensor | None:
-        if not entry.barred:
-            return None
-        allowed = torch.ones(1, len(self.game.problem.arms), dtype=torch.bool)
-        allowed[0, entry.barred] = False
-        return allowed
+    def _draw_of(self, entry: Pending) -> tuple[Tensor | None, Tensor | None]:
+        """Its chance and the arms allowed, for a primal that weighs payoffs by them."""
+        if self.game.primal.only_counts or entry.held is None or entry.drawn is not None:
+            return None, None
+        allowed = ~np.isin(range(len(self.game.problem.arms)), entry.barred or [])
+        return _row(np.float32(entry.probability)), _row(allowed) if entry.barred else None
 
     def _book(self, entry: Pending, before: list[float], reported: list[float]) -> None:
         """Put what is reported in the place of what was held."""
         assert entry.held is not None and entry.spent is not None
         budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
-        entry.held = _unspent(held, entry.spent)
-        ledger.change_hold(held, entry.held)
-        for books, group in zip(self.game.groups, entry.groups or (), strict=False):
-            released = held[books.column] - entry.held[books.column]
-            books.enter(group, np.nan_to_num(reported[books.column]) - released, 0)
+        self._change_hold(entry, _unspent(held, entry.spent))
         earlier = ledger.measures
-        ledger.enter_one(entry.arm, reported)
+        self.game.books.settle(np.array([entry.arm]), entry.groups, np.array([reported]))
         if self._lacks_use(before) and not self._lacks_use(entry.spent):
             ledger.await_report(entry.arm, -1)
         # Feedback may never come to correct an early hold, so do it as the arm's reports double.
@@ -279,7 +254,7 @@ class Player:
             if is_surprise or (has_doubled and not account.prices):
                 self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
                 break
-        self.game.check_limits()
+        self.game.books.check_limits()
 
     def _lacks_use(self, outcomes: list[float]) -> bool:
         learned = [outcomes[a.column] for a in self.game.budget.accounts if not a.prices]
@@ -315,22 +290,28 @@ class Player:
         arm = len(game.problem.arms) - 1
         self.take_up(game)
         self.latest = None
-        self.newcomers.trials[arm] = TRIAL_CHOICES
+        game.learner.cold_start.trials[arm] = TRIAL_CHOICES
 
     def to_plain(self) -> dict[str, Any]:
-        plain = asdict(self.newcomers) | {
-            "due": self.due,
-            "latest": self.latest,
-            "plays": self.plays,
-        }
-        lessons = [(torch.from_numpy(context), *rest) for context, *rest in self.lessons]
-        return plain | {"waiting": self.waiting.to_plain(), "lessons": lessons}
+        learner = self.game.learner
+        reports = [
+            (r.context[0], r.arm.item(), r.outcomes[0].tolist(), r.new) for r in learner.backlog
+        ]
+        timing = {"due": self.due, "latest": self.latest, "plays": learner.plays}
+        return (
+            asdict(learner.cold_start)
+            | timing
+            | {"waiting": self.waiting.to_plain(), "lessons": reports}
+        )
 
     @classmethod
     def from_plain(cls, game: Game, plain: Mapping[str, Any]) -> "Player":
-        player = cls(game, Waiting.from_plain(plain["waiting"]))
-        player.newcomers = Newcomers(plain["trials"], plain["unheard"])
+        player, learner = cls(game, Waiting.from_plain(plain["waiting"])), game.learner
         player.due, player.latest = plain["due"], plain["latest"]
-        player.lessons += [Lesson(c.numpy(), *rest) for c, *rest in plain.get("lessons", ())]
-        player.plays = plain.get("plays", [])
+        learner.cold_start, learner.plays = (
+            ColdStart(plain["trials"], plain["unheard"]),
+            plain.get("plays", []),
+        )
+        for context, arm, outcomes, new in plain.get("lessons", ()):
+            learner.backlog.append(Report(context[None], _row(arm), _row(outcomes), new=new))
         return player

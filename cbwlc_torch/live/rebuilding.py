@@ -7,7 +7,7 @@ from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.evaluation.yardsticks import check_known_prices
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs.warm_starts import ORACLES, carry_over
 
@@ -18,7 +18,16 @@ def _side(limit: Limit) -> tuple[object, ...]:
     return limit.resource, limit.sign, getattr(limit, "per", None)
 
 
+def _repriced(game: Game) -> Game:
+    """Once its books or its dual have been replaced. What is on the books is no news to the dual."""
+    game.books.take_use()
+    game.learner.reprice(game.books)
+    return game
+
+
 class Builder:
+    """Builds each game from one `recipe` and `seed`; `by_calendar` if its horizon is a forecast."""
+
     def __init__(self, recipe: Recipe, seed: int, by_calendar: bool = False) -> None:
         self.recipe, self.seed, self.by_calendar = recipe, seed, by_calendar
         self.remarked: set[str] = set()
@@ -39,8 +48,7 @@ class Builder:
         game = self.build(problem)
         prices = ("dual.log_odds", "dual.limit_weights") if keeps_prices else ()
         carry_over(game, old.state_dict(), (*LEARNED, *prices))
-        game.reprice()
-        return game
+        return _repriced(game)
 
     def widened(self, old: Game, problem: Problem) -> Game:
         game = self.build(problem)
@@ -65,5 +73,4 @@ class Builder:
             for arm, prices in enumerate(zip(then.prices or (), now.prices or (), strict=True)):
                 if prices[0] != prices[1]:  # its reports would contradict the new price
                     game.budget.ledger.moments.forget(arm, column)
-        game.reprice()
-        return game
+        return _repriced(game)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from cbwlc_torch.core.limits import Limit
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.live.desk import Desk
 
 

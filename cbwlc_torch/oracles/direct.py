@@ -15,13 +15,14 @@ class DirectLagrangian(nn.Module):
 
     The inner oracle sees the context, the prices and their products, so that a linear class for
     the outcomes is a linear class here too. Coefficients are scaled to a sum of 1 for it, which
-    keeps its inputs and its target within [-1, 1] however high the prices go.
+    keeps its inputs and its target within [-1, 1] however high the prices go. If `centred`, outcomes
+    are measured from the middle of their ranges.
     """
 
     origins: Tensor
     magnitudes: Tensor
 
-    def __init__(self, setup: Setup, inner: OracleFactory) -> None:
+    def __init__(self, setup: Setup, inner: OracleFactory, centred: bool = True) -> None:
         super().__init__()
         problem = setup.problem
         low, high = (
@@ -31,7 +32,7 @@ class DirectLagrangian(nn.Module):
             .float()
             .T
         )
-        origins = torch.zeros_like(low) if setup.textbook else (low + high) / 2
+        origins = (low + high) / 2 * centred
         sizes = (high - origins).maximum(origins - low)
         self.register_buffer("origins", origins)
         self.register_buffer("magnitudes", sizes.clamp(min=1e-30))

@@ -13,13 +13,7 @@ class Linear(Residual):
     """Ridge regression that counts the row to be predicted among its features.
 
     By Sherman and Morrison that divides the ridge prediction by 1 + phi' A^-1 phi.
-
-    >>> import torch
-    >>> from cbwlc_torch import Problem, Setup
-    >>> oracle = Linear(Setup(Problem(arms=("only",), horizon=10), textbook=True))
-    >>> oracle.learn(torch.zeros(2, 0), torch.tensor([0, 0]), torch.tensor([[1.0], [1.0]]))
-    >>> oracle.predict(torch.zeros(1, 0))  # 2 / (1 + 2 + 1)
-    tensor([[[0.5000]]])
+    `regularisation` is the ridge penalty.
     """
 
     def __init__(self, setup: Setup, *, regularisation: float = 1.0) -> None:

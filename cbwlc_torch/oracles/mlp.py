@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles import gradients
@@ -17,7 +18,6 @@ from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.blend import Blend, next_caution
-from cbwlc_torch.oracles.changes import Changes
 from cbwlc_torch.oracles.descent import Descent
 from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.link import EDGE, Link
@@ -82,9 +82,7 @@ class MLP(Oracle):
         shared, outcomes = setup.problem.arm_features, len(self.targets)
         self.means = Means(setup, pooled=shared is not None)
         self.blend = Blend(outcomes)
-        self.changes = Changes(
-            1 if shared is not None else self.arms, outcomes, self.problem.horizon
-        )
+        self.changes = Cusum(1 if shared is not None else self.arms, outcomes, self.problem.horizon)
         capacity = min(whole("model.replay", replay), int(setup.memory or replay))
         self.replay = Replay(capacity, self.features, outcomes)
 
@@ -216,7 +214,7 @@ class MLP(Oracle):
     def _judge(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> list[tuple[int, int, int]]:
         """Weigh the two parts, and the network's prior, by rounds that neither has seen.
 
-        Returns the uses that have changed, as `Changes.watch` does.
+        Returns the uses that have changed, as `Cusum.watch` does.
         """
         link, readout = self.link, self._readout or self._read_out()
         parts = readout.learned.played_parts(self._inputs(context), arm)

@@ -16,8 +16,7 @@ from cbwlc_torch.oracles.means import Means
 class Residual(Oracle):
     """Predicts the arm's mean and a correction, so that no shift of an outcome can matter.
 
-    With `origins`, outcomes are taken as they come and measured from those. Under preset=paper
-    they are the foot of the reward's declared range and no use, as the theorems have them.
+    With `origins`, outcomes are taken as they come and measured from those, as in the theorems.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("origins",)
@@ -25,8 +24,7 @@ class Residual(Oracle):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.means = Means(setup, pooled=setup.problem.arm_features is not None)
-        feet = [(t is self.problem.reward and t.low) or 0.0 for t in self.targets]
-        self.origins = feet if setup.textbook else None
+        self.origins: list[float] | None = None
 
     @abstractmethod
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.exploration import count_bonus, curiosity_divisor
 from cbwlc_torch.core.parts import Setup, overwrite
 from cbwlc_torch.errors import number, one_of
 from cbwlc_torch.primals.base import Primal
@@ -53,8 +54,8 @@ def exact(gaps: Tensor, gamma: float) -> Tensor:
 class SquareCB(Primal):
     """Plays an arm with a chance that falls with its gap to the best.
 
-    `gamma` fixes the paper's parameter. Otherwise it is the theorem's under preset=paper, and
-    else `greed` times the square root of the rounds played for each arm. In that last case an
+    `gamma` fixes the paper's parameter. Otherwise it is
+    `greed` times the square root of the rounds played for each arm. In that last case an
     arm played n times also gets `optimism` / sqrt(n + 1) deviations of the reward added to its
     score, or a few unlucky rounds could shut it out for thousands. Far below an even share, it
     grows with the root of the log of the shortfall, as in MOSS. And where a context's best
@@ -77,11 +78,9 @@ class SquareCB(Primal):
         normalisation: str | None = None,
     ) -> None:
         super().__init__(setup)
-        if gamma is None and setup.theory:
-            gamma = setup.theory.gamma(setup.eta)
         self.fixed_gamma = None if gamma is None else number("primal.gamma", gamma, 0)
         self.greed = number("primal.greed", greed, 0)
-        normalisation = normalisation or ("exact" if setup.theory else "closed_form")
+        normalisation = normalisation or "closed_form"
         self.normalisation = one_of("primal.normalisation", normalisation, ("closed_form", "exact"))
 
         # Arms that share features are not judged by their own counts.
@@ -101,9 +100,7 @@ class SquareCB(Primal):
             if self.setup.memory:
                 counts = counts * math.exp(-len(arm) / self.setup.memory)
             counts = counts + np.bincount(arm.cpu().numpy(), minlength=len(counts))
-            plays = counts + 1
-            neglect = np.maximum(np.log((plays.sum() / len(plays)) / plays), 1)
-            bonus = self.optimism * np.sqrt(neglect / plays)
+            bonus = self.optimism * count_bonus(counts)
             if self.problem.null_index is not None and not self.problem.null_earns:
                 bonus[self.problem.null_index] = 0
             overwrite(self.counts, counts)
@@ -130,7 +127,7 @@ class SquareCB(Primal):
         gaps = best - scores
         if self.curiosity:
             shortfall = best.neg_().add_(self.usual_best).relu_()
-            gaps.div_(shortfall.square_().mul_(self.curiosity).add_(1))
+            gaps.div_(curiosity_divisor(shortfall, self.curiosity))
         return weigh(gaps, self.gamma)
 
     def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,7 +150,9 @@ class SquareCB(Primal):
         for row, draw in zip(rows, draws, strict=True):
             values = list(map(add, row, bonus))
             best, arms = max(values), len(values) - values.count(-math.inf)
-            gamma = usual_gamma / (1 + self.curiosity * max(0.0, self.usual_best - best) ** 2)
+            gamma = usual_gamma / curiosity_divisor(
+                max(0.0, self.usual_best - best), self.curiosity
+            )
             chances = [1 / (arms + gamma * (best - value)) for value in values]
             leader, ties = -1, values.count(best)
             rest = (1 - sum(chances)) / ties

@@ -17,7 +17,7 @@ from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import migrations
 from cbwlc_torch.runs.run import Run

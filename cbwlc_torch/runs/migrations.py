@@ -19,7 +19,7 @@ from cbwlc_torch.core.moments import Moments
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.duals import Gradient, Hedge
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.mixture import Mixture

@@ -14,7 +14,7 @@ from cbwlc_torch.envs.base import as_tensor
 from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks, benchmarks
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 
 
@@ -29,7 +29,9 @@ class Played:
 
 
 class Run:
-    """One game on one env.
+    """One game on one `env`, built from `recipe` and `seed`, with its models on `device`.
+
+    `known` gives the env's optimum, where it has been worked out already.
 
     >>> from cbwlc_torch.envs import Knapsacks
     >>> summary = Run(Knapsacks(horizon=500), Recipe(model="linear")).play()
@@ -63,13 +65,12 @@ class Run:
         """Each block is drawn only once the one before has been played."""
         while self.env.position < self.env.length and not self.exhausted:
             expected, sure = self.env.rounds_left()
-            self.game.budget.horizon = self.rounds + max(1.0, expected)
-            self.game.budget.sure_horizon = self.rounds + sure
+            self.game.budget.expect(self.rounds + max(1.0, expected), self.rounds + sure)
             if not (wanted := self.game.room()):
                 break
             yield self.env.draw(wanted)
         # After a hard stop the rounds not played still count, as rounds that used nothing.
-        self.game.check_limits(self.rounds + self.env.rounds_left()[0])
+        self.game.books.check_limits(self.rounds + self.env.rounds_left()[0])
 
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""
@@ -77,13 +78,9 @@ class Run:
         context = as_tensor(rounds.context, torch.float32).to(device)
         available = as_tensor(rounds.available, torch.bool)
         available = None if available is None else available.to(device)
+        known = as_tensor(rounds.known, torch.float64)
         try:
-            decisions = game.choose(
-                context,
-                available,
-                known=as_tensor(rounds.known, torch.float64),
-                groups=rounds.groups,
-            )
+            decisions = game.choose(context, available, known, rounds.groups)
         except BudgetExhausted:
             self.exhausted = True
             return None

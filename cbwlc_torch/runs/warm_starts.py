@@ -10,7 +10,7 @@ from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.game.lagrange import Game
+from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.runs.checkpoints import Checkpoint
 
 ORACLES = ("oracle.", "direct.")

@@ -1,10 +1,23 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 
-from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, Setup, envs
+from cbwlc_torch import (
+    Bandit,
+    BudgetExhausted,
+    CbwlcError,
+    Limit,
+    Outcome,
+    Problem,
+    Recipe,
+    Run,
+    Setup,
+    envs,
+)
+from cbwlc_torch.budgets import HardStop
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.evaluation import benchmarks
 
@@ -148,6 +161,34 @@ def test_a_learned_use_gets_the_benefit_of_one_standard_error():
     assert game.budget.use_correction(game.budget.accounts[0]) == pytest.approx([-(0.5**0.5)])
 
 
+@pytest.mark.parametrize("kind", ["mean_at_most", "mean_at_least"])
+def test_that_benefit_raises_the_arms_score_under_a_cap_and_a_floor_alike(kind):
+    problem = Problem(
+        ("noisy", "steady"), 100, resources=(Outcome("usd"),), limits=(Limit("usd", kind, 2),)
+    )
+    game = Recipe(model="means").build(problem)
+    choice = replace(game.choose(torch.zeros(4, 0)), arm=torch.tensor([0, 0, 1, 1]))
+    game.learn(choice, torch.tensor([[0, 1], [2, 3], [0, 2], [2, 2]]))
+    # Rewards have a deviation of 1 and equal means, as do uses. Only the standard errors differ.
+    scores = game.estimate(torch.zeros(1, 0))[1][0]
+    assert (scores[0] - scores[1]).item() == pytest.approx(
+        game.payoff.prices[0] * 0.5**0.5, rel=1e-3
+    )
+
+
+def test_a_subclass_that_writes_allowed_is_asked_also_where_the_use_is_known():
+    class NoFirstArm(HardStop):
+        def allowed(self, predicted, available):
+            return super().allowed(predicted, torch.tensor([[False, True]]))
+
+    limits, ranges = {"usd": {"at_most": 3}}, {"usd": (0, 1)}
+    bandit = Bandit(["a", "b"], 9, limits, ranges=ranges, budget=NoFirstArm, model="means")
+    known = {"usd": {"a": 0, "b": 1}}
+    assert [bandit.choose(known=known).arm for _ in range(3)] == ["b"] * 3
+    with pytest.raises(BudgetExhausted):
+        bandit.choose(known=known)
+
+
 def test_a_block_under_the_hard_stop_fits_even_if_every_round_is_the_dearest():
     usd = Outcome("usd", prices=(0, 3))
     problem = Problem(("a", "b"), 100, resources=(usd,), limits=(Limit("usd", "at_most", 20),))
@@ -160,7 +201,8 @@ def test_the_books_are_exact_while_ordinary_rounds_wait_to_be_measured():
     outcomes[-1, 1] = 1.2
     arm, waited = torch.arange(3000) % 2, 0
     for block in torch.arange(3000).split(5):
-        ledger.record(arm[block], outcomes[block])
+        ledger.hold([0, 0], len(block))
+        ledger.record(arm[block].numpy(), outcomes[block].numpy())
         waited = max(waited, len(ledger.unmeasured))
         assert ledger.totals == pytest.approx(outcomes[: ledger.rounds].sum(0).tolist())
     assert 5 < waited <= 3000 / 40

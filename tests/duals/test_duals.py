@@ -6,7 +6,8 @@ import torch
 from cbwlc_torch import Setup, duals
 from cbwlc_torch.checks import PROBLEM, check_dual
 from cbwlc_torch.core.theory import Theory
-from cbwlc_torch.duals.base import slack_width
+from cbwlc_torch.duals.base import AdaptiveStep
+from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import BUILT_IN
 
 SLACK = torch.tensor([-1.0, 1.0], dtype=torch.float64)
@@ -60,7 +61,7 @@ def test_fixed_share_turns_round_sooner_than_hedge():
 
 def test_fixed_shares_default_share_and_rate_are_the_theorems():
     setup = Setup(PROBLEM, switches=4, theory=Theory(PROBLEM, 1.0))
-    dual = duals.FixedShare(setup)
+    dual = textbook.FixedShare(setup)
     complexity = 5 * math.log(3) + 4 * (1 + math.log(500))
     # Slacks run from the floor's -1 at no use to its 4 at full use.
     assert (dual.share, dual.rate) == pytest.approx(
@@ -78,5 +79,14 @@ def test_fixed_share_mixes_once_for_each_round_of_a_block():
 def test_the_gradient_duals_textbook_rate():
     setup = Setup(PROBLEM, theory=Theory(PROBLEM, 1.0))
     # Zinkevich: the simplex's diameter, sqrt(2), over the longest gradient and sqrt(T).
-    longest = math.sqrt(len(PROBLEM.limits)) * slack_width(PROBLEM)
-    assert duals.Gradient(setup).rate == pytest.approx(math.sqrt(2 / PROBLEM.horizon) / longest)
+    longest = math.sqrt(len(PROBLEM.limits)) * setup.theory.slack_width
+    assert textbook.Gradient(setup).rate == pytest.approx(math.sqrt(2 / PROBLEM.horizon) / longest)
+
+
+@pytest.mark.parametrize(("played", "haste"), [(1, 0.004), (500, 2), (1000, 4), (1500, 4)])
+def test_steps_in_one_direction_lengthen_toward_the_middle_of_the_run(played, haste):
+    step = AdaptiveStep(Setup(PROBLEM))  # 2,000 rounds, so haste reaches 4 at round 1,000
+    step.rounds.fill_(played - 1)
+    # The first slack of 0.4 beside the least noise of 0.3 is a step of 0.4 / 0.5, all one way.
+    steps = step.steps(torch.tensor([0.4, -0.4], dtype=torch.float64), 1)
+    assert steps == pytest.approx([0.8 * (1 + haste), -0.8 * (1 + haste)])

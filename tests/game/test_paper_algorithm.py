@@ -7,7 +7,19 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from cbwlc_torch import CbwlcError, Limit, Outcome, Problem, Recipe, Run, envs
+from cbwlc_torch import (
+    CbwlcError,
+    Limit,
+    Outcome,
+    Problem,
+    Recipe,
+    Run,
+    budgets,
+    duals,
+    envs,
+    oracles,
+    primals,
+)
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.runs import experiment
@@ -113,6 +125,21 @@ def test_strict_is_the_appendixs_rescaled_algorithm():
     assert_same_play(recipe.build(PROBLEM), PlainAlgorithm(8, 30, TEXTBOOK_RATE, "exact", 0.2))
 
 
+@pytest.mark.filterwarnings("ignore:.*promises nothing")
+def test_a_users_subclasses_get_the_theorems_constants_too():
+    def own(kind):
+        class Mine(kind):
+            def __init__(self, setup):
+                super().__init__(setup)
+
+        return Mine
+
+    parts = map(own, (oracles.Linear, primals.SquareCB, duals.Hedge, budgets.Paced))
+    recipe = Recipe(*parts, preset={"name": "paper", "margin": 0.5, "error_bound": 2})
+    gamma = (30 / T) / 4 * math.sqrt(K * T / (3 * 2))
+    assert_same_play(recipe.build(PROBLEM), PlainAlgorithm(4, gamma, TEXTBOOK_RATE, "exact"))
+
+
 def mean_capped(horizon):
     limits = (Limit("cap", "mean_at_most", 0.5),)
     return Problem(
@@ -191,7 +218,8 @@ class TestTheConstantsByHand:
             run = Run(env, Recipe(model="means", preset="paper"))
             ledger, played = run.game.budget.ledger, float(arm == "b")
             outcomes = torch.tensor([[reward, use]] * 200, dtype=torch.float64)
-            ledger.record(torch.zeros(200).long(), played * outcomes)
+            ledger.hold([0, 0], 200)
+            ledger.record(np.zeros(200, int), played * outcomes.numpy())
             env.position = 200
             assert run.summary()["outcome_regret"] == pytest.approx(expected)
 

@@ -10,6 +10,7 @@ from torch import nn
 from cbwlc_torch import CbwlcError, Outcome, Problem, Recipe, Run, Setup, envs, oracles
 from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
 from cbwlc_torch.oracles.link import Link
@@ -65,9 +66,7 @@ def test_linear_is_vovk_azoury_warmuth(described, block):
     context, outcomes = torch.randn(2, 40, 2, generator=generator)
     arm = torch.randint(3, (40,), generator=generator)
     features = torch.tensor([[-1.0], [0.0], [1.0]]) if described else None
-    oracle = oracles.Linear(
-        Setup(replace(PROBLEM, arm_features=features), textbook=True), regularisation=2
-    )
+    oracle = textbook.Linear(Setup(replace(PROBLEM, arm_features=features)), regularisation=2)
     feed(oracle, context, arm, outcomes, block)
 
     basis = np.c_[np.ones(3), np.array([-1, 0, 1]) * 1.5**0.5] if described else np.eye(3)
@@ -85,7 +84,7 @@ def test_linear_is_vovk_azoury_warmuth(described, block):
 
 def test_gradient_descent_by_hand():
     # The gradient -(1, 1) has length sqrt 2, so each weight moves by 0.5 / sqrt 2.
-    oracle = oracles.OnlineGradientDescent(Setup(ONE_ARM, textbook=True))
+    oracle = textbook.OnlineGradientDescent(Setup(ONE_ARM))
     feed(oracle, torch.ones(1, 1), torch.tensor([0]), torch.ones(1, 1))
     assert oracle.predict(torch.ones(1, 1)).item() == pytest.approx(2**-0.5)
 
