@@ -1,53 +1,32 @@
 """Online regression oracles: they predict outcomes from the context, for every arm."""
 
-import functools
-import inspect
 import math
 from abc import ABC, abstractmethod
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup
+from cbwlc_torch.oracles.autograd import with_autograd
 
 SHARE_OF_PAST = 1 / 20  # so few new rounds are too little data to matter to an oracle
-
-
-def _with_gradients_if_wanted(kind: type, learn: Any) -> Any:
-    """A user's `learn` gets autograd if its class calls `backward` or holds an optimiser.
-
-    The others run under `no_grad`, on which updates in place may rely. So does one that turns
-    autograd on for itself.
-    """
-    functions = [inspect.unwrap(f) for f in vars(kind).values() if inspect.isfunction(f)]
-    names = {name for function in functions for name in function.__code__.co_names}
-    if "enable_grad" in names:
-        return learn
-
-    @functools.wraps(learn)
-    def wrapped(self: Any, *rounds: Any, **named: Any) -> Any:
-        wanted = names & {"backward", "autograd"} or any(
-            isinstance(value, torch.optim.Optimizer) for value in vars(self).values()
-        )
-        with torch.set_grad_enabled(bool(wanted) or torch.is_grad_enabled()):
-            return learn(self, *rounds, **named)
-
-    return wrapped
 
 
 class Oracle(Part, ABC):
     """Predicts the M outcomes in `self.targets`, in the user's units.
 
-    One instance serves several outcomes so that they share one batched product.
+    One instance serves several outcomes so that they share one batched product. `setup`
+    holds the problem. In a subclass's `learn`, `loss.backward()` and updates in place both work.
     """
 
     predicts_while_learning = False  # whether one thread may predict while another learns
 
+    keeps_graphs = False  # whether it differentiates, so that `learn` may leave a graph behind
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "learn" in vars(cls) and not cls.__module__.startswith(__package__):
-            cls.learn = _with_gradients_if_wanted(cls, vars(cls)["learn"])  # type: ignore[method-assign]
+            cls.learn = with_autograd(cls.learn)  # type: ignore[method-assign]
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
