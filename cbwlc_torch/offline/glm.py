@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.parts import seeded
+from cbwlc_torch.oracles.link import newton_terms
 
 # In rows' worth. A stronger prior would erase weak effects that still rank the rows; how much of
 # the fit to believe is judged later, on held-out rows.
@@ -29,12 +30,9 @@ class Target:
     precision: Tensor
     value: Tensor
 
-    def newton_terms(self, output: Tensor) -> tuple[Tensor, Tensor]:
+    def pull_and_curvature(self, output: Tensor) -> tuple[Tensor, Tensor]:
         """Each row's pull on the output, and its curvature."""
-        chance = torch.sigmoid(self.logit + self.gain * output)
-        error = self.value - chance
-        # The secant keeps one confident miss from throwing the weights far.
-        slope = torch.maximum(chance * (1 - chance), error.abs() / 4)
+        error, slope = newton_terms(torch.sigmoid(self.logit + self.gain * output), self.value)
         return self.precision * self.gain * error, self.precision * self.gain**2 * slope
 
 
@@ -84,7 +82,7 @@ def fit_linear(
     weights, bias = design.new_zeros(1 if shared else arms, design.shape[1]), design.new_zeros(arms)
     fitted = design.new_zeros(len(arm))
     for _ in range(NEWTON_STEPS):
-        pull, curvature = target.newton_terms(fitted)
+        pull, curvature = target.pull_and_curvature(fitted)
         # The biases are eliminated: each arm's rows are measured from their own weighted centre.
         mass = torch.ones(arms).float().index_add_(0, arm, curvature)
         working = pull + curvature * fitted

@@ -1,6 +1,5 @@
 """The folds' networks, trained side by side on what their linear models leave."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,13 +10,11 @@ from torch import Tensor, nn
 from cbwlc_torch.core.parts import seeded
 from cbwlc_torch.offline.folds import FOLDS, Batch, Folds
 from cbwlc_torch.offline.rungs import Rungs
-from cbwlc_torch.oracles import MLP, gradients
+from cbwlc_torch.oracles import MLP
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
-from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.mlp import ROWS_IN_VIEW
-from cbwlc_torch.oracles.torch_training import TorchTraining
+from cbwlc_torch.oracles.trainer import Trainer
 
 SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 640, 100
 STEPS_AN_EFFORT = 1.5  # so that `model.effort` scales this fit as it does the replay
@@ -25,37 +22,6 @@ CHECK_GROWTH, PATIENCE = 1.4, 3
 STIFFENING = 4.0  # of the prior, after a check that found no progress
 AVERAGED_SHARE = 1 / 8
 CHECKED_ROWS, MOST_NUMBERS = 30_000, 2**24
-
-
-class Learner(nn.Module):
-    """One fold's network: the one in training, its running average, and the best of those."""
-
-    def __init__(self, model: MLP) -> None:
-        super().__init__()
-        self.network = network = model.network
-        self.steady = copy.deepcopy(network).eval().requires_grad_(False)
-        pairs = zip(network.parameters(), self.steady.parameters(), strict=True)
-        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad], model.is_users)
-        self.own_training = None
-        if model.habits:
-            self.own_training = TorchTraining(model.habits, network, self.steady, model.is_users)
-
-    def descend(self, batches: Batches, rate: float, decay: float) -> None:
-        trainer = self.own_training or self.descent
-        if self.own_training:
-            self.own_training.descend(batches, decay)
-        else:
-            self._descend(batches, rate, decay)
-        trainer.average(1 - (1 - 1 / max(1.0, AVERAGED_SHARE * trainer.steps)) ** batches.steps)
-        for kept, now in zip(self.steady.buffers(), self.network.buffers(), strict=True):
-            kept.copy_(now)
-
-    def _descend(self, batches: Batches, rate: float, decay: float) -> None:
-        self.descent.prepare([decay])
-        if kernel := Kernel.of(None, self.network, self.descent):
-            kernel.descend(self.descent, batches, rate)
-        else:
-            gradients.descend(None, self.network, self.descent, batches, rate)
 
 
 def output_of(network: nn.Module, context: Tensor, like: Tensor) -> Tensor:
@@ -70,9 +36,12 @@ class Training(nn.Module):
     def __init__(self, models: Sequence[MLP], folds: Folds, columns: list[int]) -> None:
         super().__init__()
         self.folds, self.columns = folds, columns
-        self.rate, self.decay = models[0].learning_rate, models[0].weight_decay
-        self.learners = [Learner(model) for model in models]
-        self.registered = nn.ModuleList(self.learners)
+        self.decay = models[0].weight_decay
+        self.learners = [Trainer(model.network, model.habits, model.is_users) for model in models]
+        stored = ("network", "steady", "descent", "own_training")
+        self.registered = nn.ModuleList(
+            nn.ModuleDict({name: getattr(t, name) for name in stored}) for t in self.learners
+        )
         per_row = folds.log.contexts.width + models[0].arms * len(columns)
         self.size = min(max(len(folds) // ROWS_A_BATCH_ROW, SMALLEST_BATCH), LARGEST_BATCH)
         self.size = max(FOLDS, min(self.size, MOST_NUMBERS // STEPS_AT_ONCE // per_row))
@@ -97,8 +66,9 @@ class Training(nn.Module):
             )
             batch = folds.batch(positions, self.columns)
             decay = self.decay / min(len(folds), ROWS_IN_VIEW)
+            share = 1 - (1 - 1 / (AVERAGED_SHARE * (self.steps + STEPS_AT_ONCE))) ** STEPS_AT_ONCE
             for fold, learner in enumerate(self.learners):
-                learner.descend(self._batches(batch, fold, rungs[fold]), self.rate, decay)
+                learner.train([self._batches(batch, fold, rungs[fold])], decay, share)
         self.steps += STEPS_AT_ONCE
         if self.steps < self.next_check and not self.is_done:
             return False

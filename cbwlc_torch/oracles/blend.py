@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
 from cbwlc_torch.core.parts import overwrite
+from cbwlc_torch.oracles.link import newton_terms
 
 FIRST_TRUST, PRIOR_STRENGTH = 0.5, 8.0  # halfway, and worth about eight telling rounds
 MOST_TRUST = 2.0  # a part that its prior holds back may be doubled, but noise must not run away
@@ -72,9 +73,7 @@ class Blend(nn.Module):
         trust, curvature, pull = (buffer.cpu().numpy() for buffer in buffers)
         logit = (parts * trust).sum(2)
         chance: np.ndarray = expit(offset + logit)
-        error = target - chance
-        # The secant keeps one confident miss from throwing the weights far.
-        slope = np.maximum(chance * (1 - chance), np.abs(error) / 4)
+        error, slope = newton_terms(chance, target)
         # An arm whose outcome has hardly varied claims a precision that a large miss disproves.
         precision = np.minimum(precision, LARGEST_SURPRISE**2 * slope / (error**2 + 1e-30))
         curvature = kept * curvature + np.einsum("nm,nmi,nmj->mij", precision * slope, parts, parts)

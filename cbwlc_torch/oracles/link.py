@@ -1,6 +1,7 @@
 """From a network's output to an outcome in the user's units, whatever those are."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -69,3 +70,12 @@ class Link:
         offset, gain, precision, deviation, least, most = self.by_arm.index_select(0, arm).unbind(1)
         target = ((outcomes - self.low) / self.span).clamp_(least, most)
         return offset, gain, precision * (target == target), deviation, target.nan_to_num_()
+
+
+def newton_terms(chance: Any, target: Any) -> tuple[Any, Any]:
+    """The log loss's error and curvature at a predicted `chance`, as arrays or tensors.
+
+    The curvature is at least the secant's, or one confident miss would throw the weights far.
+    """
+    error = target - chance
+    return error, (chance * (1 - chance)).clip(abs(error) / 4)

@@ -1,6 +1,5 @@
 """The default oracle: a neural network beside a linear model, trained from a bounded replay."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,13 +12,10 @@ from torch import Tensor, nn
 from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
-from cbwlc_torch.oracles import gradients
 from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.blend import Blend, next_caution
-from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.kernel import Kernel
 from cbwlc_torch.oracles.link import EDGE, Link
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.mixture import Mixture
@@ -27,11 +23,9 @@ from cbwlc_torch.oracles.neighbours import Neighbours
 from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
 from cbwlc_torch.oracles.readout import CompiledReadout, MixedReadout, Readout
 from cbwlc_torch.oracles.replay import Replay
-from cbwlc_torch.oracles.torch_training import Habits, TorchTraining
+from cbwlc_torch.oracles.torch_training import Habits
+from cbwlc_torch.oracles.trainer import Trainer
 
-# Prior precisions of the linear part. Arms are expected to differ less than contexts do.
-COMMON_PRIOR, OWN_PRIOR = 8.0, 40.0
-LINEAR_PRIORS = {"common": COMMON_PRIOR, "own": OWN_PRIOR, "bias": COMMON_PRIOR}
 ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still learns
 # A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
 SMALLEST_BATCH, LARGEST_BATCH, REPLAY_ROWS_A_BATCH_ROW = 96, 320, 64
@@ -50,6 +44,9 @@ class MLP(Oracle):
     gradient steps. `weight_decay` is the least precision of the prior on the network's weights:
     it rises while the network does worse on new rounds than it promises, or than the linear part.
     Early on, the latest `neighbours` rounds also have a say, for as long as they earn it.
+
+    `hidden` has the built-in network's widths, and `replay` the rounds kept for training.
+    `optimizer`, `scheduler`, `loss` and `rates` change how the network is trained.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("credit", "unseen", "steps", "caution")
@@ -110,20 +107,14 @@ class MLP(Oracle):
         # Raw inputs may have any scale, so the linear part leaves them to the network.
         self.plain = plain_places(special, inputs) if special else None
         self.linear = ArmHead(inputs, self.arms, outcomes, shared)
-        # Predictions come from averaged weights, which have less of the steps' noise.
-        self.steady_network = copy.deepcopy(self.network).eval().requires_grad_(False)
-        self.steady_linear = copy.deepcopy(self.linear).requires_grad_(False)
-        pairs = [(getattr(self.linear, n), getattr(self.steady_linear, n)) for n in LINEAR_PRIORS]
-        if not self.habits:
-            pairs += zip(self.network.parameters(), self.steady_network.parameters(), strict=True)
-        self.descent = Descent([pair for pair in pairs if pair[0].requires_grad], self.is_users)
-        self.own_training = None
-        if self.habits:
-            networks = self.network, self.steady_network
-            self.own_training = TorchTraining(self.habits, *networks, self.is_users)
+        self.trainer = trainer = Trainer(
+            self.network, self.habits, self.is_users, self.linear, self.plain
+        )
+        self.steady_network, self.steady_linear = trainer.steady, trainer.steady_linear
+        self.descent, self.own_training = trainer.descent, trainer.own_training
         self._link: Link | None = None
         self._readout: MixedReadout | None = None
-        self._kernel = Kernel.of(self.linear, self.network, self.descent)
+        self._kernel = self.trainer.kernel()
 
     @property
     def link(self) -> Link:
@@ -134,10 +125,8 @@ class MLP(Oracle):
     def _inputs(self, context: Tensor) -> Tensor:
         return context if self.features else context.new_zeros(len(context), 1)
 
-    def _straight(self, inputs: Tensor) -> Tensor:
-        return self.linear.forward(inputs if self.plain is None else inputs * self.plain.to(inputs))
-
     def _plain_readout(self) -> Readout:
+        assert self.steady_linear
         parts = self.steady_linear, self.steady_network, self.plain
         return Readout(self.link, self.blend.trust, *parts)
 
@@ -194,10 +183,6 @@ class MLP(Oracle):
             seed = int(torch.randint(2**62, (), generator=self.generator))
             with seeded(seed, self.replay.rows.device):
                 self._train(steps)
-            for kept, now in zip(
-                self.steady_network.buffers(), self.network.buffers(), strict=True
-            ):
-                kept.copy_(now)
         self.unseen = 0
         if self.replay.added > ROUNDS_A_NEIGHBOUR * self.neighbours:
             self.mixture.retire()
@@ -248,27 +233,11 @@ class MLP(Oracle):
             yield Batches.of(link, *replay.in_place(ages), count)
 
     def _train(self, steps: int) -> None:
-        rows = len(self.replay)
-        decays = [prior / rows for prior in LINEAR_PRIORS.values()]
-        decay = (
-            self.weight_decay * self.caution * self.blend.linear_lead() / min(rows, ROWS_IN_VIEW)
-        )
-        self.descent.prepare([*decays, decay])
-        descent, rate = self.descent, self.learning_rate
-        for batches in self._draw(steps):
-            if self._kernel:
-                self._kernel.descend(descent, batches, rate)
-            elif self.own_training:
-                left = gradients.left_by(self._straight, descent, batches, rate)
-                self.own_training.descend(left, decay)
-            else:
-                gradients.descend(self._straight, self.network, descent, batches, rate)
-        self.steps += steps
+        rows, self.steps = len(self.replay), self.steps + steps
+        prior = self.weight_decay * self.caution * self.blend.linear_lead()
         window = max(1.0, AVERAGED_SHARE * self.steps, AVERAGED_PASSES * rows / self._batch_size)
         share = 1 - (1 - 1 / window) ** steps
-        self.descent.average(share)
-        if self.own_training:
-            self.own_training.average(share)
+        self.trainer.train(self._draw(steps), prior / min(rows, ROWS_IN_VIEW), share, rows)
 
     @torch.no_grad()
     def training_loss(self) -> float | None:
@@ -293,7 +262,7 @@ class MLP(Oracle):
     def _apply(self, *arguments: Any, **options: Any) -> Any:
         self._link = self._readout = None  # they are made again on the new device
         super()._apply(*arguments, **options)  # type: ignore[no-untyped-call]
-        self._kernel = Kernel.of(self.linear, self.network, self.descent)
+        self._kernel = self.trainer.kernel()
         return self
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
