@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
-SOURCES := pyproject.toml constraints.txt hatch_build.py cbwlc_torch/oracles/kernel.c
+SOURCES := pyproject.toml constraints.txt hatch_build.py cbwlc_torch/oracles/neural/kernel.c
 
 .PHONY: run test lint wheel-check slurm-test bench-tools
 

@@ -11,7 +11,7 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        compiling = runpy.run_path(str(Path(self.root, "cbwlc_torch/oracles/compiling.py")))
+        compiling = runpy.run_path(str(Path(self.root, "cbwlc_torch/oracles/neural/compiling.py")))
         try:
             library = compiling["build"]()
         except (OSError, subprocess.CalledProcessError) as error:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from cbwlc_torch import CbwlcWarning
-from cbwlc_torch.offline.estimators import mean_over_seeds
+from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
 
 
 def on_one_thread() -> None:

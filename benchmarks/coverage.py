@@ -11,8 +11,8 @@ import torch
 from common import in_parallel, print_table
 
 from cbwlc_torch import Recipe, Run, envs
-from cbwlc_torch.offline.assessment import assess
-from cbwlc_torch.offline.fitting import FinalFit
+from cbwlc_torch.offline.estimates.assessment import assess
+from cbwlc_torch.offline.final_fit import FinalFit
 
 ROWS = 2000
 KINDS = ("uniform", "targeted", "our own primal", "heavy-tailed")

@@ -13,7 +13,7 @@ import types
 
 import numpy as np
 
-from cbwlc_torch.offline.estimators import estimates
+from cbwlc_torch.offline.estimates.estimators import estimates
 
 THEIRS = {
     "ips": "InverseProbabilityWeighting",

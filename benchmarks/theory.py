@@ -19,7 +19,7 @@ from cbwlc_torch import Recipe, Run, envs
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.envs.simulators.base import Simulator, coin
 from cbwlc_torch.evaluation import benchmarks
-from cbwlc_torch.offline.estimators import mean_over_seeds
+from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
 from cbwlc_torch.runs import experiment
 
 MARGIN = 0.4  # of the capped and floored instance; it is checked before use

@@ -17,8 +17,8 @@ from sklearn.linear_model import RidgeCV
 
 from cbwlc_torch import Run, envs
 from cbwlc_torch.evaluation import Program
-from cbwlc_torch.offline.allocation import allocate
-from cbwlc_torch.offline.fitting import FinalFit
+from cbwlc_torch.offline.allocation.plan import allocate
+from cbwlc_torch.offline.final_fit import FinalFit
 
 NEW_ROWS, PRICES = 4000, (0.0, 1.0, 2.0)
 EFFECTS = {

@@ -7,9 +7,9 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from cbwlc_torch.compat.paths import MovedModules
 from cbwlc_torch.core import forks as _forks  # noqa: F401, so that it sees any later fork
 from cbwlc_torch.errors import CbwlcError, CbwlcWarning
-from cbwlc_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from cbwlc_torch.budgets import BudgetExhausted

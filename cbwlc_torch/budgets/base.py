@@ -146,7 +146,7 @@ class Budget(Part, ABC):
 
         A learned use gets the benefit of one standard error, or a few unlucky rounds could shut
         out the only arm that keeps the limit. A price gets what reports have added to it,
-        once two have contradicted it: one alone may be wild.
+        once two have contradicted it: one alone may be an outlier.
         """
         seen, column = self.ledger.measures, account.column
         count = seen.count[:, column]

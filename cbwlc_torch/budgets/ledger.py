@@ -16,7 +16,7 @@ class Ledger(Part):
     """Running sums for each outcome, the reward first. They take every outcome in full.
 
     They are Python floats, since every choice reads them and few numbers are involved. What is
-    *usual* comes from `measures`, in which a wild outcome has been pulled in.
+    *usual* comes from `measures`, in which an outlier has been pulled in.
     """
 
     saved = (

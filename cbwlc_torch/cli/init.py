@@ -116,7 +116,7 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
 
 
 def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any]) -> Iterator[str]:
-    from cbwlc_torch.tables.arms import arm_cells, distinct_arms
+    from cbwlc_torch.tables.arm_columns import arm_cells, distinct_arms
 
     yield "# @package _global_"
     yield f"# A guess from {table.rows:,} rows. Check each line, and add your limits."

@@ -1,7 +1,7 @@
-"""How outcomes are measured: each from its own centre, in its own spread, without a wild one.
+"""How outcomes are measured: each from its own centre, in its own spread, without an outlier.
 
 An arm's highest and lowest outcome stand apart from the sums of the others, and are judged afresh
-whenever the sums are read. A lone wild one then counts as the next most extreme, whenever it came
+whenever the sums are read. A lone outlier then counts as the next most extreme, whenever it came
 and however large it is. A second like it vouches for both, so a real heavy tail counts in full.
 
 The arrays are NumPy's, whose calls on so few numbers cost a fraction of PyTorch's.
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
-# An outcome is wild if it alone outweighs the squared deviations of the arm's other n (Catoni's
+# An outcome is an outlier if it alone outweighs the squared deviations of the arm's other n (Catoni's
 # threshold, sqrt(n) deviations). A few rounds say little of a spread, so n starts from here.
 ROUNDS_OF_GRACE = 100
 LARGEST_SURPRISE = 3.0  # deviations; a step takes a larger miss as this, so no one round decides
@@ -25,7 +25,7 @@ Found = TypeVar("Found")
 
 @dataclass(frozen=True)
 class Measures:
-    """Each arm's outcomes [K, M], and all arms' together [M], with wild ones pulled in."""
+    """Each arm's outcomes [K, M], and all arms' together [M], with outliers pulled in."""
 
     count: np.ndarray
     mean: np.ndarray
@@ -77,7 +77,7 @@ class Moments(nn.Module):
         self._read: list[Measures] = []  # at most one
 
     def add(self, arm: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
-        """Take in outcomes [n, M], and return them with any wild one pulled in."""
+        """Take in outcomes [n, M], and return them with any outlier pulled in."""
         self._read.clear()
         rest, weights = outcomes.copy(), np.ones_like(outcomes)
         beyond = (SIDES * outcomes > self.ends[:, arm]).any(0)
@@ -131,8 +131,8 @@ class Moments(nn.Module):
         """The next most extreme outcome at each end, [2, K, M]; or the only one."""
         return np.maximum(self.edges, np.where(self.ends > -np.inf, -self.ends, -np.inf)[::-1])  # type: ignore[no-any-return]
 
-    def _tamed_ends(self) -> np.ndarray:
-        """The ends [2, K, M], each pulled in to the next most extreme outcome if it is wild."""
+    def _winsorised_ends(self) -> np.ndarray:
+        """The ends [2, K, M], each pulled in to the next most extreme outcome if it is an outlier."""
         ends, present = self.ends, self.ends > -np.inf
         values = np.where(present, SIDES * ends, 0)
         count, mean, scatter = merged(self.body, (self.weights[::-1], values[::-1], 0))
@@ -141,7 +141,7 @@ class Moments(nn.Module):
         far = (values - mean) ** 2 * count >= has_varied * scatter * (count + ROUNDS_OF_GRACE)
 
         # Where an arm's own past is no yardstick, the other rounds of all arms are. If those are
-        # all equal there is none: the first click after a thousand rounds without is not wild.
+        # all equal there is none: the first click after a thousand rounds without is not an outlier.
         reach = np.maximum(ends, runner_up)  # the same, but for an arm with one outcome
         ranked = np.sort(np.concatenate([reach, np.minimum(ends, runner_up)], 1), 1)
         precedent = ranked[:, -2:-1]
@@ -153,7 +153,7 @@ class Moments(nn.Module):
     @property
     def measures(self) -> Measures:
         if not self._read:
-            ends = self._tamed_ends()
+            ends = self._winsorised_ends()
             present = ends > -np.inf
             values = np.where(present, SIDES * ends, 0)
             both = merged(*zip(self.weights, values, (0, 0), strict=True))

@@ -74,7 +74,7 @@ class Outcome:
     def usual_range(self, lowest: float, highest: float) -> tuple[float, float]:
         """A price list's range, or else the one seen.
 
-        A declared range serves only until the outcome has varied: it may reach to a wild one.
+        A declared range serves only until the outcome has varied: it may reach to an outlier.
         """
         if self.low is not None and self.high is not None and (self.prices or lowest >= highest):
             return min(self.low, lowest), max(self.high, highest)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cbwlc_torch.core.names import arm_name, price_list
 from cbwlc_torch.errors import CbwlcError, unknown
-from cbwlc_torch.tables.arms import PLACEHOLDER
+from cbwlc_torch.tables.arm_columns import PLACEHOLDER
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import read_numbers
 from cbwlc_torch.tables.sums import parse_sum

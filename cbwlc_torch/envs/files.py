@@ -17,7 +17,7 @@ from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
-from cbwlc_torch.tables import arms as arm_tables
+from cbwlc_torch.tables.arm_columns import Availability
 from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
@@ -77,9 +77,7 @@ class FileEnv(Env):
         self.long: Long | None = None
         self.known_use: dict[str, Tensor] = {}  # by resource, [N, K]
         self.usable = np.ones(self.table.rows, bool)
-        self.offered = (
-            arm_tables.Availability(self.table, self.available) if self.available else None
-        )
+        self.offered = Availability(self.table, self.available) if self.available else None
         self.mask: Tensor | None = None  # [N, K]
         self.read_outcomes()
 

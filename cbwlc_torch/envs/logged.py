@@ -21,7 +21,7 @@ from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
-from cbwlc_torch.tables.arms import (
+from cbwlc_torch.tables.arm_columns import (
     BARRED,
     PLACEHOLDER,
     Availability,

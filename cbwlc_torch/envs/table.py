@@ -16,7 +16,7 @@ from cbwlc_torch.envs.base import Feedback, Population, Rounds
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.arm_columns import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import read_numbers

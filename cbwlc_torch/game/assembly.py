@@ -74,9 +74,8 @@ class Game(Part):
         """The predicted outcomes and the scores that `choose` would draw from."""
         policy, asked = self.learner.snapshot(), Request(*request, **more)
         predicted = policy.predict(asked)
-        return predicted, self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))[
-            0
-        ]
+        scores, _ = self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))
+        return predicted, scores
 
     def learn(self, choice: Decisions, outcomes: Tensor) -> None:
         """Enter, settle and learn a block, given the played arms' `outcomes` [n, M]."""

@@ -18,12 +18,12 @@ from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.config_warnings import changed_options, config_warnings
 from cbwlc_torch.game.payoff import Payoff
-from cbwlc_torch.game.remarks import changed_options, remarks
 from cbwlc_torch.game.schedule import head_start
-from cbwlc_torch.oracles.bank import Bank, OracleFactory
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.fundamental import Fundamental
+from cbwlc_torch.oracles.multi_output import MultiOutput, OracleFactory
 
 BUILT_IN: dict[str, dict[str, type]] = {
     "model": {
@@ -139,13 +139,15 @@ def _oracle_factory(spec: Spec, key: str, by_paper: bool) -> OracleFactory:
     if (network_spec := options.get("network")) is not None:
         given["network"], options["network"] = _network_factory(network_spec), None
     for name in ("optimizer", "scheduler", "loss"):
-        if isinstance(habit := options.get(name), str):
-            options[name] = building.locate(habit, f"{key}.{name}")
-        elif isinstance(habit, Mapping):  # it is called later, with the weights or the predictions
+        if isinstance(setting := options.get(name), str):
+            options[name] = building.locate(setting, f"{key}.{name}")
+        elif isinstance(
+            setting, Mapping
+        ):  # it is called later, with the weights or the predictions
             is_class = isinstance(
-                building.locate(habit.get(building.TARGET), f"{key}.{name}"), type
+                building.locate(setting.get(building.TARGET), f"{key}.{name}"), type
             )
-            options[name] = {**habit, building.PARTIAL: name != "loss" or not is_class}
+            options[name] = {**setting, building.PARTIAL: name != "loss" or not is_class}
     if isinstance(options.get("functions"), str):
         given["functions"] = building.locate(options["functions"], f"{key}.functions")
     return _prepared(options, key, by_paper, **given)  # type: ignore[no-any-return]
@@ -191,7 +193,7 @@ class Recipe:
     ) -> Game:
         """A `whole_run` is judged by its total alone, so a long one may hurry its first rounds.
 
-        Unless `quiet`, it warns of its `remarks`.
+        Unless `quiet`, it warns of its `config_warnings`.
         """
         limit_threads_if_forked()
         building.check_keys(Preset, self._preset_options(), "preset")
@@ -238,7 +240,7 @@ class Recipe:
             block=int(by_paper) if self.block is None else whole("game.block", self.block),
             payoff=textbook.Payoff if by_paper else Payoff,
         )
-        for message in () if quiet else self.remarks(game).values():
+        for message in () if quiet else self.config_warnings(game).values():
             warn(message)
         return game
 
@@ -249,7 +251,7 @@ class Recipe:
         assert oracle is not None
         return oracle
 
-    def remarks(self, game: Game) -> dict[str, str]:
+    def config_warnings(self, game: Game) -> dict[str, str]:
         """By topic: the options that have no effect on `game`, and a theorem that says nothing."""
         chosen = changed_options("preset", Preset, self._preset_options())
         for group in BUILT_IN:
@@ -259,7 +261,7 @@ class Recipe:
             if group == "model" and part not in (oracles.MLP, oracles.Means):
                 chosen.add(group)
         given = {"models": self.models, "game.regress_on": self.regress_on != "outcomes"}
-        return remarks(game, chosen | {key for key, value in given.items() if value})
+        return config_warnings(game, chosen | {key for key, value in given.items() if value})
 
     def _oracles(
         self, setup: Setup, uses_oracles: bool, by_paper: bool = False
@@ -277,12 +279,14 @@ class Recipe:
         if setup.problem.space is not None:
             return None, None
         if not uses_oracles:
-            return Bank(setup, oracles.Means), None
+            return MultiOutput(setup, oracles.Means), None
         if self.regress_on == "lagrangian":
-            return Bank(setup, oracles.Means), DirectLagrangian(setup, model, centred=not by_paper)
+            return MultiOutput(setup, oracles.Means), DirectLagrangian(
+                setup, model, centred=not by_paper
+            )
         if self.regress_on == "fundamental":
             return Fundamental(setup, model), None
-        return Bank(setup, model, own), None
+        return MultiOutput(setup, model, own), None
 
     def to_plain(self) -> dict[str, Any]:
         """As a checkpoint holds it, with every class under a `_target_` key."""

@@ -121,16 +121,20 @@ class Strict(budgets.Strict, Paced):
 
 
 # Derived from one of the above. They stand here so that they can be pickled by name.
-class FastCB(primals.FastCB, SquareCB): ...
+class FastCB(primals.FastCB, SquareCB):
+    """With the same gamma."""
 
 
-class FixedShare(duals.FixedShare, Hedge): ...
+class FixedShare(duals.FixedShare, Hedge):
+    """At the rate for S switches."""
 
 
-class Linear(oracles.Linear, Uncentred): ...
+class Linear(oracles.Linear, Uncentred):
+    """Vovk-Azoury-Warmuth on the outcomes as they come."""
 
 
-class OnlineGradientDescent(oracles.OnlineGradientDescent, Uncentred): ...
+class OnlineGradientDescent(oracles.OnlineGradientDescent, Uncentred):
+    """Gradient descent on the outcomes as they come."""
 
 
 VERSIONS = {

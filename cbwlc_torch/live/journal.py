@@ -11,7 +11,7 @@ from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.waiting import Pending
-from cbwlc_torch.tables.arms import BARRED
+from cbwlc_torch.tables.arm_columns import BARRED
 from cbwlc_torch.tables.cells import plain_value
 
 OWN_KEYS = ("choice_id", "arm", "propensity", "available", BARRED, "reward")

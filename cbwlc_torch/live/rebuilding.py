@@ -30,14 +30,14 @@ class Builder:
 
     def __init__(self, recipe: Recipe, seed: int, by_calendar: bool = False) -> None:
         self.recipe, self.seed, self.by_calendar = recipe, seed, by_calendar
-        self.remarked: set[str] = set()
+        self.warned_of: set[str] = set()
 
     def build(self, problem: Problem) -> Game:
         with torch.inference_mode(False):
             game = self.recipe.build(problem, self.seed, quiet=True)
-        for topic, message in self.recipe.remarks(game).items():
-            if topic not in self.remarked:
-                self.remarked.add(topic)
+        for topic, message in self.recipe.config_warnings(game).items():
+            if topic not in self.warned_of:
+                self.warned_of.add(topic)
                 warn(message)
         # By the calendar the horizon is only a forecast, which is no ground for a refusal.
         if not isinstance(game.budget, HardStop) and not self.by_calendar:

@@ -6,14 +6,14 @@ from typing import Any
 
 import torch
 
-from cbwlc_torch.compat import pickled_scalars
+from cbwlc_torch.compat import migrations, pickled_scalars
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.live.desk import Desk
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.waiting import Waiting
-from cbwlc_torch.runs import checkpoints, migrations
+from cbwlc_torch.runs import checkpoints
 
 MAX_WAITING = 20_000
 
@@ -29,7 +29,7 @@ def desk_from(saved: checkpoints.Checkpoint, recipe: Recipe) -> Desk:
         game = saved.game(recipe)
     live = saved.content.get("live")
     builder = Builder(recipe, saved.content["seed"], bool(live and live.get("calendar")))
-    builder.remarked = set(recipe.remarks(game))
+    builder.warned_of = set(recipe.config_warnings(game))
     if not live:
         return Desk(builder, Player(game, Waiting(MAX_WAITING)), saved.encoder())
     desk = Desk(

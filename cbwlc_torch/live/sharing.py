@@ -16,7 +16,7 @@ FEWEST_EVENTS_A_SNAPSHOT = 2000
 BYTES_AN_EVENT = 2000  # a larger state is written less often
 
 
-def statement_of(desk: Desk) -> dict[str, Any]:
+def definition_of(desk: Desk) -> dict[str, Any]:
     """What every worker must agree on."""
     problem, calendar = desk.problem, desk.calendar
     facts = {
@@ -56,14 +56,14 @@ class Sharing:
         self.position: int | None = None  # the last event that the desk has applied
         self.snapshot_due = FEWEST_EVENTS_A_SNAPSHOT
         self.game: object = None
-        wanted = statement_of(desk)
+        wanted = definition_of(desk)
         with store.database.transaction():
             if (first := store.statement()) is None:
                 store.create(first := wanted, state)
         # These never change, and a snapshot cannot even be opened with others.
         self._compare(wanted, first, first, desk.builder.recipe.to_plain().keys())
         with self.turn():
-            self._compare(wanted, first, statement_of(self.desk), wanted.keys())
+            self._compare(wanted, first, definition_of(self.desk), wanted.keys())
 
     def _compare(self, wanted: Mapping[str, Any], first: Any, now: Any, keys: Any) -> None:
         """A worker may still be started as the first was, though the bandit has been updated."""

@@ -25,11 +25,11 @@ from cbwlc_torch.errors import CbwlcError, number, quoted, unknown, warn, whole
 from cbwlc_torch.evaluation.cell_program import CellProgram
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible
-from cbwlc_torch.offline.allocation import Allocation, allocate
-from cbwlc_torch.offline.assessment import assess, assess_table
-from cbwlc_torch.offline.calibration import Calibration
-from cbwlc_torch.offline.estimators import Estimate
-from cbwlc_torch.offline.new_rows import NewRows
+from cbwlc_torch.offline.allocation.calibration import Calibration
+from cbwlc_torch.offline.allocation.new_rows import NewRows
+from cbwlc_torch.offline.allocation.plan import Allocation, allocate
+from cbwlc_torch.offline.estimates.assessment import assess, assess_table
+from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.runs import checkpoints

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.offline.final import FinalModel
-from cbwlc_torch.offline.panel import Panel
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.tables.encoding.encoder import Contexts
 
@@ -19,11 +19,11 @@ class Predictor:
     def __init__(self, saved: Checkpoint) -> None:
         self.game = saved.game()
         self.final: FinalModel | None = None
-        self.panel: Panel | None = None
+        self.panel: OutOfFold | None = None
         if (state := saved.content.get("final")) and state["panel"]:
             self.final = FinalModel(self.game.problem, saved.recipe, saved.content["seed"])
             self.final.load_state_dict(state["model"])
-            self.panel = Panel.from_plain(state["panel"], self.game.problem)
+            self.panel = OutOfFold.from_plain(state["panel"], self.game.problem)
 
     def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
         return self.final.on_offer(available, rows) if self.final else available

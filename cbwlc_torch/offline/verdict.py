@@ -4,16 +4,22 @@ from dataclasses import replace
 from typing import Any
 
 from cbwlc_torch.errors import warn
-from cbwlc_torch.offline.assessment import warn_if_blind
-from cbwlc_torch.offline.calibration import Calibration
-from cbwlc_torch.offline.folds import Folds
-from cbwlc_torch.offline.panel import Panel
-from cbwlc_torch.offline.rules import readable_rules
-from cbwlc_torch.offline.support import unsupported_share
-from cbwlc_torch.offline.worth import Comparison, Planner, allowing_for, frontier, plain
+from cbwlc_torch.offline.allocation.calibration import Calibration
+from cbwlc_torch.offline.estimates.assessment import warn_if_blind
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.estimates.policy_value import (
+    Comparison,
+    Planner,
+    allowing_for,
+    frontier,
+    plain,
+)
+from cbwlc_torch.offline.estimates.rules import readable_rules
+from cbwlc_torch.offline.estimates.support import unsupported_share
+from cbwlc_torch.offline.fitting.folds import Folds
 
 
-def judge(folds: Folds, panel: Panel) -> dict[str, Any]:
+def judge(folds: Folds, panel: OutOfFold) -> dict[str, Any]:
     """Every row is scored under the policy of a model that has not seen it."""
     log, rows = folds.log, folds.rows[: len(panel)]
     problem = replace(log.problem, horizon=log.length, budget_rounds=None)

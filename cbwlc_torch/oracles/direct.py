@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.core.problem import Outcome
-from cbwlc_torch.oracles.bank import OracleFactory
+from cbwlc_torch.oracles.multi_output import OracleFactory
 
 
 class DirectLagrangian(nn.Module):

@@ -8,8 +8,8 @@ from torch import Tensor
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.oracles.bank import OracleFactory
 from cbwlc_torch.oracles.base import Oracle
+from cbwlc_torch.oracles.multi_output import OracleFactory
 
 
 class Fundamental(Oracle):

@@ -30,5 +30,5 @@ class Linear(Residual):
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.ridge.add(context, arm, outcomes, self.retention(len(arm)))
 
-    def retract(self, found_wild: np.ndarray) -> None:
-        self.ridge.flatten(found_wild, self.means.measures.mean)
+    def retract(self, outliers: np.ndarray) -> None:
+        self.ridge.flatten(outliers, self.means.measures.mean)

@@ -10,7 +10,7 @@ from cbwlc_torch.core.moments import Measures, Moments, merged
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import Oracle
 
-ROUNDS_TO_JUDGE = 3  # the fewest in which a wild outcome can be told from the others
+ROUNDS_TO_JUDGE = 3  # the fewest in which an outlier can be told from the others
 
 
 class Means(Oracle):
@@ -42,7 +42,7 @@ class Means(Oracle):
         return np.zeros(len(arm), int) if self.pooled else arm.cpu().numpy()
 
     def add(self, arm: Tensor, outcomes: Tensor) -> Tensor:
-        """Take in outcomes, NaN for those not known, and return them with wild ones pulled in."""
+        """Take in outcomes, NaN for those not known, and return them with outliers pulled in."""
         if self.setup.memory:
             self.moments.fade(self.retention(len(arm)))
         usual = self.moments.add(self.rows(arm), outcomes.double().cpu().numpy())

@@ -12,19 +12,19 @@ from torch import Tensor, nn
 from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
-from cbwlc_torch.oracles.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
-from cbwlc_torch.oracles.batches import STEPS_AT_ONCE, Batches
-from cbwlc_torch.oracles.blend import Blend, next_caution
-from cbwlc_torch.oracles.link import EDGE, Link
 from cbwlc_torch.oracles.means import Means
-from cbwlc_torch.oracles.mixture import Mixture
-from cbwlc_torch.oracles.neighbours import Neighbours
-from cbwlc_torch.oracles.networks import ArmHead, Perceptron, checked
-from cbwlc_torch.oracles.readout import CompiledReadout, MixedReadout, Readout
-from cbwlc_torch.oracles.replay import Replay
-from cbwlc_torch.oracles.torch_training import Habits
-from cbwlc_torch.oracles.trainer import Trainer
+from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
+from cbwlc_torch.oracles.neural.batches import STEPS_AT_ONCE, Batches
+from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
+from cbwlc_torch.oracles.neural.link import EDGE, Link
+from cbwlc_torch.oracles.neural.mixture import Mixture
+from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron, checked
+from cbwlc_torch.oracles.neural.readout import CompiledReadout, MixedReadout, Readout
+from cbwlc_torch.oracles.neural.replay import Replay
+from cbwlc_torch.oracles.neural.stacking import Stacking, next_caution
+from cbwlc_torch.oracles.neural.torch_training import OptimiserConfig
+from cbwlc_torch.oracles.neural.trainer import Trainer
 
 ROUNDS_A_STEP_AT_MOST = 1000  # so that a bandit that has run for years still learns
 # A smaller batch is no faster, and a larger one no better. Between them it grows with the data.
@@ -78,14 +78,19 @@ class MLP(Oracle):
         self.caution = 1.0  # the factor on weight_decay
         shared, outcomes = setup.problem.arm_features, len(self.targets)
         self.means = Means(setup, pooled=shared is not None)
-        self.blend = Blend(outcomes)
+        self.blend = Stacking(outcomes)
         self.changes = Cusum(1 if shared is not None else self.arms, outcomes, self.problem.horizon)
         capacity = min(whole("model.replay", replay), int(setup.memory or replay))
         self.replay = Replay(capacity, self.features, outcomes)
 
         inputs, special = max(self.features, 1), self.problem.inputs
-        self.habits = Habits(self.learning_rate, optimizer, scheduler, loss, rates or {})
-        self.is_users, self.is_built_in = bool(network), not (network or special or self.habits)
+        self.optimiser_config = OptimiserConfig(
+            self.learning_rate, optimizer, scheduler, loss, rates or {}
+        )
+        self.is_users, self.is_built_in = (
+            bool(network),
+            not (network or special or self.optimiser_config),
+        )
         # Rounds that wait for the next catch-up may overwrite the older half of the replay.
         self.neighbours = min(whole("model.neighbours", neighbours, 0), self.replay.capacity // 2)
         if not (self.is_built_in and self.features and shared is None):
@@ -108,7 +113,7 @@ class MLP(Oracle):
         self.plain = plain_places(special, inputs) if special else None
         self.linear = ArmHead(inputs, self.arms, outcomes, shared)
         self.trainer = trainer = Trainer(
-            self.network, self.habits, self.is_users, self.linear, self.plain
+            self.network, self.optimiser_config, self.is_users, self.linear, self.plain
         )
         self.steady_network, self.steady_linear = trainer.steady, trainer.steady_linear
         self.descent, self.own_training = trainer.descent, trainer.own_training
@@ -130,13 +135,13 @@ class MLP(Oracle):
         parts = self.steady_linear, self.steady_network, self.plain
         return Readout(self.link, self.blend.trust, *parts)
 
-    def _nearest(self) -> Neighbours | None:
+    def _nearest(self) -> GaussianProcess | None:
         """A function of the replay and the link at the last catch-up, so it need not be stored."""
         count = min(self.neighbours, len(self.replay) - self.unseen)
         if self.mixture.is_retired or count <= 0:
             return None
         ages = torch.arange(self.unseen, self.unseen + count)
-        return Neighbours.of(self.link, *self.replay.by_age(ages))
+        return GaussianProcess.of(self.link, *self.replay.by_age(ages))
 
     def _read_out(self) -> MixedReadout:
         learned = (

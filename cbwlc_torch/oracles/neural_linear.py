@@ -10,7 +10,7 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.mlp import MLP
-from cbwlc_torch.oracles.networks import Perceptron
+from cbwlc_torch.oracles.neural.networks import Perceptron
 from cbwlc_torch.oracles.ridge import Ridge
 
 REFIT_GROWTH = 1.1

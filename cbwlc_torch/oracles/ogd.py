@@ -9,7 +9,7 @@ from torch import Tensor
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import positive
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.oracles.networks import standardised
+from cbwlc_torch.oracles.neural.networks import standardised
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.oracles.ridge import with_intercept
 

@@ -28,10 +28,10 @@ class Residual(Oracle):
 
     @abstractmethod
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
-        """Take in whole rounds, after `means` has, and with wild outcomes pulled in."""
+        """Take in whole rounds, after `means` has, and with outliers pulled in."""
 
-    def retract(self, found_wild: np.ndarray) -> None:
-        """Unlearn the cells [K or 1, M] in which an outcome that was fitted has proved wild."""
+    def retract(self, outliers: np.ndarray) -> None:
+        """Unlearn the cells [K or 1, M] in which an outcome that was fitted has proved an outlier."""
 
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         """What the correction is fitted around, and what it is added to, [K or 1, M] each."""
@@ -51,8 +51,8 @@ class Residual(Oracle):
         self.means.add(arm, news)
         if self.origins is None:
             now, rows = self.means.measures, self.means.rows(arm)
-            if (found_wild := (now.high < before.high) | (now.low > before.low)).any():
-                self.retract(found_wild)
+            if (outliers := (now.high < before.high) | (now.low > before.low)).any():
+                self.retract(outliers)
             low, high = (torch.from_numpy(end[rows]).to(outcomes) for end in (now.low, now.high))
             outcomes = outcomes.clamp(low, high)
         if not outcomes.isnan().any():

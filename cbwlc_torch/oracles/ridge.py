@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.oracles.networks import standardised
+from cbwlc_torch.oracles.neural.networks import standardised
 
 MOST_NUMBERS = 2**27
 FEW_ROWS = 1 / 4  # of the unknowns; for more, inverting afresh is as fast

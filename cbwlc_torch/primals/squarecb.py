@@ -1,8 +1,6 @@
 """SquareCB (Foster and Rakhlin): inverse gap weighting."""
 
 import math
-from bisect import bisect_right
-from itertools import accumulate
 from operator import add
 
 import numpy as np
@@ -13,6 +11,7 @@ from cbwlc_torch.core.exploration import count_bonus, curiosity_divisor
 from cbwlc_torch.core.parts import Setup, overwrite
 from cbwlc_torch.errors import number, one_of
 from cbwlc_torch.primals.base import Primal
+from cbwlc_torch.primals.floats import MOST_SCORES_IN_FLOATS, draw_by_closed_form
 
 NEWTON_STEPS = 60
 SMALLEST_GAMMA = 1e-30  # 0 times the infinite gap of a barred arm would be NaN
@@ -20,7 +19,6 @@ LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
 ROUNDS_OF_HABIT = 50  # how far back the usual best score looks
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
-MOST_SCORES_IN_FLOATS = 256  # plain floats cost more with each score, unlike tensor calls
 
 
 def closed_form(gaps: Tensor, gamma: float) -> Tensor:
@@ -149,18 +147,11 @@ class SquareCB(Primal):
         drawn, probabilities = [], []
         for row, draw in zip(rows, draws, strict=True):
             values = list(map(add, row, bonus))
-            best, arms = max(values), len(values) - values.count(-math.inf)
-            gamma = usual_gamma / curiosity_divisor(
-                max(0.0, self.usual_best - best), self.curiosity
-            )
-            chances = [1 / (arms + gamma * (best - value)) for value in values]
-            leader, ties = -1, values.count(best)
-            rest = (1 - sum(chances)) / ties
-            for _ in range(ties):
-                chances[leader := values.index(best, leader + 1)] += rest
-            running = list(accumulate(chances))
-            drawn.append(arm := bisect_right(running, draw * running[-1]))
-            probabilities.append(chances[arm])
+            shortfall = max(0.0, self.usual_best - max(values))
+            gamma = usual_gamma / curiosity_divisor(shortfall, self.curiosity)
+            arm, chance = draw_by_closed_form(values, gamma, draw)
+            drawn.append(arm)
+            probabilities.append(chance)
         self._get_used_to(sum(map(max, rows)) / len(rows), len(rows))
         arm_drawn, probability = np.array(drawn, np.int64), np.array(probabilities, np.float32)
         return torch.from_numpy(arm_drawn), torch.from_numpy(probability)

@@ -7,7 +7,7 @@ from statistics import fmean
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.offline.estimators import mean_over_seeds
+from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
 from cbwlc_torch.reports import words
 from cbwlc_torch.reports.page import Section, label, render
 from cbwlc_torch.reports.run_page import decisions_column

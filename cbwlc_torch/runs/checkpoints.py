@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from cbwlc_torch import budgets, duals, envs, oracles, primals
-from cbwlc_torch.compat import pickled_scalars
+from cbwlc_torch.compat import migrations, pickled_scalars
 from cbwlc_torch.core import atomic, building
 from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
@@ -19,7 +19,6 @@ from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.runs import migrations
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.encoding.columns import Number
 from cbwlc_torch.tables.encoding.encoder import Encoder

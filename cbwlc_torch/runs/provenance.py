@@ -6,7 +6,7 @@ from importlib import metadata
 from typing import Any
 
 from cbwlc_torch import __version__
-from cbwlc_torch.oracles import kernel
+from cbwlc_torch.oracles.neural import kernel
 
 LIBRARIES = ("torch", "lightning", "hydra-core", "numpy", "scipy", "polars")
 

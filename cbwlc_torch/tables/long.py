@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cbwlc_torch.tables.arms import arm_cells, arm_indices, distinct_arms
+from cbwlc_torch.tables.arm_columns import arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.table import Table
 
 

@@ -22,7 +22,7 @@ class Interrupted(Exception):
         self.exit_status = 128 + number
 
 
-class Survival(lightning.Callback):
+class SignalCheckpoint(lightning.Callback):
     """Saves only between blocks, where the state is whole."""
 
     def __init__(self, run: Run, save: Callable[[], None], seconds: float) -> None:

@@ -10,12 +10,13 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
+from cbwlc_torch.compat import migrations
 from cbwlc_torch.envs import Rounds
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.runs import checkpoints, migrations
+from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.run import Run
+from cbwlc_torch.training.decision_writer import DecisionWriter
 from cbwlc_torch.training.figures import Figures
-from cbwlc_torch.training.spool import Spool
 
 
 def act_as_first_process() -> None:
@@ -49,7 +50,9 @@ class BanditModule(lightning.LightningModule):
     changes no result, and spares short blocks the cost of Lightning's hooks.
     """
 
-    def __init__(self, run: Run, spool: Spool | None = None, rounds_a_step: int = 0) -> None:
+    def __init__(
+        self, run: Run, spool: DecisionWriter | None = None, rounds_a_step: int = 0
+    ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.run, self.game, self.spool = run, run.game, spool

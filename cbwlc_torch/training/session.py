@@ -16,14 +16,14 @@ from lightning.pytorch.callbacks import Checkpoint
 from cbwlc_torch.core import atomic, building
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole
-from cbwlc_torch.offline.fitting import FinalFit
+from cbwlc_torch.offline.final_fit import FinalFit
 from cbwlc_torch.runs import checkpoints, experiment
 from cbwlc_torch.runs.run_folder import RunFolder
-from cbwlc_torch.training.checkpointing import Survival
+from cbwlc_torch.training.checkpointing import SignalCheckpoint
+from cbwlc_torch.training.decision_writer import DecisionWriter
 from cbwlc_torch.training.loggers import build_logger, log_result
 from cbwlc_torch.training.module import BanditModule, act_as_first_process
 from cbwlc_torch.training.progress import ProgressBar, share_bar
-from cbwlc_torch.training.spool import Spool
 from cbwlc_torch.training.tensorboard import RoundLogger
 
 MARKS_KEPT = 500
@@ -99,7 +99,7 @@ class Session:
         }
         for name, state in saved.content["run"].get("callbacks", {}).items() if saved else ():
             self.callbacks[name].load_state_dict(state)
-        self.spool = Spool(folder.spool, self.run.game.problem, self.run.rounds)
+        self.spool = DecisionWriter(folder.spool, self.run.game.problem, self.run.rounds)
 
     def save(self) -> None:
         self.spool.sync()
@@ -133,13 +133,13 @@ class Session:
             raise CbwlcError(f"trainer.{key} is not a key: set {SET_ELSEWHERE[key]}.")
         return building.prepare(options | dict(changes), "trainer")()  # type: ignore[no-any-return]
 
-    def _fit_final_policy(self, survival: Survival, show_progress: bool) -> None:
+    def _fit_final_policy(self, checkpointer: SignalCheckpoint, show_progress: bool) -> None:
         self.final = self.final or FinalFit(self.run)
-        survival.on_train_start()
+        checkpointer.on_train_start()
         with share_bar("final policy", show_progress) as show:
             for share in self.final.steps():
                 show(share)
-                survival.save_if_due()
+                checkpointer.save_if_due()
 
     def fit(self, show_progress: bool = True) -> dict[str, Any]:
         """Play to the end, write the folder's files, and return the summary."""
@@ -148,19 +148,19 @@ class Session:
         logger = build_logger(self.config.get("logger") or {}, folder.path, run.rounds)
         if isinstance(logger, RoundLogger):
             logger.introduce()
-        survival = Survival(run, self.save, self.seconds)
+        checkpointer = SignalCheckpoint(run, self.save, self.seconds)
         try:
             with _quiet():
-                trainer = self._trainer(logger, [*[ProgressBar(run)] * show_progress, survival])
+                trainer = self._trainer(logger, [*[ProgressBar(run)] * show_progress, checkpointer])
                 self.save()
                 is_watched = self.callbacks or self.config.get("trainer")  # these count blocks
                 trainer.fit(BanditModule(run, self.spool, 0 if is_watched else ROUNDS_A_STEP))
             if self.wants_final_fit:
-                self._fit_final_policy(survival, show_progress)
+                self._fit_final_policy(checkpointer, show_progress)
             self.save()
             self.spool.write_parquet(folder.decisions)
         finally:
-            survival.restore_handlers()
+            checkpointer.restore_handlers()
             self.spool.close()
         summary = run.summary() | {"fingerprints": self.fingerprints}
         if self.final:

@@ -25,7 +25,7 @@ PARTS = [
     ("linear", "gradient", "paced"),
 ]
 every_part = pytest.mark.parametrize("parts", PARTS, ids="-".join)
-# A finite class is laid out over the declared range, which a wild outcome in a file widens.
+# A finite class is laid out over the declared range, which an outlier in a file widens.
 every_learned_range = pytest.mark.parametrize(
     "parts", [parts for parts in PARTS if parts[0] != "finite"], ids="-".join
 )

@@ -19,7 +19,7 @@ import torch
 from cbwlc_torch import Bandit
 from cbwlc_torch.cli import main
 from cbwlc_torch.runs import checkpoints
-from cbwlc_torch.training.checkpointing import Survival
+from cbwlc_torch.training.checkpointing import SignalCheckpoint
 
 sys.path.append(str(Path(__file__).parent.parent))
 import own_parts
@@ -67,14 +67,14 @@ class Killed(BaseException):
 def store_run(folder, arguments, interrupted):
     blocks = iter(range(1, 10**6))
 
-    def save_and_die(survival, *_):
+    def save_and_die(checkpointer, *_):
         if next(blocks) == 70 and interrupted:
-            survival.save()
+            checkpointer.save()
             raise Killed
 
     with (
         tempfile.TemporaryDirectory() as conf,
-        mock.patch.object(Survival, "on_train_batch_end", save_and_die),
+        mock.patch.object(SignalCheckpoint, "on_train_batch_end", save_and_die),
         contextlib.suppress(Killed),
     ):
         for group, name in OWN.items():

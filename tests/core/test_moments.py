@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from cbwlc_torch.oracles.changes import Changes
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cbwlc_torch.core.moments import Moments
-from cbwlc_torch.oracles.changes import Changes
 
 
 def measured(values, arm=None, block=7, alike=False, arms=1):

@@ -9,7 +9,7 @@ from scipy import sparse
 from cbwlc_torch import Limit, Outcome, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.evaluation import Infeasible, Program
-from cbwlc_torch.offline.allocation import _topped_up, allocate
+from cbwlc_torch.offline.allocation.plan import _topped_up, allocate
 
 PRICES = (0.0, 0.7, 1.9)
 

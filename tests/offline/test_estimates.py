@@ -5,9 +5,9 @@ import torch
 from conftest import campaign, campaign_means
 
 from cbwlc_torch import Limit, envs
-from cbwlc_torch.offline.assessment import assess
-from cbwlc_torch.offline.crossfit import cross_fitted
-from cbwlc_torch.offline.estimators import effective_rows, estimates, mean_over_seeds
+from cbwlc_torch.offline.estimates.assessment import assess
+from cbwlc_torch.offline.estimates.crossfit import cross_fitted
+from cbwlc_torch.offline.estimates.estimators import effective_rows, estimates, mean_over_seeds
 
 OBP = [0.5252660630190293, 0.5422414739324506, 0.5031917732245965, 0.5426377116177337]
 

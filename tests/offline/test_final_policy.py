@@ -13,12 +13,12 @@ import torch
 from conftest import campaign, campaign_means
 
 from cbwlc_torch import Bandit, CbwlcError, CbwlcWarning, Policy, Recipe, Run, envs
-from cbwlc_torch.offline.assessment import assess
-from cbwlc_torch.offline.estimators import Estimate
-from cbwlc_torch.offline.fitting import FinalFit
-from cbwlc_torch.offline.steps import Binned, find_steps
-from cbwlc_torch.offline.support import unsupported_share
-from cbwlc_torch.training.checkpointing import Survival
+from cbwlc_torch.offline.estimates.assessment import assess
+from cbwlc_torch.offline.estimates.estimators import Estimate
+from cbwlc_torch.offline.estimates.support import unsupported_share
+from cbwlc_torch.offline.final_fit import FinalFit
+from cbwlc_torch.offline.fitting.steps import Binned, find_steps
+from cbwlc_torch.training.checkpointing import SignalCheckpoint
 
 QUICK = Recipe(model={"effort": 30})
 
@@ -97,16 +97,16 @@ def test_the_final_fit_uses_the_runs_own_model(model):
 
 
 def test_a_killed_final_fit_ends_as_an_unbroken_one(campaign_run, cbwlc):
-    calls, save = iter(range(10**6)), Survival.save_if_due
+    calls, save = iter(range(10**6)), SignalCheckpoint.save_if_due
 
-    def die_midway(survival):
-        save(survival)
-        if survival.run.env.position == survival.run.env.length and next(calls) == 8:
-            survival.save()
+    def die_midway(checkpointer):
+        save(checkpointer)
+        if checkpointer.run.env.position == checkpointer.run.env.length and next(calls) == 8:
+            checkpointer.save()
             raise KeyboardInterrupt
 
     job = "train", campaign_run / "task.yaml", "hydra.run.dir=run", "model.effort=200"
-    with mock.patch.object(Survival, "save_if_due", die_midway):
+    with mock.patch.object(SignalCheckpoint, "save_if_due", die_midway):
         cbwlc(*job, status=130)
     assert torch.load("run/last.ckpt")["final"]["model"]["members"][0]["training"]
     cbwlc("resume", "run")

@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from cbwlc_torch import Outcome, Problem, Setup, oracles
-from cbwlc_torch.oracles.blend import Blend
+from cbwlc_torch.oracles.neural.stacking import Stacking
 
 PROBLEM = Problem(("only",), 1000, features=4, reward=Outcome("reward", 0, 1))
 
@@ -21,7 +21,7 @@ PROBLEM = Problem(("only",), 1000, features=4, reward=Outcome("reward", 0, 1))
     ],
 )
 def test_the_linear_lead_by_hand(curvature, pull, lead):
-    blend = Blend(1)
+    blend = Stacking(1)
     blend.curvature[0], blend.pull[0] = torch.tensor(curvature), torch.tensor(pull)
     assert blend.linear_lead() == pytest.approx(lead)
 

@@ -8,10 +8,11 @@ import torch
 from cbwlc_torch import CbwlcError
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.core.problem import Outcome, Problem
-from cbwlc_torch.oracles import MLP, gradients, kernel
-from cbwlc_torch.oracles.batches import Batches
-from cbwlc_torch.oracles.descent import Descent
-from cbwlc_torch.oracles.networks import ArmHead, Perceptron
+from cbwlc_torch.oracles import MLP
+from cbwlc_torch.oracles.neural import gradients, kernel
+from cbwlc_torch.oracles.neural.adam import FlatAdam
+from cbwlc_torch.oracles.neural.batches import Batches
+from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron
 
 pytestmark = pytest.mark.skipif(kernel.LIBRARY is None, reason="the kernel is not built")
 DESCRIBED = torch.tensor([[1.0, 0], [0, 2], [3, 1]])
@@ -53,7 +54,7 @@ def test_its_steps_are_those_of_autograd(features, hidden, described, has_linear
         weights = [*(linear.parameters() if linear else ()), *network.parameters()]
         for part in weights:
             part.data += 0.05 * torch.randn_like(part)
-        descent = Descent([(part, part.detach().clone()) for part in weights])
+        descent = FlatAdam([(part, part.detach().clone()) for part in weights])
         descent.prepare([0.02, 0.01])
         if is_compiled:
             kernel.Kernel.of(linear, network, descent).descend(descent, batches, 0.001)

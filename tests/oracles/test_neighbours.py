@@ -8,10 +8,10 @@ from scipy.spatial.distance import cdist
 
 from cbwlc_torch import Outcome, Problem, Setup, oracles
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.oracles import neighbours
-from cbwlc_torch.oracles.link import Link
-from cbwlc_torch.oracles.mixture import Mixture
-from cbwlc_torch.oracles.neighbours import Neighbours
+from cbwlc_torch.oracles.neural import gaussian_process as neighbours
+from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
+from cbwlc_torch.oracles.neural.link import Link
+from cbwlc_torch.oracles.neural.mixture import Mixture
 
 TWO_OUTCOMES = Problem(
     ("a", "b", "c"), 1000, features=3, reward=Outcome("reward", 0, 1), resources=(Outcome("usd"),)
@@ -30,7 +30,7 @@ def fitted(context, arm, outcomes):
     means = oracles.Means(Setup(TWO_OUTCOMES))
     means.learn(context, arm, outcomes)
     link = Link.of(means, torch.device("cpu"))
-    return Neighbours.of(link, context, arm, outcomes), link
+    return GaussianProcess.of(link, context, arm, outcomes), link
 
 
 def posterior_mean(link, context, arm, outcomes, new):

@@ -12,9 +12,9 @@ from cbwlc_torch.checks import PROBLEM, check_oracle
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import BUILT_IN
-from cbwlc_torch.oracles.descent import MOMENTUM, SECOND_MOMENTUM, Descent
-from cbwlc_torch.oracles.link import Link
-from cbwlc_torch.oracles.replay import Replay
+from cbwlc_torch.oracles.neural.adam import MOMENTUM, SECOND_MOMENTUM, FlatAdam
+from cbwlc_torch.oracles.neural.link import Link
+from cbwlc_torch.oracles.neural.replay import Replay
 
 ONE_ARM = Problem(("only",), 100, features=1, reward=Outcome("reward", 0, 1))
 
@@ -163,7 +163,7 @@ def test_costs_that_differ_500_fold_are_each_learned_to_scale():
 
 def test_descent_is_adam_with_weight_decay():
     ours, theirs = (nn.Parameter(torch.tensor([1.0, -2.0, 0.5])) for _ in range(2))
-    descent = Descent([(ours, ours.detach().clone())])
+    descent = FlatAdam([(ours, ours.detach().clone())])
     adam = torch.optim.Adam([theirs], lr=0.1, betas=(MOMENTUM, SECOND_MOMENTUM), weight_decay=0.4)
     descent.prepare([0.4])
     for _ in range(20):

@@ -13,8 +13,9 @@ import torch
 
 from cbwlc_torch import Bandit, Policy, Recipe, Run, checks
 from cbwlc_torch.cli.compose import compose
+from cbwlc_torch.compat import migrations
 from cbwlc_torch.live import saving
-from cbwlc_torch.runs import checkpoints, experiment, migrations
+from cbwlc_torch.runs import checkpoints, experiment
 
 STORED = Path(__file__).parent.parent / "checkpoints"
 FACTS = {

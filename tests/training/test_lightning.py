@@ -1,4 +1,4 @@
-"""A researcher's habits: their own Trainer, loggers, networks, optimisers and Hydra's ways."""
+"""A researcher's optimiser_config: their own Trainer, loggers, networks, optimisers and Hydra's ways."""
 
 import copy
 import functools
@@ -200,14 +200,14 @@ HABITS = [
 
 
 @pytest.mark.parametrize("habits", HABITS)
-def test_any_optimiser_scheduler_and_loss_resumes_exactly(tmp_path, habits):
+def test_any_optimiser_scheduler_and_loss_resumes_exactly(tmp_path, optimiser_config):
     def play(bandit, rows):
         for row in rows:
             choice = bandit.choose({"x": X[row]})
             bandit.learn(choice.id, float(choice.arm == SIDES["side"][row]))
         return bandit.choose({"x": 0.1}), bandit.status()
 
-    bandit = Bandit(["left", "right"], 400, model=habits | {"hidden": [4]})
+    bandit = Bandit(["left", "right"], 400, model=optimiser_config | {"hidden": [4]})
     play(bandit, range(40))
     bandit.save(tmp_path / "b.ckpt")
     assert play(Bandit.load(tmp_path / "b.ckpt"), range(40, 60)) == play(bandit, range(40, 60))
@@ -297,14 +297,14 @@ def test_hydras_habits(cbwlc, train):
         cbwlc("train", "-cd", ".", "--config-name", "child", "--cfg", "job").out
     )
     assert (config["horizon"], config["seed"], config["model"]["_target_"][-5:]) == (50, 4, "Means")
-    habits = (
+    optimiser_config = (
         "env.path=d.csv",
         "hydra.job.chdir=true",
         "~seed",
         "device=cpu:0",
         "primal._convert_=all",
     )
-    assert train("child.yaml", *habits)["rounds"] == 50
+    assert train("child.yaml", *optimiser_config)["rounds"] == 50
     assert "complete -o" in cbwlc("train", "-sc", "install=bash").out
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COMP_LINE", "cbwlc model=li")

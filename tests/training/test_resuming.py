@@ -75,20 +75,20 @@ class Crash(BaseException):
 @pytest.fixture
 def crash(cbwlc, monkeypatch):
     """Train, save once on the way, and die some steps after that."""
-    from cbwlc_torch.training.checkpointing import Survival
+    from cbwlc_torch.training.checkpointing import SignalCheckpoint
 
     def call(*arguments, folder="crashed"):
         steps = iter(range(1, 10**6))
 
-        def save_once_then_die(survival, *_):
+        def save_once_then_die(checkpointer, *_):
             step = next(steps)
             if step == 30:
-                survival.save()
+                checkpointer.save()
             if step == 45:
                 raise Crash
 
         with monkeypatch.context() as patch:
-            patch.setattr(Survival, "on_train_batch_end", save_once_then_die)
+            patch.setattr(SignalCheckpoint, "on_train_batch_end", save_once_then_die)
             with pytest.raises(Crash):
                 cbwlc("train", *arguments, f"hydra.run.dir={folder}")
         assert rounds_saved(folder) > 0

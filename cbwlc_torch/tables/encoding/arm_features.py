@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.tables.arms import arm_cells
+from cbwlc_torch.tables.arm_columns import arm_cells
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.reading.reader import read_table
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.arms import PLACEHOLDER, arm_cells
+from cbwlc_torch.tables.arm_columns import PLACEHOLDER, arm_cells
 from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.tables.arms import BARRED, MAX_ARMS_IN_A_COLUMN, PLACEHOLDER, arm_cells
+from cbwlc_torch.tables.arm_columns import BARRED, MAX_ARMS_IN_A_COLUMN, PLACEHOLDER, arm_cells
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import parse_numbers
 from cbwlc_torch.tables.sums import parse_sum

@@ -1,0 +1,1 @@
+"""From predictions for new rows to a plan that keeps the limits."""

@@ -1,0 +1,68 @@
+"""A plan favours the rows whose use the model puts too low. Held-out rows show by how much."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.offline.estimates.estimators import Estimate, Z
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+
+LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """For each outcome [M], under a plan like the one at hand. Errors are shares of the use."""
+
+    problem: Problem
+    correction: np.ndarray
+    below: np.ndarray  # from the corrected use to the ends of its 95% interval
+    above: np.ndarray
+    size: np.ndarray  # the mean predicted use a row, without its sign
+    variance: np.ndarray  # of one row's outcome around its prediction
+
+    @classmethod
+    def of(cls, problem: Problem, panel: OutOfFold, shares: Tensor) -> "Calibration":
+        weight = shares.gather(1, panel.arm[:, None]) / panel.chance[:, None]
+        size = (shares[..., None] * panel.expected.abs()).sum(1).mean(0).numpy()
+        errors = (weight * panel.residual).numpy() / np.where(size > 0, size, np.inf)
+        found = [Estimate.cautious(column) for column in errors.T]
+        mean, low, high = np.array([[e.mean, e.low, e.high] for e in found]).T
+        correction = mean * LIKELY_ERROR**2 / (LIKELY_ERROR**2 + errors.var(0) / len(panel))
+        correction = correction.clip(-0.9)  # so that no use changes its sign
+        variance = (weight * panel.residual.square()).mean(0).numpy()
+        reaches = (correction - low).clip(0), (high - correction).clip(0)
+        return cls(problem, correction, *reaches, size, variance)
+
+    def corrected(self, predicted: Tensor) -> Tensor:
+        """The reward stays: a factor on it would change no choice."""
+        return predicted.addcmul(predicted.abs(), torch.from_numpy(np.r_[0, self.correction[1:]]))
+
+    def applied_to(self, panel: OutOfFold) -> OutOfFold:
+        expected = self.corrected(panel.expected)
+        change = (expected - panel.expected)[torch.arange(len(panel)), panel.arm]
+        return replace(panel, expected=expected, residual=panel.residual - change)
+
+    def _reach(self, column: int, side: int, rows: np.ndarray, size: float) -> np.ndarray:
+        """The model's error grows with the rows, and their own noise with the root of that."""
+        error = (self.above if side > 0 else self.below)[column] * size * rows
+        return np.hypot(error, Z * np.sqrt(rows * self.variance[column]))  # type: ignore[no-any-return]
+
+    def clearance(self, limit: Limit, rows: np.ndarray) -> np.ndarray:
+        column = self.problem.column(limit)
+        return self._reach(column, limit.sign, rows, self.size[column])
+
+    def totals(self, chosen: Tensor) -> list[Estimate]:
+        """From the corrected predictions [N, M] for the arms that were chosen."""
+        rows, estimates = np.array(len(chosen)), []
+        totals, sizes = chosen.sum(0).tolist(), chosen.abs().mean(0).tolist()
+        totals[0] += self.correction[0] * sizes[0] * len(chosen)
+        for column, (total, size) in enumerate(zip(totals, sizes, strict=True)):
+            size /= 1 + self.correction[column] * bool(column)
+            below, above = (float(self._reach(column, side, rows, size)) for side in (-1, 1))
+            estimates.append(Estimate(float(total), float(total - below), float(total + above)))
+        return estimates

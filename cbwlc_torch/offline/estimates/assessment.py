@@ -1,0 +1,199 @@
+"""What a log, or a full table, says about given choices for its rows."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.envs import LoggedEnv, Population
+from cbwlc_torch.envs.files import FileEnv
+from cbwlc_torch.envs.groups import read_groups
+from cbwlc_torch.envs.table import FullInformation
+from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.constraints import Constraints
+from cbwlc_torch.offline.estimates.crossfit import CrossFit
+from cbwlc_torch.offline.estimates.estimators import Estimate, effective_rows, estimates
+from cbwlc_torch.offline.estimates.out_of_fold import MOST_CELLS, OutOfFold
+from cbwlc_torch.offline.estimates.policy_value import (
+    Comparison,
+    Planner,
+    allowing_for,
+    one_hot,
+    plain,
+)
+from cbwlc_torch.offline.estimates.support import WORTH_A_WARNING, unsupported_share
+from cbwlc_torch.oracles.base import played
+
+FEW_ROWS = 100
+FEW_EVENTS = 10
+ROUNDING = 1e-9
+
+
+def _verdict(limit: Limit, bound: float, use: Estimate) -> str:
+    misses = [limit.sign * (end - bound) - ROUNDING * abs(bound) for end in (use.low, use.high)]
+    return "kept" if max(misses) <= 0 else "broken" if min(misses) > 0 else "too close to call"
+
+
+def _exact(value: float) -> Estimate:
+    return Estimate(value, value, value)
+
+
+def _group_verdict(env: FileEnv, limit: GroupLimit, scores: np.ndarray, is_exact: bool) -> str:
+    """Broken if it is in some group, even allowing for how many there are; kept if it is in all."""
+    groups = read_groups(env.table, [limit])[0]
+    assert groups is not None
+    group = groups[env.usable_rows, 0].numpy()
+    found, order = set(), group.argsort(kind="stable")
+    parts = np.split(scores[order], np.flatnonzero(np.diff(group[order])) + 1)
+    for part in parts:
+        use = Estimate.cautious(part).stretched(0 if is_exact else 1 + np.log(len(parts)) / 6)
+        is_telling = is_exact or len(part) >= FEW_ROWS
+        found.add(_verdict(limit, limit.per_round(len(part)), use) if is_telling else "")
+    return "broken" if "broken" in found else "kept" if found == {"kept"} else "too close to call"
+
+
+def _verdicts(
+    env: FileEnv, limits: Sequence[Limit], uses: Sequence[Estimate], scores: np.ndarray
+) -> list[dict[str, Any]]:
+    """From each outcome's estimate, and each row's score [n, M]."""
+    columns = {resource.name: m for m, resource in enumerate(env.problem.resources, 1)}
+    verdicts = []
+    for limit in limits:
+        bound, verdict = limit.per_round(len(scores)), "not in the log"
+        if (column := columns.get(limit.resource)) and isinstance(limit, GroupLimit):
+            is_exact = uses[column].low == uses[column].high
+            verdict = _group_verdict(env, limit, scores[:, column], is_exact)
+        elif column:
+            verdict = _verdict(limit, bound, uses[column])
+        verdicts.append(asdict(limit) | {"bound_per_round": bound, "verdict": verdict})
+    return verdicts
+
+
+def _result(
+    env: FileEnv, chosen: Tensor, found: Sequence[dict[str, Estimate]], **more: Any
+) -> dict[str, Any]:
+    problem, rows = env.problem, len(env.usable_rows)
+    reward, *uses = ({name: asdict(e) for name, e in outcome.items()} for outcome in found)
+    counts = chosen.bincount(minlength=len(problem.arms)).tolist()
+    return {
+        "reward": reward,
+        "resources": {r.name: use for r, use in zip(problem.resources, uses, strict=True)},
+        "rows": rows,
+        "rows_dropped": env.table.rows - rows,
+        "arms": dict(zip(problem.arms, counts, strict=True)),
+        **more,
+    }
+
+
+def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
+    """The env's problem under those of `limits` that it can measure, and its rows' groups."""
+    names = [resource.name for resource in env.problem.resources]
+    measured, rows = [c for c in limits if c.resource in names], len(env.usable_rows)
+    try:
+        problem = env.problem.with_limits(measured, rows)
+    except CbwlcError:  # they contradict each other, so there is no mix to compare with
+        problem = env.problem.with_limits([], rows)
+    groups = read_groups(env.table, problem.group_limits)[0]
+    return problem, None if groups is None else groups[env.usable_rows]
+
+
+def warn_if_blind(weights: np.ndarray, rewards: Tensor, unsupported: float) -> None:
+    if unsupported > WORTH_A_WARNING:
+        warn(
+            f"In about {unsupported:.0%} of its rows, the log had next to no chance of playing the "
+            "policy's arm. The intervals are widened to allow for any outcome there."
+        )
+    size = effective_rows(weights) if weights.any() else 0
+    events = int((rewards != rewards.median()).numpy()[weights > 0].sum())
+    if size < FEW_ROWS or (events < FEW_EVENTS and rewards.min() < rewards.max()):
+        warn(
+            f"The log tells little about this policy: {size:,.0f} effective rows, and {events:,} "
+            "matching rows whose reward is not the usual one. The intervals may be too narrow."
+        )
+
+
+def _beside_the_mix(
+    log: LoggedEnv, fit: CrossFit, chosen: Tensor, limits: Sequence[Limit], unsupported: float
+) -> dict[str, Any]:
+    """On all rows, or on a sample where all arms' outcomes would not fit in memory."""
+    problem, groups = _within(log, limits)
+    some = fit.shuffled[: max(FEW_ROWS, MOST_CELLS // len(problem.arms) // len(problem.outcomes))]
+    rows = log.usable_rows[some]
+    panel = OutOfFold.of(log, rows, fit.every_arm(some))
+    panel = replace(panel, groups=None if groups is None else groups[some])
+    mix = Planner(problem, panel).mix()
+    found = Comparison.of(panel, one_hot(chosen[some], len(problem.arms)), mix, shared=False)
+    blind, (low, high) = unsupported_share(log, rows, mix.shares), problem.reward.known_range("")
+    gain = allowing_for(found.gain, (unsupported + blind) / 2, (low - high, high - low))
+    context_free = allowing_for(found.context_free, blind, (low, high))
+    is_comparable = len(problem.every_limit) == len(limits)
+    return {
+        "context_free": plain(context_free if is_comparable else None),
+        "gain": plain(gain if is_comparable else None),
+    }
+
+
+def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str, Any]:
+    """Estimates per round for playing `chosen` on the log's usable rows."""
+    rows, problem = log.usable_rows, log.problem
+    logged, outcomes = log.logged_arm[rows], log.outcomes[rows]
+    weights = ((logged == chosen) / log.chance[rows]).numpy()
+    if not weights.any():
+        raise CbwlcError(f"{log.table.source}: in no row did the log play the policy's arm.")
+    fit = CrossFit(log.contexts, rows, len(problem.arms), logged, log.to_learn(rows))
+    at_logged, at_chosen = (
+        log.completed(rows, arm, fit.at(arm)).numpy() for arm in (logged, chosen)
+    )
+    scores = at_chosen + weights[:, None] * (outcomes.numpy() - at_logged)
+    unsupported, found = unsupported_share(log, rows, chosen), []
+    for column, outcome in enumerate(problem.outcomes):
+        values = outcomes[:, column].numpy()
+        own = estimates(weights, values, at_logged[:, column], at_chosen[:, column])
+        if outcome.is_learned:
+            own["dr"] = Estimate.cautious(scores[:, column])
+            own = {name: allowing_for(e, unsupported, values) or e for name, e in own.items()}
+        else:  # the choices fix this total; there is nothing to estimate
+            own |= dict.fromkeys(("dm", "dr"), _exact(float(at_chosen[:, column].mean())))
+        found.append(own | {"logging": Estimate.mean_of(values)})
+    warn_if_blind(weights, outcomes[:, 0], unsupported)
+    return _result(
+        log,
+        chosen,
+        found,
+        effective_rows=effective_rows(weights),
+        limits=_verdicts(log, limits, [outcome["dr"] for outcome in found], scores),
+        unsupported=unsupported,
+        **_beside_the_mix(log, fit, chosen, limits, unsupported),
+    )
+
+
+def assess_table(env: FullInformation, chosen: Tensor, limits: Sequence[Limit]) -> dict[str, Any]:
+    """The same where every arm's outcome is known. The figures are exact for these rows; the
+    intervals of the reward and the gain say how other rows like them could differ."""
+    rows, (problem, groups) = env.usable_rows, _within(env, limits)
+    outcomes, available = env.outcomes_of(rows), None if env.mask is None else env.mask[rows]
+    scores = played(outcomes, chosen).numpy()
+    offers = torch.ones_like(outcomes[..., :1]) if available is None else available[..., None]
+    means = (outcomes * offers).sum(0) / offers.sum(0).clamp(min=1)
+    population = Population(means.expand_as(outcomes), available, groups)
+    mix = CellProgram(Constraints(problem, population), population).solve()
+    fixed = (mix.shares * outcomes[..., 0]).sum(1).numpy()
+    is_comparable = not len(mix.missed) and len(problem.every_limit) == len(limits)
+    uses = [_exact(float(column.mean())) for column in scores.T]
+    # `dr` is there too, so that one reader serves logs and tables.
+    found = [dict.fromkeys(("exact", "dr"), use) for use in uses]
+    return _result(
+        env,
+        chosen,
+        found,
+        effective_rows=float(len(rows)),
+        limits=_verdicts(env, limits, uses, scores),
+        unsupported=0.0,
+        context_free=plain(_exact(float(fixed.mean())) if is_comparable else None),
+        gain=plain(Estimate.mean_of(scores[:, 0] - fixed) if is_comparable else None),
+    )

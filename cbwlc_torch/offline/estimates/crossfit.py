@@ -1,0 +1,80 @@
+"""The outcome model of the direct and doubly robust estimates: ridge regression for each arm.
+
+Each row's fit comes from the other folds, so it has never seen that row's outcome.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from cbwlc_torch.offline.fitting.folds import FOLDS
+from cbwlc_torch.offline.fitting.glm import SAMPLE_ROWS, main_directions
+from cbwlc_torch.oracles.ridge import with_intercept
+from cbwlc_torch.tables.encoding.encoder import Contexts
+
+PENALTIES = (3.0, 100.0, 10_000.0)
+MOST_NUMBERS = 4_000_000  # of context at once
+
+
+class CrossFit:
+    """Fits `outcomes` [n, M] of the `logged` arms in the table's `rows`."""
+
+    def __init__(
+        self, contexts: Contexts, rows: Tensor, arms: int, logged: Tensor, outcomes: Tensor
+    ) -> None:
+        self.contexts, self.rows, self.arms = contexts, rows, arms
+        self.directions = main_directions(contexts[rows[:: max(1, len(rows) // SAMPLE_ROWS)]], arms)
+        size = 1 + (contexts.width if self.directions is None else self.directions.shape[1])
+        self.shuffled = torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))
+        self.fold = self.shuffled.argsort() % FOLDS
+        self.level = outcomes.mean(0)
+        centred = outcomes - self.level
+
+        sums = torch.zeros(FOLDS * arms, size, size + outcomes.shape[1], dtype=torch.float64)
+        for key, part, design in self._groups(self.fold * arms + logged, rows):
+            sums[key] += design.T @ torch.cat([design, centred[part]], 1)
+        by_fold = sums.view(FOLDS, arms, size, -1)
+        others = (by_fold.sum(0) - by_fold).flatten(0, 1)
+
+        def solved(penalty: float) -> Tensor:
+            ridge = torch.tensor([1.0] + [penalty] * (size - 1)).float().diag()
+            return torch.linalg.solve(others[..., :size] + ridge, others[..., size:])  # type: ignore[no-any-return]
+
+        fits = torch.stack(list(map(solved, PENALTIES)))  # [penalties, folds arms, size, M]
+        held_out_error = (fits * (sums[..., :size] @ fits - 2 * sums[..., size:])).sum((1, 2))
+        best = held_out_error.argmin(0)
+        self.weights = torch.stack([fits[choice, ..., m] for m, choice in enumerate(best)], 2)
+
+    def _groups(self, key: Tensor, rows: Tensor) -> Iterator[tuple[int, Tensor, Tensor]]:
+        """For each value of `key`: that value, its positions among `rows`, and their design."""
+        keys, order = key.sort(stable=True)
+        found, counts = keys.unique_consecutive(return_counts=True)
+        for value, group in zip(found.tolist(), order.split(counts.tolist()), strict=True):
+            for part in group.split(max(1, MOST_NUMBERS // (self.contexts.width + 1))):
+                context = self.contexts[rows[part]]
+                context = context if self.directions is None else context @ self.directions
+                yield value, part, with_intercept(context).double()
+
+    def at(self, arm: Tensor) -> Tensor:
+        """Fitted outcomes [n, M] for an arm in each row."""
+        values = self.level.repeat(len(arm), 1)
+        for key, part, design in self._groups(self.fold * self.arms + arm, self.rows):
+            values[part] += design @ self.weights[key]
+        return values
+
+    def every_arm(self, positions: Tensor) -> Tensor:
+        """Fitted outcomes [n, K, M] at these positions among the rows."""
+        values = self.level.repeat(len(positions), self.arms, 1)
+        by_fold = self.weights.unflatten(0, (FOLDS, self.arms))
+        for fold, part, design in self._groups(self.fold[positions], self.rows[positions]):
+            values[part] += torch.einsum("nd,kdm->nkm", design, by_fold[fold])
+        return values
+
+
+def cross_fitted(
+    contexts: Contexts, rows: Tensor, arms: int, logged: Tensor, chosen: Tensor, outcomes: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Fitted outcomes [n, M] of the `logged` and of the `chosen` arms."""
+    fit = CrossFit(contexts, rows, arms, logged, outcomes)
+    return fit.at(logged), fit.at(chosen)

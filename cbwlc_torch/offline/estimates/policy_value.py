@@ -1,0 +1,144 @@
+"""What a policy is worth beside the best fixed mix of arms, from doubly robust scores."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.evaluation.cell_program import CellProgram, Solution
+from cbwlc_torch.evaluation.constraints import Constraints
+from cbwlc_torch.offline.estimates.estimators import Estimate
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.fitting.folds import FOLDS
+
+FRONTIER_STEPS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)  # of the room that a bound leaves
+FRONTIER_CELLS = 10**6
+
+
+class Planner:
+    """Plans for a panel's rows, by the model and without the context.
+
+    Each fold keeps the limits by itself. Else the plan would favour the folds in which an arm
+    looks best, and those are the ones whose own rows did worst with it.
+    """
+
+    def __init__(self, problem: Problem, panel: OutOfFold) -> None:
+        self.panel, population = panel, panel.population()
+        folds = None if problem.group_limits else panel.fold
+        self.constraints = Constraints(problem, population, folds)
+        self.problem = problem
+        self._by_model: CellProgram | None = None
+        self._mix = CellProgram(self.constraints, replace(population, outcomes=self._arm_means()))
+
+    def _arm_means(self) -> Tensor:
+        """[n, K, M], as the other folds show them. Use that is known by row stays as it is."""
+        sums, offers = self.panel.arm_sums(self.panel.fold, FOLDS)
+        means = ((sums.sum(0) - sums) / (offers.sum(0) - offers).clamp(min=1))[self.panel.fold]
+        for column, outcome in enumerate(self.problem.outcomes):
+            if outcome.prices or (outcome.known and self.problem.group_limits):
+                means[..., column] = self.panel.expected[..., column]
+        return means
+
+    def policy(self, bounds: Mapping[int, float] | None = None) -> Solution:
+        self._by_model = self._by_model or CellProgram(self.constraints, self.panel.population())
+        return self._by_model.solve(self.constraints.room_for(bounds or {}))
+
+    def mix(self, bounds: Mapping[int, float] | None = None) -> Solution:
+        return self._mix.solve(self.constraints.room_for(bounds or {}))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    outcomes: list[Estimate]  # the policy's reward, and its use of each resource
+    context_free: Estimate | None  # None if no fixed mix keeps the limits
+    gain: Estimate | None
+
+    @classmethod
+    def of(cls, panel: OutOfFold, shares: Tensor, mix: Solution, *, shared: bool) -> "Comparison":
+        """With `shared`, each fold's policy was learned from the other folds of this panel."""
+        scores = panel.scores(shares).numpy()
+        outcomes = [Estimate.cautious(column) for column in scores.T]
+        if len(set(mix.missed.tolist())) > (FOLDS // 2 if mix.is_by_fold else 0):
+            return cls(outcomes, None, None)
+        fixed = panel.scores(mix.shares)[:, 0].numpy()
+        gain = Estimate.cautious(scores[:, 0] - fixed)
+        if shared:
+            gain = gain.stretched(math.sqrt(1 + _fold_correlation(panel, shares - mix.shares)))
+        return cls(outcomes, Estimate.cautious(fixed), gain)
+
+
+def _fold_correlation(panel: OutOfFold, difference: Tensor) -> float:
+    """A pattern that is chance in one fold also shaped the other folds' policies, so their errors
+    go together. That can double the variance, and it fades as the policy's case gets clear."""
+    believed = panel.predicted(difference)[:, 0].mean().item()
+    weight = difference.gather(1, panel.arm[:, None])[:, 0] / panel.chance
+    noise = (weight * panel.residual[:, 0]).square().mean().item() / len(panel)
+    return min(1.0, 9 * noise / believed**2) if believed else 1.0
+
+
+def _bounds_around(problem: Problem, limit: Limit, panel: OutOfFold) -> list[float]:
+    """From near the most sparing use to well past the bound, in the bound's own terms."""
+    use, offered = limit.sign * panel.expected[..., problem.column(limit)], panel.available
+    least, most = (
+        (use if offered is None else use.where(offered, fill)).aminmax(dim=1)[side].mean().item()
+        for side, fill in enumerate((math.inf, -math.inf))
+    )
+    rounds = 1.0 if limit.is_mean else problem.budget_rounds or problem.horizon
+    if isinstance(limit, GroupLimit) and not limit.is_mean and panel.groups is not None:
+        rounds /= len(panel.groups[:, problem.group_limits.index(limit)].unique())
+    pace = limit.sign * limit.bound / rounds
+    room = min(pace, most) - least if pace > least else (most - least) / 3
+    paces = {min(least + step * room, most) for step in FRONTIER_STEPS}
+    others = [p for p in paces if abs(p - pace) > 0.05 * room]
+    return sorted({limit.bound, *(float(f"{limit.sign * p * rounds:.3g}") + 0.0 for p in others)})
+
+
+def frontier(problem: Problem, panel: OutOfFold, headline: Comparison) -> dict[str, list[Any]]:
+    """For each limited resource, the rewards as its cap moves; or its floor, if it has no cap."""
+    panel = panel.select(slice(max(FOLDS, FRONTIER_CELLS // panel.expected[0].numel())))
+    planner, curves = Planner(problem, panel), {}
+    for position, limit in sorted(enumerate(problem.every_limit), key=lambda pair: -pair[1].sign):
+        if limit.resource in curves:
+            continue
+        points: list[dict[str, Any]] = []
+        curves[limit.resource] = points
+        bounds = _bounds_around(problem, limit, panel)
+        for bound in bounds[bounds.index(limit.bound) % 2 :: 2] if problem.group_limits else bounds:
+            found = headline
+            if bound != limit.bound:
+                if len((plan := planner.policy({position: bound})).missed):
+                    continue
+                found = Comparison.of(
+                    panel, plan.shares, planner.mix({position: bound}), shared=True
+                )
+            rewards = {"reward": found.outcomes[0], "context_free": found.context_free}
+            points.append({"bound": bound} | {key: plain(e) for key, e in rewards.items()})
+    return curves
+
+
+def plain(estimate: Estimate | None) -> dict[str, float] | None:
+    return None if estimate is None else asdict(estimate)
+
+
+def one_hot(arm: Tensor, arms: int) -> Tensor:
+    return torch.zeros(len(arm), arms, dtype=torch.float64).scatter_(1, arm[:, None], 1.0)
+
+
+def allowing_for(
+    estimate: Estimate | None, unsupported: float, values: np.ndarray | tuple[float, float]
+) -> Estimate | None:
+    """In the unsupported rows, the outcome could be anything in the range of `values` (Manski)."""
+    if estimate is None or not unsupported:
+        return estimate
+    low, high = float(np.min(values)), float(np.max(values))
+    return replace(
+        estimate,
+        low=estimate.low - unsupported * (high - low),
+        high=estimate.high + unsupported * (high - low),
+    ).within(low, high)

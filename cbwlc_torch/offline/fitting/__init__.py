@@ -1,0 +1,1 @@
+"""Fitting the final model to a whole log, once for each fold."""

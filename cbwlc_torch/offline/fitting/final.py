@@ -1,0 +1,178 @@
+"""The model that `decide` applies after training on a log: five, each fitted without one fold.
+
+Each is the arms' means, plus as much of each further part as its held-out rows bear out.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.offline.fitting.models import Copies, FoldModels, StagedFit
+from cbwlc_torch.offline.fitting.shrinkage import believed
+from cbwlc_torch.oracles import MLP, Oracle
+from cbwlc_torch.oracles.base import played
+from cbwlc_torch.oracles.multi_output import MultiOutput, given
+
+JUDGED_ROWS = 500_000
+HEAVIEST_ROW = 3.0  # times an evenly logged one; heavier rows would add more noise than they mend
+# Under the link, an arm's effect grows with the row's common level. Often it does not.
+PROPORTIONAL_EFFECTS = 0.2
+CHUNK_NUMBERS = 2**21
+
+
+class FinalModel:
+    def __init__(
+        self, problem: Problem, recipe: Recipe, seed: int, device: torch.device | None = None
+    ) -> None:
+        self.problem, self.device = problem, device or torch.device("cpu")
+        oracles = [recipe.oracle(problem, FOLDS * seed + k).to(self.device) for k in range(FOLDS)]
+        self.members = self._members(oracles)
+        self.is_logged = torch.ones(len(problem.arms), dtype=torch.bool)
+        self.means = torch.zeros(FOLDS, len(problem.arms), len(problem.outcomes)).float()
+        self.ends = torch.zeros(2, *self.means.shape[1:]).float()
+        # For each member, [folds + 1, parts, M]: judged without each fold, and last on all.
+        self.weights: list[Tensor] = []
+        self.known, self.is_known = given(problem, problem.outcomes)
+
+    def _members(self, oracles: list[Oracle]) -> list[FoldModels]:
+        banks = [oracle for oracle in oracles if isinstance(oracle, MultiOutput)]
+        if not banks:
+            return [Copies(oracles, list(range(len(self.problem.outcomes))), self.device)]
+        members: list[FoldModels] = []
+        for index, columns in enumerate(banks[0].columns):
+            copies = [bank.members[index] for bank in banks]
+            ours = [model for model in copies if type(model) is MLP]
+            members.append(
+                StagedFit(ours, columns) if ours else Copies(copies, columns, self.device)
+            )
+        return members
+
+    def fitting(self, folds: Folds) -> Iterator[float]:
+        """Go on from the present state. At each yield, of the share done, the state is whole."""
+        for index, member in enumerate(self.members):
+            for share in member.fitting(folds):
+                yield (index + share) / len(self.members)
+        self._measure(folds)
+        for member, fold in itertools.product(self.members, range(FOLDS)):
+            if (means := member.arm_means(folds, fold)) is not None:
+                self.means[fold][:, member.columns] = means
+        self.weights = [self._judge(member, folds) for member in self.members]
+
+    def _measure(self, folds: Folds) -> None:
+        """Each arm's range; and its mean without each fold, had it been played in every row."""
+        log, arms = folds.log, len(self.problem.arms)
+        arm, weight = log.logged_arm[folds.rows], 1 / log.chance[folds.rows]
+        self.is_logged = arm.bincount(minlength=arms) > 0
+        cell = torch.arange(len(arm)) % FOLDS * arms + arm
+
+        def without_each_fold(values: Tensor) -> Tensor:
+            sums = cell.bincount(values, FOLDS * arms).view(FOLDS, arms)
+            return sums.sum(0) - sums
+
+        mass, outcomes = without_each_fold(weight), log.to_learn(folds.rows)
+        for column, values in enumerate(outcomes.T):
+            sums = without_each_fold(weight * values)
+            overall = sums.sum(1, keepdim=True) / mass.sum(1, keepdim=True)
+            self.means[..., column] = torch.where(mass > 1e-6, sums / mass, overall)
+            for end, how in zip(self.ends, ("amin", "amax"), strict=True):
+                every = values.new_full((arms,), getattr(values, how)().item())
+                own = every.scatter_reduce(0, arm, values, how, include_self=False)
+                end[:, column] = own if column and self.problem.arm_features is None else every
+
+    def _terms(self, member: FoldModels, fold: int, context: Tensor) -> Tensor:
+        """[S, n, K, M]: each part's level, which all arms share, and then each one's contrast.
+
+        So a strong common effect lends no credit to the noise in the differences between arms.
+        """
+        columns = member.columns
+        means = self.means[fold][:, columns]
+        parts = member.parts(fold, context, means)
+        whole = torch.stack(parts) * ~self.is_known[:, columns]
+        # Arms' uses can differ a thousandfold, so they share no level.
+        levels = whole.mean(2, keepdim=True) * torch.tensor([column == 0 for column in columns])
+        return torch.cat([levels.expand_as(whole), whole - levels])
+
+    def _chunk_rows(self) -> int:
+        return max(1, CHUNK_NUMBERS // (self.problem.features + self.means[0].numel() + 32))
+
+    def _judge(self, member: FoldModels, folds: Folds) -> Tensor:
+        found, count = [], min(len(folds), JUDGED_ROWS)
+        for fold in range(FOLDS):
+            for positions in torch.arange(fold, count, FOLDS).split(self._chunk_rows()):
+                batch = folds.batch(positions, member.columns)
+                terms = torch.stack(
+                    [played(t, batch.arm) for t in self._terms(member, fold, batch.context)], 2
+                )
+                residual = batch.outcomes - self.means[fold][batch.arm][:, member.columns]
+                found.append((terms.double(), residual, batch.arm, batch.fold, positions))
+        terms, residual, arm, fold_of, positions = map(torch.cat, zip(*found, strict=True))
+        evenness = 1 / folds.log.chance[folds.rows[positions]] / len(self.problem.arms)
+        weights = np.zeros((FOLDS + 1, terms.shape[2], len(member.columns)))
+        for index, column in enumerate(member.columns):
+            weight = evenness.clamp(max=HEAVIEST_ROW) * ~self.is_known[arm, column]
+            if column:
+                variance = arm.bincount(residual[:, index] ** 2) / arm.bincount().clamp(min=1)
+                weight = torch.where(variance[arm] > 0, weight / variance[arm], 0)
+            prior = np.array(member.priors * 2).T
+            if not column and isinstance(member, StagedFit):
+                prior[0, len(member.priors)] = PROPORTIONAL_EFFECTS
+            for fold in range(FOLDS + 1):
+                rows = fold_of != fold
+                parts, left = terms[rows, index].numpy(), residual[rows, index].numpy()
+                row_weight = weight[rows].numpy()
+                weights[fold, :, index] = believed(parts, left, row_weight, prior)
+        return torch.from_numpy(weights).float()
+
+    def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:
+        predicted = self.means[fold].repeat(len(context), 1, 1)
+        for member, weights in zip(self.members, self.weights, strict=True):
+            terms = self._terms(member, fold, context)
+            predicted[..., member.columns] += (terms * weights[judged_without][:, None, None]).sum(
+                0
+            )
+        return torch.where(self.is_known, self.known, predicted.clamp_(*self.ends))
+
+    def held_out(self, context: Tensor, fold: int) -> Tensor:
+        """Outcomes [n, K, M] for rows of `fold`, by the model that has not seen them."""
+        parts = context.split(self._chunk_rows())
+        return torch.cat([self._predict(part, fold, fold) for part in parts])
+
+    def predict(self, context: Tensor) -> Tensor:
+        """Outcomes [n, K, M] for new rows: the mean of the five."""
+        return torch.cat(
+            [
+                torch.stack([self._predict(part, fold, FOLDS) for fold in range(FOLDS)]).mean(0)
+                for part in context.split(self._chunk_rows())
+            ]
+        )
+
+    def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
+        """Nothing is known of an arm that the log never played, unless its features tell."""
+        if self.is_logged.all() or self.problem.arm_features is not None:
+            return available
+        sure = self.is_logged | self.is_known.all(1)
+        if available is None:
+            return sure.expand(rows, -1)
+        return torch.where((available & sure).any(1, keepdim=True), available & sure, available)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "members": [member.state_dict() for member in self.members],
+            "means": self.means,
+            "ends": self.ends,
+            "is_logged": self.is_logged,
+            "weights": self.weights,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for member, stored in zip(self.members, state["members"], strict=True):
+            member.load_state_dict(stored)
+        self.means, self.ends, self.weights = state["means"], state["ends"], state["weights"]
+        self.is_logged = state["is_logged"]

@@ -1,0 +1,162 @@
+"""A run's model, fitted anew for each fold. Its prediction comes in parts that can be shrunk."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.offline.fitting.glm import main_directions
+from cbwlc_torch.offline.fitting.network import Training, output_of
+from cbwlc_torch.offline.fitting.staged import StagedModel
+from cbwlc_torch.offline.fitting.steps import Binned
+from cbwlc_torch.oracles import MLP, Means, Oracle
+from cbwlc_torch.oracles.neural.link import Link
+
+SAMPLE_ROWS, SAMPLE_NUMBERS = 200_000, 2**24  # more rows hardly move a linear model
+LONGEST_BLOCK, BLOCK_NUMBERS = 65_536, 2**22
+
+
+class FoldModels(ABC):
+    """One model for each fold, of the outcomes in `columns`."""
+
+    # The mean and deviation of the weight that each part is expected to deserve.
+    priors: tuple[tuple[float, float], ...] = ((0.5, 0.5),)
+
+    def __init__(self, columns: list[int]) -> None:
+        self.columns = columns
+
+    @abstractmethod
+    def fitting(self, folds: Folds) -> Iterator[float]:
+        """Go on from the present state. At each yield, of the share done, the state is whole."""
+
+    @abstractmethod
+    def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
+        """Terms [n, K, M] that the model would add to the arms' `means`."""
+
+    def arm_means(self, folds: Folds, fold: int) -> Tensor | None:
+        """[K, M], if the model knows them better than weighting by the propensities does."""
+        return None
+
+    @abstractmethod
+    def state_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
+
+
+class Copies(FoldModels):
+    """Any oracle: each fold's copy learns the other folds' rows as if they came online."""
+
+    def __init__(self, oracles: Sequence[Oracle], columns: list[int], device: torch.device) -> None:
+        super().__init__(columns)
+        self.oracles, self.device = list(oracles), device
+        self.blocks = [0] * FOLDS  # learned so far
+
+    def fitting(self, folds: Folds) -> Iterator[float]:
+        longest = max(1, min(LONGEST_BLOCK, BLOCK_NUMBERS // (folds.log.contexts.width + 1)))
+        for fold, oracle in enumerate(self.oracles):
+            for index, positions in enumerate(folds.training_positions(fold, longest)):
+                if index >= self.blocks[fold]:
+                    batch = folds.batch(positions, self.columns)
+                    rounds = batch.context, batch.arm, batch.outcomes
+                    oracle.learn(*(tensor.to(self.device) for tensor in rounds))
+                    self.blocks[fold] += 1
+                    yield (fold + int(positions[-1]) / len(folds)) / FOLDS
+
+    def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
+        return [self.oracles[fold].predict(context.to(self.device)).float().cpu() - means]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"blocks": self.blocks, "oracles": [o.state_dict() for o in self.oracles]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.blocks = list(state["blocks"])
+        for oracle, stored in zip(self.oracles, state["oracles"], strict=True):
+            oracle.load_state_dict(stored)
+
+
+class StagedFit(FoldModels):
+    """The default oracle, with the whole log at hand: its linear part is solved outright, steps
+    are sought, and its network trains until held-out rows say stop."""
+
+    priors = ((1.0, 0.5), (1.0, 0.5), (0.0, 1.0), (0.0, 1.0))  # the linear parts come shrunk
+
+    def __init__(self, models: Sequence[MLP], columns: list[int]) -> None:
+        super().__init__(columns)
+        self.models = list(models)
+        self.networks = [model.steady_network for model in models]
+        self.rungs: list[StagedModel] = []
+        self.training: Training | None = None
+        self.interrupted: dict[str, Any] | None = None  # the state of a training to go on with
+        self.is_done = False
+
+    def _directions(self, context: Tensor) -> Tensor | None:
+        """What the linear models see: the ordinary features, or their main directions."""
+        model = self.models[0]
+        if model.plain is None:
+            return main_directions(context, model.arms)
+        places = model.plain.nonzero()[:, 0]
+        main = main_directions(context[:, places], model.arms)
+        main = torch.eye(len(places)).float() if main is None else main
+        return torch.zeros(context.shape[1], main.shape[1]).float().index_copy_(0, places, main)
+
+    def _link(self, folds: Folds, fold: int) -> Link:
+        model, log = self.models[fold], folds.log
+        means = Means(model.setup, pooled=model.means.pooled)
+        for positions in folds.training_positions(fold, LONGEST_BLOCK):
+            rows = folds.rows[positions]
+            means.add(log.logged_arm[rows], log.to_learn(rows)[:, self.columns])
+        return Link.of(means, torch.device("cpu"))
+
+    def fitting(self, folds: Folds) -> Iterator[float]:
+        if len(self.rungs) < FOLDS:
+            sample = folds.sample(SAMPLE_ROWS, SAMPLE_NUMBERS, self.columns)
+            directions = self._directions(sample.context)
+            order = sample.arm.argsort(stable=True)
+            binned = Binned(sample.context, order)
+            sample = sample.select(order)
+            for fold in range(len(self.rungs), FOLDS):
+                link = self._link(folds, fold)
+                self.rungs.append(StagedModel.fit(link, sample, fold, directions, binned))
+                yield 0.3 * (fold + 1) / FOLDS
+        if self.is_done:
+            return
+        self.training = training = Training(self.models, folds, self.columns)
+        if self.interrupted:
+            training.load_state_dict(self.interrupted)
+        while not training.is_done:
+            if training.advance(self.rungs):
+                for best, learner in zip(self.networks, training.learners, strict=True):
+                    best.load_state_dict(copy.deepcopy(learner.steady.state_dict()))
+            yield 0.3 + 0.7 * min(1.0, training.steps / training.most)
+        self.training, self.interrupted, self.is_done = None, None, True
+
+    def arm_means(self, folds: Folds, fold: int) -> Tensor:
+        rungs, per_row = self.rungs[fold], self.models[0].arms * len(self.columns)
+        context = folds.sample(SAMPLE_ROWS, BLOCK_NUMBERS, self.columns, per_row).context
+        return rungs.outcomes(rungs.logits(context)[1]).mean(0)
+
+    def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
+        rungs = self.rungs[fold]
+        logits = rungs.logits(context)
+        curved = logits[1] + rungs.link.gain * output_of(self.networks[fold], context, logits[1])
+        common, own, whole = map(rungs.outcomes, (*logits, curved))
+        return [common - means, own - common, rungs.stepped(context) - common, whole - own]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "rungs": [rungs.to_plain() for rungs in self.rungs],
+            "networks": [network.state_dict() for network in self.networks[: len(self.rungs)]],
+            "training": self.training.state_dict() if self.training else self.interrupted,
+            "is_done": self.is_done,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.rungs = [StagedModel.from_plain(plain) for plain in state["rungs"]]
+        for network, stored in zip(self.networks, state["networks"], strict=False):
+            network.load_state_dict(stored)
+        self.interrupted, self.is_done = state["training"], state["is_done"]

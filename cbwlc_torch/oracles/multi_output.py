@@ -1,0 +1,100 @@
+"""All of a problem's oracles behind one call, with known prices filled in."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.oracles.base import Oracle
+
+OracleFactory = Callable[[Setup], Oracle]
+
+
+def given(problem: Problem, targets: Sequence[Outcome]) -> tuple[Tensor, Tensor]:
+    """Price lists and the null arm's zeros, [K, M], and which cells no model has to fill."""
+    arms = len(problem.arms)
+    known = torch.tensor([o.prices or (0.0,) * arms for o in targets]).float().T
+    is_known = torch.tensor([not o.is_learned for o in targets]).repeat(arms, 1)
+    if problem.null_index is not None:
+        is_known[problem.null_index, int(problem.null_earns) :] = True
+    return known, is_known
+
+
+class MultiOutput(Oracle):
+    """Gives each learned outcome to `default`, or to its own entry in `by_outcome`.
+
+    Price lists and the null arm's zeros are used as given, and never learned.
+    """
+
+    known: Tensor  # [K, M]
+    is_known: Tensor
+    source: Tensor  # [M]: where each outcome stands among the members' predictions
+
+    def __init__(
+        self,
+        setup: Setup,
+        default: OracleFactory,
+        by_outcome: Mapping[str, OracleFactory] | None = None,
+    ) -> None:
+        super().__init__(setup)
+        problem, by_outcome = setup.problem, by_outcome or {}
+        learned = {o.name: column for column, o in enumerate(self.targets) if o.is_learned}
+        usual = [column for name, column in learned.items() if name not in by_outcome]
+        groups = [(default, usual)] if usual else []
+        groups += [(factory, [learned[name]]) for name, factory in by_outcome.items()]
+        self.columns = [columns for _, columns in groups]
+        self.members: list[Oracle] = []
+        for index, (factory, columns) in enumerate(groups):
+            targets = tuple(self.targets[column] for column in columns)
+            self.members.append(factory(replace(setup, seed=setup.seed + index, targets=targets)))
+        self.predicts_while_learning = all(m.predicts_while_learning for m in self.members)
+        self.registered = nn.ModuleList(self.members)
+
+        order = [column for columns in self.columns for column in columns]
+        self.in_order = order == list(range(len(self.targets)))
+        source = [order.index(c) if c in order else 0 for c in range(len(self.targets))]
+        known, is_known = given(problem, self.targets)
+        self.any_known = bool(is_known.any())
+        self.register_buffer("source", torch.tensor(source), persistent=False)
+        self.register_buffer("known", known.contiguous(), persistent=False)
+        self.register_buffer("is_known", is_known, persistent=False)
+
+    def predict(self, context: Tensor) -> Tensor:
+        parts = [member.predict(context) for member in self.members]
+        for member, part in zip(self.members, parts, strict=True):
+            if part.shape != (wanted := (context.shape[0], self.arms, len(member.targets))):
+                raise CbwlcError(
+                    f"{type(member).__name__}.predict must give {list(wanted)} (rows, arms, "
+                    f"outcomes), not {list(part.shape)}."
+                )
+        predicted = (parts[0] if len(parts) == 1 else torch.cat(parts, 2)).float()
+        if not self.in_order and predicted.shape[2] > 1:
+            predicted = predicted.index_select(2, self.source)
+        return torch.where(self.is_known, self.known, predicted) if self.any_known else predicted
+
+    def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
+        if self.problem.null_index is not None and not self.problem.null_earns:
+            rows = (arm != self.problem.null_index).nonzero().view(-1)
+            context, arm, outcomes = (t.index_select(0, rows) for t in (context, arm, outcomes))
+        if len(arm):
+            for member, columns in zip(self.members, self.columns, strict=True):
+                member.learn(
+                    context,
+                    arm,
+                    outcomes if self.in_order and len(self.members) == 1 else outcomes[:, columns],
+                )
+
+    def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
+        rows = ~self.is_known[arm, 0]
+        for member, columns in zip(self.members, self.columns, strict=True):
+            if rows.any() and new[columns].any():
+                member.learn_part(
+                    context[rows], arm[rows], outcomes[rows][:, columns], new[columns]
+                )
+
+    def capacity(self) -> float:
+        return max(member.capacity() for member in self.members)

@@ -1,0 +1,1 @@
+"""The default oracle's parts, and its compiled kernel."""

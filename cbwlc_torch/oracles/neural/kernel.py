@@ -1,0 +1,121 @@
+"""Calls into kernel.c. It trusts what it is given, so shapes, types and ranges are checked here."""
+
+import ctypes
+from collections.abc import Sequence
+from ctypes import c_double, c_int64, c_void_p
+
+import torch
+from torch import Tensor, nn
+
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.oracles.neural.adam import MOMENTUM, SECOND_MOMENTUM, TINY, FlatAdam
+from cbwlc_torch.oracles.neural.batches import Batches
+from cbwlc_torch.oracles.neural.compiling import library_path
+from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron
+
+
+class _Adam(ctypes.Structure):
+    _fields_ = (
+        *((name, c_double) for name in ("rate", "momentum", "second_momentum", "tiny")),
+        ("steps", c_int64),
+        *((name, c_void_p) for name in ("weights", "gradient", "first", "second", "decay")),
+    )
+
+
+def _load() -> ctypes.CDLL | None:
+    try:
+        library = ctypes.CDLL(str(library_path()))
+    except OSError:
+        return None
+    address, count = c_void_p, c_int64
+    library.descend.argtypes = [*[address] * 4, count, *[address] * 6, count, count]
+    library.played_parts.argtypes = [*[address] * 4, count, address, count, address]
+    library.predict.argtypes = [*[address] * 5, count, count, address]
+    return library
+
+
+LIBRARY = _load()  # None where it was not built
+
+
+def _call(name: str, *arguments: object) -> None:
+    plain = [part.data_ptr() if isinstance(part, Tensor) else part for part in arguments]
+    if getattr(LIBRARY, name)(*plain):
+        raise MemoryError
+
+
+def _indices(values: Tensor, count: int, limit: int) -> Tensor:
+    array = values.numpy()
+    if array.shape != (count,) or (count and not 0 <= array.min() <= array.max() < limit):
+        raise IndexError(f"{count} indices from 0 to {limit - 1} were expected.")
+    return values.long().contiguous()
+
+
+class Kernel:
+    """For one shape of network. The weights come with each call, as one vector."""
+
+    def __init__(self, network: Perceptron, has_linear: bool) -> None:
+        head = network.head
+        directions, self.outcomes, last = head.own.shape
+        self.basis = None if head.basis is None else head.basis.float().contiguous()
+        self.arms = directions if self.basis is None else len(self.basis)
+        widths = [*(len(matrix) for matrix in list(network.layers.parameters())[::2]), last]
+        self.features = widths[0]
+        sizes = self.arms, self.outcomes, directions, has_linear, len(widths) - 1
+        self.shape = torch.tensor([*sizes, *widths], device="cpu")
+
+    @classmethod
+    def of(cls, linear: ArmHead | None, network: nn.Module, descent: FlatAdam) -> "Kernel | None":
+        """None unless it is built, and `descent` trains just these built-in parts, on the CPU."""
+        if LIBRARY is None or type(network) is not Perceptron or descent.anchor is not None:
+            return None
+        weights = [*(linear.parameters() if linear else ()), *network.parameters()]
+        is_plain = all(weight.is_cpu and weight.dtype == torch.float32 for weight in weights)
+        is_whole = list(map(id, weights)) == list(map(id, descent.weights))
+        return cls(network, linear is not None) if is_plain and is_whole else None
+
+    def _rows(self, contexts: Tensor) -> tuple[Tensor, int]:
+        """With the distance between them."""
+        if contexts.shape[1:] != (self.features,) or not contexts.is_cpu:
+            raise CbwlcError(
+                f"The model takes contexts [rows, {self.features}] on the CPU, not "
+                f"{list(contexts.shape)} on {contexts.device}."
+            )
+        if contexts.dtype != torch.float32 or contexts.stride(1) != 1:
+            contexts = contexts.float().contiguous()
+        return contexts, contexts.stride(0)
+
+    def descend(self, descent: FlatAdam, batches: Batches, rate: float) -> None:
+        """As `gradients.descend`."""
+        vectors = descent.flat, descent.gradient, descent.first, descent.second, descent.decay
+        constants = rate, MOMENTUM, SECOND_MOMENTUM, TINY, descent.steps
+        adam = _Adam(*constants, *(vector.data_ptr() for vector in vectors))
+        count = len(batches.rows)
+        rounds = (
+            _indices(batches.rows, count, len(batches.contexts)),
+            _indices(batches.arm, count, self.arms),
+            *(part.expand(count, self.outcomes).float().contiguous() for part in batches.terms),
+        )
+        given = self.shape, self.basis, ctypes.byref(adam), *self._rows(batches.contexts)
+        _call("descend", *given, *rounds, count, batches.steps)
+        descent.steps = adam.steps
+
+    def played_parts(self, weights: Tensor, contexts: Tensor, arm: Tensor) -> Tensor:
+        """The linear part's and the network's outputs for each row's arm, [n, M, 2]."""
+        count = len(contexts)
+        parts = weights.new_empty(count, self.outcomes, 2)
+        given = self.shape, self.basis, weights, *self._rows(contexts)
+        _call("played_parts", *given, _indices(arm, count, self.arms), count, parts)
+        return parts
+
+    def predict(self, weights: Tensor, link: Tensor, contexts: Tensor) -> Tensor:
+        """Outcomes [n, K, M]; kernel.c says what `link` holds."""
+        count = contexts.shape[0]
+        outcomes = weights.new_empty((count, self.arms, self.outcomes))
+        given = self.shape, self.basis, weights, link, *self._rows(contexts)
+        _call("predict", *given, count, outcomes)
+        return outcomes
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """A copy, as one vector."""
+    return torch.cat([part.reshape(-1) for part in parts])
