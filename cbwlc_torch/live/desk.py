@@ -7,7 +7,7 @@ import contextlib
 import copy
 import math
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from cbwlc_torch.live.calendar import Calendar
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Request
-from cbwlc_torch.live.store import Event
+from cbwlc_torch.live.store import EVENTS, Event
 from cbwlc_torch.live.waiting import CANCELLED, Id, Pending
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
@@ -59,16 +59,32 @@ class Desk:
         return tuple(arm for arm in self.problem.arms if arm not in self.retired)
 
     def do(self, action: str, **arguments: Any) -> None:
-        """An error changes nothing."""
-        getattr(self, f"_{action}")(**arguments)
+        """Make a change, which `EVENTS` names, and note it for the store. An error changes nothing."""
+        self._handler(action)(*(arguments[key] for key in EVENTS[action]))
         if self.is_shared:
             self.events.append({"do": action, **arguments})
 
     def apply(self, event: Event) -> None:
-        """Another worker's."""
-        arguments = dict(event)
-        getattr(self, f"_{arguments.pop('do')}")(**arguments)
+        """Make the change that another worker has stored."""
+        name = event["do"]
+        self._handler(name)(*(event[key] for key in EVENTS[name]))
         self.lines.clear()
+
+    def _handler(self, event: str) -> Callable[..., None]:
+        handlers: dict[str, Callable[..., None]] = {
+            "chosen": self._chosen,
+            "see": self._see,
+            "spend": self._spend,
+            "learn": self._learn,
+            "cancel": self._cancel,
+            "tick": self._tick,
+            "update": self._update,
+            "new_period": self._new_period,
+            "add_arm": self._add_arm,
+            "remove_arm": self._remove_arm,
+            "snapshot": self._snapshot,
+        }
+        return handlers[event]
 
     # Time
 

@@ -13,6 +13,20 @@ from cbwlc_torch.errors import CbwlcError
 
 VERSION = 1
 Event = dict[str, Any]
+# The stored names: an event is {"do": its name} and these keys. Users' stores hold them.
+EVENTS = {
+    "chosen": ("id", "now", "context", "groups", "facts"),
+    "see": ("contexts_",),
+    "spend": ("id", "used", "arm"),
+    "learn": ("id", "outcomes", "arm", "ending"),
+    "cancel": ("id",),
+    "tick": ("now",),
+    "update": ("limits", "prices", "horizon"),
+    "new_period": ("horizon", "limits"),
+    "add_arm": ("name", "prices", "like"),
+    "remove_arm": ("name",),
+    "snapshot": ("size",),
+}
 
 
 class Store:
