@@ -36,7 +36,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_imports_point_one_way():
-    """Migrations must know the parts whose state they mend, so `compat` stands outside the order."""
+    """Migrations must know the parts whose state they mend, so `compat` is outside the order."""
     wrong = []
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", *PACKAGE.glob("compat/*")}:
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")

@@ -127,7 +127,7 @@ class Ledger(Part):
             self.unmeasured = []
 
     def hold(self, use: Sequence[float], rounds: int) -> None:
-        """Add `rounds` choices, and `use` to what is held until outcomes come. Both may be negative."""
+        """Count `rounds` choices, and hold `use` until outcomes come. Both may be negative."""
         self.rounds += rounds
         self.held = [held + amount for held, amount in zip(self.held, use, strict=True)]
 

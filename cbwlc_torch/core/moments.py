@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import nn
 
-# An outcome is an outlier if it alone outweighs the squared deviations of the arm's other n (Catoni's
-# threshold, sqrt(n) deviations). A few rounds say little of a spread, so n starts from here.
+# An outcome is an outlier if it alone outweighs the squared deviations of the arm's other n
+# (Catoni's threshold, sqrt(n) deviations). A few rounds say little of a spread, so n starts here.
 ROUNDS_OF_GRACE = 100
 LARGEST_SURPRISE = 3.0  # deviations; a step takes a larger miss as this, so no one round decides
 SIDES = np.array([-1.0, 1.0])[:, None, None]  # the low end is kept negated, so that both are maxima
@@ -132,7 +132,7 @@ class Moments(nn.Module):
         return np.maximum(self.edges, np.where(self.ends > -np.inf, -self.ends, -np.inf)[::-1])  # type: ignore[no-any-return]
 
     def _winsorised_ends(self) -> np.ndarray:
-        """The ends [2, K, M], each pulled in to the next most extreme outcome if it is an outlier."""
+        """The ends [2, K, M], with any outlier pulled in to the next most extreme outcome."""
         ends, present = self.ends, self.ends > -np.inf
         values = np.where(present, SIDES * ends, 0)
         count, mean, scatter = merged(self.body, (self.weights[::-1], values[::-1], 0))
@@ -141,7 +141,7 @@ class Moments(nn.Module):
         far = (values - mean) ** 2 * count >= has_varied * scatter * (count + ROUNDS_OF_GRACE)
 
         # Where an arm's own past is no yardstick, the other rounds of all arms are. If those are
-        # all equal there is none: the first click after a thousand rounds without is not an outlier.
+        # all equal there is none: the first click in a thousand rounds is not an outlier.
         reach = np.maximum(ends, runner_up)  # the same, but for an arm with one outcome
         ranked = np.sort(np.concatenate([reach, np.minimum(ends, runner_up)], 1), 1)
         precedent = ranked[:, -2:-1]

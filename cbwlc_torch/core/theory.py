@@ -57,7 +57,7 @@ class Theory:
         return math.sqrt(size / error) / (eta * self.problem.ratio)
 
     def hedge_rate(self, switches: int = 0) -> float | None:
-        """Hedge's textbook rate; or Fixed-Share's, against a best limit with that many `switches`."""
+        """Hedge's textbook rate; or Fixed-Share's, if the best limit changes `switches` times."""
         horizon = self.problem.horizon
         complexity = (switches + 1) * math.log(self._limits + 1)
         complexity += switches and switches * (1 + math.log(max(1.0, horizon / switches)))

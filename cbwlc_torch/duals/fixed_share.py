@@ -11,7 +11,8 @@ class FixedShare(Hedge):
     """After each round of Hedge, spreads the part `share` of the weight evenly.
 
     The default is S / T for S switches, or 1 / T if S is not known. With the adaptive rate it is
-    divided by eta, as prices are then a small part of the whole weight. `rate` and `step` are Hedge's.
+    divided by eta, as prices are then a small part of the whole weight.
+    `rate` and `step` are Hedge's.
     """
 
     def __init__(

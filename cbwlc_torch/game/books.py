@@ -32,7 +32,7 @@ class Books:
     def screen(
         self, request: Request, predicted: Tensor, scores: Tensor
     ) -> tuple[Tensor, Tensor | None]:
-        """The `scores` less each group's charges and -inf for a barred arm; and the arms allowed."""
+        """The `scores` less group charges, with -inf for a barred arm; and the arms allowed."""
         budget, (_, available, known, groups) = self.budget, request
         if budget.problem.space is not None:
             return scores, None

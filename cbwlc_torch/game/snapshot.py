@@ -30,7 +30,7 @@ class Snapshot(NamedTuple):
         return self.oracle.problem.completed(self.oracle.predict(request.context), request.known)
 
     def lagrangian(self, request: Request, predicted: Tensor) -> Tensor:
-        """Every arm's score [n, K] from its `predicted` outcomes; 0 if the primal uses no oracle."""
+        """Every arm's score [n, K] from `predicted` outcomes; 0 if the primal uses no oracle."""
         payoff, primal = self.payoff, self.primal
         if not primal.uses_oracles:
             return predicted.new_zeros(predicted.shape[:2])

@@ -59,7 +59,7 @@ class Desk:
         return tuple(arm for arm in self.problem.arms if arm not in self.retired)
 
     def do(self, action: str, **arguments: Any) -> None:
-        """Make a change, which `EVENTS` names, and note it for the store. An error changes nothing."""
+        """Make a change named in `EVENTS`, and note it for the store. An error changes nothing."""
         self._handler(action)(*(arguments[key] for key in EVENTS[action]))
         if self.is_shared:
             self.events.append({"do": action, **arguments})

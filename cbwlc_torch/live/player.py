@@ -85,7 +85,7 @@ class Player:
     def request(
         self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
     ) -> Request:
-        """For at most `room()` contexts, with each one's group names. `known` is for a single one."""
+        """For at most `room()` contexts, each with its group names. `known` is for just one."""
         self.move_prices_if_due()
         numbers = torch.tensor(self.number_groups(groups)) if self.game.groups else None
         return Request(torch.from_numpy(contexts), available, known and _row(known), numbers)

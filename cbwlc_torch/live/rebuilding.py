@@ -19,7 +19,7 @@ def _side(limit: Limit) -> tuple[object, ...]:
 
 
 def _repriced(game: Game) -> Game:
-    """Once its books or its dual have been replaced. What is on the books is no news to the dual."""
+    """Reprice after the books or dual were replaced, without showing the dual past use again."""
     game.books.take_use()
     game.learner.reprice(game.books)
     return game

@@ -15,8 +15,8 @@ class DirectLagrangian(nn.Module):
 
     The inner oracle sees the context, the prices and their products, so that a linear class for
     the outcomes is a linear class here too. Coefficients are scaled to a sum of 1 for it, which
-    keeps its inputs and its target within [-1, 1] however high the prices go. If `centred`, outcomes
-    are measured from the middle of their ranges.
+    keeps its inputs and its target within [-1, 1] however high the prices go. If `centred`,
+    outcomes are measured from the middle of their ranges.
     """
 
     origins: Tensor

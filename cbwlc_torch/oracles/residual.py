@@ -31,7 +31,7 @@ class Residual(Oracle):
         """Take in whole rounds, after `means` has, and with outliers pulled in."""
 
     def retract(self, outliers: np.ndarray) -> None:
-        """Unlearn the cells [K or 1, M] in which an outcome that was fitted has proved an outlier."""
+        """Unlearn the cells [K or 1, M] in which a fitted outcome has proved an outlier."""
 
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         """What the correction is fitted around, and what it is added to, [K or 1, M] each."""

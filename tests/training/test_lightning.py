@@ -1,4 +1,4 @@
-"""A researcher's optimiser_config: their own Trainer, loggers, networks, optimisers and Hydra's ways."""
+"""A researcher's habits: their own Trainer, loggers, networks, optimisers and Hydra's ways."""
 
 import copy
 import functools

@@ -1,4 +1,6 @@
-"""Building kernel.c. Installing does it; after an edit: python -m cbwlc_torch.oracles.neural.compiling
+"""Building kernel.c. Installing does it. After an edit, run:
+
+    python -m cbwlc_torch.oracles.neural.compiling
 
 The installer runs this file by its path, so it imports only the standard library.
 """
