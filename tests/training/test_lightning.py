@@ -182,7 +182,7 @@ def test_ids_get_embeddings_and_init_suggests_them(cbwlc, train):
     assert train("task.yaml")["mean_reward"] > 0.85  # trying each user's arms in turn earns 0.95
 
 
-HABITS = [
+TRAINING_OPTIONS = [
     {
         "optimizer": functools.partial(torch.optim.SGD, lr=0.1, momentum=0.9),
         "loss": nn.HuberLoss(delta=0.5),
@@ -199,15 +199,15 @@ HABITS = [
 ]
 
 
-@pytest.mark.parametrize("habits", HABITS)
-def test_any_optimiser_scheduler_and_loss_resumes_exactly(tmp_path, optimiser_config):
+@pytest.mark.parametrize("options", TRAINING_OPTIONS)
+def test_any_optimiser_scheduler_and_loss_resumes_exactly(tmp_path, options):
     def play(bandit, rows):
         for row in rows:
             choice = bandit.choose({"x": X[row]})
             bandit.learn(choice.id, float(choice.arm == SIDES["side"][row]))
         return bandit.choose({"x": 0.1}), bandit.status()
 
-    bandit = Bandit(["left", "right"], 400, model=optimiser_config | {"hidden": [4]})
+    bandit = Bandit(["left", "right"], 400, model=options | {"hidden": [4]})
     play(bandit, range(40))
     bandit.save(tmp_path / "b.ckpt")
     assert play(Bandit.load(tmp_path / "b.ckpt"), range(40, 60)) == play(bandit, range(40, 60))
@@ -297,14 +297,14 @@ def test_hydras_habits(cbwlc, train):
         cbwlc("train", "-cd", ".", "--config-name", "child", "--cfg", "job").out
     )
     assert (config["horizon"], config["seed"], config["model"]["_target_"][-5:]) == (50, 4, "Means")
-    optimiser_config = (
+    overrides = (
         "env.path=d.csv",
         "hydra.job.chdir=true",
         "~seed",
         "device=cpu:0",
         "primal._convert_=all",
     )
-    assert train("child.yaml", *optimiser_config)["rounds"] == 50
+    assert train("child.yaml", *overrides)["rounds"] == 50
     assert "complete -o" in cbwlc("train", "-sc", "install=bash").out
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("COMP_LINE", "cbwlc model=li")
