@@ -188,8 +188,8 @@ def check_dual(make: Callable[[Setup], Dual]) -> None:
         return weights
 
     advance(make(Setup(replace(PROBLEM, limits=()), eta=10)), ())
-    for wild in ((0.0, 0.0), (-1e12, 1e12)):
-        advance(make(Setup(PROBLEM, eta=10)), wild)
+    for outlier in ((0.0, 0.0), (-1e12, 1e12)):
+        advance(make(Setup(PROBLEM, eta=10)), outlier)
     dual = make(Setup(PROBLEM, eta=10))
     first, raised = advance(dual, rounds=0), advance(dual, (-1.0, 0.5), 20)
     _require(raised[0] > first[0] and raised[1] < first[1], "weight must move to the broken limit")

@@ -24,11 +24,11 @@ class FinalFit:
         assert isinstance(run.env, LoggedEnv)
         self.folds = Folds(run.env, run.seed)
         self.model = FinalModel(run.env.problem, run.recipe, run.seed, run.device)
-        self.panel: dict[str, Any] | None = None
+        self.held_out: dict[str, Any] | None = None
         self.verdict: dict[str, Any] | None = None
         if state:
             self.model.load_state_dict(state["model"])
-            self.panel, self.verdict = state["panel"], state["verdict"]
+            self.held_out, self.verdict = state["panel"], state["verdict"]
 
     @staticmethod
     def suits(run: Run) -> bool:
@@ -43,11 +43,13 @@ class FinalFit:
             return
         for share in self.model.fitting(self.folds):
             yield FITTING_SHARE * share
-        panel = OutOfFold.held_out(self.model, self.folds)
-        verdict = judge(self.folds, panel)
-        kept = panel.select(slice(max(FEWEST_ROWS, STORED_CELLS // panel.expected[0].numel())))
-        self.panel, self.verdict = kept.to_plain(), verdict
+        held_out = OutOfFold.held_out(self.model, self.folds)
+        verdict = judge(self.folds, held_out)
+        kept = held_out.select(
+            slice(max(FEWEST_ROWS, STORED_CELLS // held_out.expected[0].numel()))
+        )
+        self.held_out, self.verdict = kept.to_plain(), verdict
         yield 1.0
 
     def state_dict(self) -> dict[str, Any]:
-        return {"model": self.model.state_dict(), "panel": self.panel, "verdict": self.verdict}
+        return {"model": self.model.state_dict(), "panel": self.held_out, "verdict": self.verdict}

@@ -78,16 +78,16 @@ class Policy:
     def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
         """On the held-out rows, under the same bounds a row. Groups there are not the ones here,
         so a limit for each group is put at what `plan` uses of it in all."""
-        if (panel := self._predictor.panel) is None:
+        if (held_out := self._predictor.held_out) is None:
             return None
         limits = list(problem.limits)
         for limit in problem.group_limits if plan else ():
             assert plan
             kind, total = limit.kind.removeprefix("mean_"), plan.totals[problem.column(limit)]
             limits.append(Limit(limit.resource, kind, float(total) + limit.sign * 1e-6))
-        pooled, population = problem.with_limits(limits, problem.horizon), panel.population()
-        program = CellProgram(Constraints(pooled, population, panel.fold), population)
-        return Calibration.of(problem, panel, program.solve().shares)
+        pooled, population = problem.with_limits(limits, problem.horizon), held_out.population()
+        program = CellProgram(Constraints(pooled, population, held_out.fold), population)
+        return Calibration.of(problem, held_out, program.solve().shares)
 
     def _allocate(
         self,
@@ -103,7 +103,7 @@ class Policy:
         groups, names = read_groups(table, problem.group_limits)
         offered = self._predictor.on_offer(available, len(rows))
         population = Population(outcomes, offered, None if groups is None else groups[rows], names)
-        first = allocate(problem, population) if names and self._predictor.panel else None
+        first = allocate(problem, population) if names and self._predictor.held_out else None
         if (calibration := self._calibration(problem, first)) is None:
             return allocate(problem, population, explore, seed), []
         population = replace(population, outcomes=calibration.corrected(outcomes))

@@ -19,11 +19,11 @@ class Predictor:
     def __init__(self, saved: Checkpoint) -> None:
         self.game = saved.game()
         self.final: FinalModel | None = None
-        self.panel: OutOfFold | None = None
+        self.held_out: OutOfFold | None = None
         if (state := saved.content.get("final")) and state["panel"]:
             self.final = FinalModel(self.game.problem, saved.recipe, saved.content["seed"])
             self.final.load_state_dict(state["model"])
-            self.panel = OutOfFold.from_plain(state["panel"], self.game.problem)
+            self.held_out = OutOfFold.from_plain(state["panel"], self.game.problem)
 
     def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
         return self.final.on_offer(available, rows) if self.final else available

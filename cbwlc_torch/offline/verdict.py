@@ -19,15 +19,15 @@ from cbwlc_torch.offline.estimates.support import unsupported_share
 from cbwlc_torch.offline.fitting.folds import Folds
 
 
-def judge(folds: Folds, panel: OutOfFold) -> dict[str, Any]:
+def judge(folds: Folds, held_out: OutOfFold) -> dict[str, Any]:
     """Every row is scored under the policy of a model that has not seen it."""
-    log, rows = folds.log, folds.rows[: len(panel)]
+    log, rows = folds.log, folds.rows[: len(held_out)]
     problem = replace(log.problem, horizon=log.length, budget_rounds=None)
-    planner = Planner(problem, panel)
+    planner = Planner(problem, held_out)
     plan = planner.policy()
     if any(problem.outcomes[problem.column(c)].is_learned for c in problem.every_limit):
-        panel = Calibration.of(problem, panel, plan.shares).applied_to(panel)
-        planner = Planner(problem, panel)
+        held_out = Calibration.of(problem, held_out, plan.shares).applied_to(held_out)
+        planner = Planner(problem, held_out)
         plan = planner.policy()
     if len(plan.missed):
         warn(
@@ -35,9 +35,9 @@ def judge(folds: Folds, panel: OutOfFold) -> dict[str, Any]:
             "beside the other limits. Its figures are those of the policy that comes nearest."
         )
     mix = planner.mix()
-    found = Comparison.of(panel, plan.shares, mix, shared=True)
+    found = Comparison.of(held_out, plan.shares, mix, shared=True)
     blind, mix_blind = (unsupported_share(log, rows, s.shares) for s in (plan, mix))
-    weights = plan.shares.gather(1, panel.arm[:, None])[:, 0] / panel.chance
+    weights = plan.shares.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
     warn_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
     ranges = [outcome.known_range("A log") for outcome in problem.outcomes]
     outcomes = [
@@ -56,7 +56,7 @@ def judge(folds: Folds, panel: OutOfFold) -> dict[str, Any]:
         "context_free": plain(found.context_free),
         "gain": plain(found.gain),
         "resources": {resource.name: plain(use) for resource, use in uses},
-        "frontier": frontier(problem, panel, found),
+        "frontier": frontier(problem, held_out, found),
         "unsupported": blind,
-        "rules": readable_rules(problem, log, rows, panel, plan.shares),
+        "rules": readable_rules(problem, log, rows, held_out, plan.shares),
     }

@@ -26,15 +26,15 @@ class Calibration:
     variance: np.ndarray  # of one row's outcome around its prediction
 
     @classmethod
-    def of(cls, problem: Problem, panel: OutOfFold, shares: Tensor) -> "Calibration":
-        weight = shares.gather(1, panel.arm[:, None]) / panel.chance[:, None]
-        size = (shares[..., None] * panel.expected.abs()).sum(1).mean(0).numpy()
-        errors = (weight * panel.residual).numpy() / np.where(size > 0, size, np.inf)
+    def of(cls, problem: Problem, held_out: OutOfFold, shares: Tensor) -> "Calibration":
+        weight = shares.gather(1, held_out.arm[:, None]) / held_out.chance[:, None]
+        size = (shares[..., None] * held_out.expected.abs()).sum(1).mean(0).numpy()
+        errors = (weight * held_out.residual).numpy() / np.where(size > 0, size, np.inf)
         found = [Estimate.cautious(column) for column in errors.T]
         mean, low, high = np.array([[e.mean, e.low, e.high] for e in found]).T
-        correction = mean * LIKELY_ERROR**2 / (LIKELY_ERROR**2 + errors.var(0) / len(panel))
+        correction = mean * LIKELY_ERROR**2 / (LIKELY_ERROR**2 + errors.var(0) / len(held_out))
         correction = correction.clip(-0.9)  # so that no use changes its sign
-        variance = (weight * panel.residual.square()).mean(0).numpy()
+        variance = (weight * held_out.residual.square()).mean(0).numpy()
         reaches = (correction - low).clip(0), (high - correction).clip(0)
         return cls(problem, correction, *reaches, size, variance)
 
@@ -42,10 +42,10 @@ class Calibration:
         """The reward stays: a factor on it would change no choice."""
         return predicted.addcmul(predicted.abs(), torch.from_numpy(np.r_[0, self.correction[1:]]))
 
-    def applied_to(self, panel: OutOfFold) -> OutOfFold:
-        expected = self.corrected(panel.expected)
-        change = (expected - panel.expected)[torch.arange(len(panel)), panel.arm]
-        return replace(panel, expected=expected, residual=panel.residual - change)
+    def applied_to(self, held_out: OutOfFold) -> OutOfFold:
+        expected = self.corrected(held_out.expected)
+        change = (expected - held_out.expected)[torch.arange(len(held_out)), held_out.arm]
+        return replace(held_out, expected=expected, residual=held_out.residual - change)
 
     def _reach(self, column: int, side: int, rows: np.ndarray, size: float) -> np.ndarray:
         """The model's error grows with the rows, and their own noise with the root of that."""

@@ -124,10 +124,10 @@ def _beside_the_mix(
     problem, groups = _within(log, limits)
     some = fit.shuffled[: max(FEW_ROWS, MOST_CELLS // len(problem.arms) // len(problem.outcomes))]
     rows = log.usable_rows[some]
-    panel = OutOfFold.of(log, rows, fit.every_arm(some))
-    panel = replace(panel, groups=None if groups is None else groups[some])
-    mix = Planner(problem, panel).mix()
-    found = Comparison.of(panel, one_hot(chosen[some], len(problem.arms)), mix, shared=False)
+    held_out = OutOfFold.of(log, rows, fit.every_arm(some))
+    held_out = replace(held_out, groups=None if groups is None else groups[some])
+    mix = Planner(problem, held_out).mix()
+    found = Comparison.of(held_out, one_hot(chosen[some], len(problem.arms)), mix, shared=False)
     blind, (low, high) = unsupported_share(log, rows, mix.shares), problem.reward.known_range("")
     gain = allowing_for(found.gain, (unsupported + blind) / 2, (low - high, high - low))
     context_free = allowing_for(found.context_free, blind, (low, high))

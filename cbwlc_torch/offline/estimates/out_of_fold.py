@@ -22,8 +22,8 @@ class OutOfFold:
 
     >>> one = torch.ones(2)
     >>> half = torch.full((2, 2, 1), 0.5)
-    >>> panel = OutOfFold(half, torch.tensor([0, 1]), one[:, None] / 4, one / 2, one)
-    >>> panel.scores(torch.tensor([[1.0, 0], [1, 0]]))  # 0.5 + 0.25 / 0.5, and 0.5 + 0
+    >>> held_out = OutOfFold(half, torch.tensor([0, 1]), one[:, None] / 4, one / 2, one)
+    >>> held_out.scores(torch.tensor([[1.0, 0], [1, 0]]))  # 0.5 + 0.25 / 0.5, and 0.5 + 0
     tensor([[1.0000],
             [0.5000]], dtype=torch.float64)
     """
@@ -45,8 +45,8 @@ class OutOfFold:
         for fold in range(FOLDS):
             parts = log.contexts.chunks(rows[fold::FOLDS])
             expected[fold::FOLDS] = torch.cat([model.held_out(c, fold) for _, c in parts])
-        panel = cls.of(log, rows, expected.double())
-        return replace(panel, available=model.on_offer(panel.available, len(rows)))
+        held_out = cls.of(log, rows, expected.double())
+        return replace(held_out, available=model.on_offer(held_out.available, len(rows)))
 
     @classmethod
     def of(cls, log: LoggedEnv, rows: Tensor, learned: Tensor) -> "OutOfFold":

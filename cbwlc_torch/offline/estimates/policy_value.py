@@ -22,15 +22,15 @@ FRONTIER_CELLS = 10**6
 
 
 class Planner:
-    """Plans for a panel's rows, by the model and without the context.
+    """Plans for the held-out rows, by the model and without the context.
 
     Each fold keeps the limits by itself. Else the plan would favour the folds in which an arm
     looks best, and those are the ones whose own rows did worst with it.
     """
 
-    def __init__(self, problem: Problem, panel: OutOfFold) -> None:
-        self.panel, population = panel, panel.population()
-        folds = None if problem.group_limits else panel.fold
+    def __init__(self, problem: Problem, held_out: OutOfFold) -> None:
+        self.held_out, population = held_out, held_out.population()
+        folds = None if problem.group_limits else held_out.fold
         self.constraints = Constraints(problem, population, folds)
         self.problem = problem
         self._by_model: CellProgram | None = None
@@ -38,15 +38,15 @@ class Planner:
 
     def _arm_means(self) -> Tensor:
         """[n, K, M], as the other folds show them. Use that is known by row stays as it is."""
-        sums, offers = self.panel.arm_sums(self.panel.fold, FOLDS)
-        means = ((sums.sum(0) - sums) / (offers.sum(0) - offers).clamp(min=1))[self.panel.fold]
+        sums, offers = self.held_out.arm_sums(self.held_out.fold, FOLDS)
+        means = ((sums.sum(0) - sums) / (offers.sum(0) - offers).clamp(min=1))[self.held_out.fold]
         for column, outcome in enumerate(self.problem.outcomes):
             if outcome.prices or (outcome.known and self.problem.group_limits):
-                means[..., column] = self.panel.expected[..., column]
+                means[..., column] = self.held_out.expected[..., column]
         return means
 
     def policy(self, bounds: Mapping[int, float] | None = None) -> Solution:
-        self._by_model = self._by_model or CellProgram(self.constraints, self.panel.population())
+        self._by_model = self._by_model or CellProgram(self.constraints, self.held_out.population())
         return self._by_model.solve(self.constraints.room_for(bounds or {}))
 
     def mix(self, bounds: Mapping[int, float] | None = None) -> Solution:
@@ -60,38 +60,40 @@ class Comparison:
     gain: Estimate | None
 
     @classmethod
-    def of(cls, panel: OutOfFold, shares: Tensor, mix: Solution, *, shared: bool) -> "Comparison":
-        """With `shared`, each fold's policy was learned from the other folds of this panel."""
-        scores = panel.scores(shares).numpy()
+    def of(
+        cls, held_out: OutOfFold, shares: Tensor, mix: Solution, *, shared: bool
+    ) -> "Comparison":
+        """With `shared`, each fold's policy was learned from the other folds of these rows."""
+        scores = held_out.scores(shares).numpy()
         outcomes = [Estimate.cautious(column) for column in scores.T]
         if len(set(mix.missed.tolist())) > (FOLDS // 2 if mix.is_by_fold else 0):
             return cls(outcomes, None, None)
-        fixed = panel.scores(mix.shares)[:, 0].numpy()
+        fixed = held_out.scores(mix.shares)[:, 0].numpy()
         gain = Estimate.cautious(scores[:, 0] - fixed)
         if shared:
-            gain = gain.stretched(math.sqrt(1 + _fold_correlation(panel, shares - mix.shares)))
+            gain = gain.stretched(math.sqrt(1 + _fold_correlation(held_out, shares - mix.shares)))
         return cls(outcomes, Estimate.cautious(fixed), gain)
 
 
-def _fold_correlation(panel: OutOfFold, difference: Tensor) -> float:
+def _fold_correlation(held_out: OutOfFold, difference: Tensor) -> float:
     """A pattern that is chance in one fold also shaped the other folds' policies, so their errors
     go together. That can double the variance, and it fades as the policy's case gets clear."""
-    believed = panel.predicted(difference)[:, 0].mean().item()
-    weight = difference.gather(1, panel.arm[:, None])[:, 0] / panel.chance
-    noise = (weight * panel.residual[:, 0]).square().mean().item() / len(panel)
+    believed = held_out.predicted(difference)[:, 0].mean().item()
+    weight = difference.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
+    noise = (weight * held_out.residual[:, 0]).square().mean().item() / len(held_out)
     return min(1.0, 9 * noise / believed**2) if believed else 1.0
 
 
-def _bounds_around(problem: Problem, limit: Limit, panel: OutOfFold) -> list[float]:
+def _bounds_around(problem: Problem, limit: Limit, held_out: OutOfFold) -> list[float]:
     """From near the most sparing use to well past the bound, in the bound's own terms."""
-    use, offered = limit.sign * panel.expected[..., problem.column(limit)], panel.available
+    use, offered = limit.sign * held_out.expected[..., problem.column(limit)], held_out.available
     least, most = (
         (use if offered is None else use.where(offered, fill)).aminmax(dim=1)[side].mean().item()
         for side, fill in enumerate((math.inf, -math.inf))
     )
     rounds = 1.0 if limit.is_mean else problem.budget_rounds or problem.horizon
-    if isinstance(limit, GroupLimit) and not limit.is_mean and panel.groups is not None:
-        rounds /= len(panel.groups[:, problem.group_limits.index(limit)].unique())
+    if isinstance(limit, GroupLimit) and not limit.is_mean and held_out.groups is not None:
+        rounds /= len(held_out.groups[:, problem.group_limits.index(limit)].unique())
     pace = limit.sign * limit.bound / rounds
     room = min(pace, most) - least if pace > least else (most - least) / 3
     paces = {min(least + step * room, most) for step in FRONTIER_STEPS}
@@ -99,23 +101,23 @@ def _bounds_around(problem: Problem, limit: Limit, panel: OutOfFold) -> list[flo
     return sorted({limit.bound, *(float(f"{limit.sign * p * rounds:.3g}") + 0.0 for p in others)})
 
 
-def frontier(problem: Problem, panel: OutOfFold, headline: Comparison) -> dict[str, list[Any]]:
+def frontier(problem: Problem, held_out: OutOfFold, headline: Comparison) -> dict[str, list[Any]]:
     """For each limited resource, the rewards as its cap moves; or its floor, if it has no cap."""
-    panel = panel.select(slice(max(FOLDS, FRONTIER_CELLS // panel.expected[0].numel())))
-    planner, curves = Planner(problem, panel), {}
+    held_out = held_out.select(slice(max(FOLDS, FRONTIER_CELLS // held_out.expected[0].numel())))
+    planner, curves = Planner(problem, held_out), {}
     for position, limit in sorted(enumerate(problem.every_limit), key=lambda pair: -pair[1].sign):
         if limit.resource in curves:
             continue
         points: list[dict[str, Any]] = []
         curves[limit.resource] = points
-        bounds = _bounds_around(problem, limit, panel)
+        bounds = _bounds_around(problem, limit, held_out)
         for bound in bounds[bounds.index(limit.bound) % 2 :: 2] if problem.group_limits else bounds:
             found = headline
             if bound != limit.bound:
                 if len((plan := planner.policy({position: bound})).missed):
                     continue
                 found = Comparison.of(
-                    panel, plan.shares, planner.mix({position: bound}), shared=True
+                    held_out, plan.shares, planner.mix({position: bound}), shared=True
                 )
             rewards = {"reward": found.outcomes[0], "context_free": found.context_free}
             points.append({"bound": bound} | {key: plain(e) for key, e in rewards.items()})

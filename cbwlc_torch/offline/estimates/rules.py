@@ -99,22 +99,22 @@ def _with(conditions: list[str], new: str) -> list[str]:
 
 
 def readable_rules(
-    problem: Problem, log: LoggedEnv, rows: Tensor, panel: OutOfFold, shares: Tensor
+    problem: Problem, log: LoggedEnv, rows: Tensor, held_out: OutOfFold, shares: Tensor
 ) -> dict[str, Any]:
-    """For the policy `shares` on `panel`, whose rows in the log are `rows`."""
+    """For the policy `shares` on `held_out`, whose rows in the log are `rows`."""
     some = slice(min(MOST_ROWS, max(1, MOST_CELLS // shares.shape[1])))
-    panel, shares, rows = panel.select(some), shares[some], rows[: len(panel)][some]
+    held_out, shares, rows = held_out.select(some), shares[some], rows[: len(held_out)][some]
     leaves = _grow(list(_features(log, rows.numpy())), shares.numpy())
     leaf = torch.from_numpy(np.argmax([inside for _, inside in leaves], 0))
-    means = torch.stack([panel.expected[leaf == index].mean(0) for index in range(len(leaves))])
-    population = replace(panel.population(), outcomes=means[leaf])
+    means = torch.stack([held_out.expected[leaf == index].mean(0) for index in range(len(leaves))])
+    population = replace(held_out.population(), outcomes=means[leaf])
     by_rules = CellProgram(Constraints(problem, population), population).solve()
     rules = []
     for index, (conditions, inside) in enumerate(leaves):
         mix = zip(problem.arms, by_rules.shares[leaf == index].mean(0).tolist(), strict=True)
         arms = {arm: share for arm, share in sorted(mix, key=lambda p: -p[1]) if share >= 0.005}
         rules.append({"when": conditions, "share": float(inside.mean()), "arms": arms})
-    scores = [panel.scores(policy)[:, 0].numpy() for policy in (shares, by_rules.shares)]
+    scores = [held_out.scores(policy)[:, 0].numpy() for policy in (shares, by_rules.shares)]
     return {
         "rules": rules,
         "reward": plain(Estimate.cautious(scores[1])),

@@ -89,7 +89,7 @@ class StagedFit(FoldModels):
         super().__init__(columns)
         self.models = list(models)
         self.networks = [model.steady_network for model in models]
-        self.rungs: list[StagedModel] = []
+        self.staged: list[StagedModel] = []
         self.training: Training | None = None
         self.interrupted: dict[str, Any] | None = None  # the state of a training to go on with
         self.is_done = False
@@ -113,15 +113,15 @@ class StagedFit(FoldModels):
         return Link.of(means, torch.device("cpu"))
 
     def fitting(self, folds: Folds) -> Iterator[float]:
-        if len(self.rungs) < FOLDS:
+        if len(self.staged) < FOLDS:
             sample = folds.sample(SAMPLE_ROWS, SAMPLE_NUMBERS, self.columns)
             directions = self._directions(sample.context)
             order = sample.arm.argsort(stable=True)
             binned = Binned(sample.context, order)
             sample = sample.select(order)
-            for fold in range(len(self.rungs), FOLDS):
+            for fold in range(len(self.staged), FOLDS):
                 link = self._link(folds, fold)
-                self.rungs.append(StagedModel.fit(link, sample, fold, directions, binned))
+                self.staged.append(StagedModel.fit(link, sample, fold, directions, binned))
                 yield 0.3 * (fold + 1) / FOLDS
         if self.is_done:
             return
@@ -129,34 +129,34 @@ class StagedFit(FoldModels):
         if self.interrupted:
             training.load_state_dict(self.interrupted)
         while not training.is_done:
-            if training.advance(self.rungs):
+            if training.advance(self.staged):
                 for best, learner in zip(self.networks, training.learners, strict=True):
                     best.load_state_dict(copy.deepcopy(learner.steady.state_dict()))
             yield 0.3 + 0.7 * min(1.0, training.steps / training.most)
         self.training, self.interrupted, self.is_done = None, None, True
 
     def arm_means(self, folds: Folds, fold: int) -> Tensor:
-        rungs, per_row = self.rungs[fold], self.models[0].arms * len(self.columns)
+        staged, per_row = self.staged[fold], self.models[0].arms * len(self.columns)
         context = folds.sample(SAMPLE_ROWS, BLOCK_NUMBERS, self.columns, per_row).context
-        return rungs.outcomes(rungs.logits(context)[1]).mean(0)
+        return staged.outcomes(staged.logits(context)[1]).mean(0)
 
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
-        rungs = self.rungs[fold]
-        logits = rungs.logits(context)
-        curved = logits[1] + rungs.link.gain * output_of(self.networks[fold], context, logits[1])
-        common, own, whole = map(rungs.outcomes, (*logits, curved))
-        return [common - means, own - common, rungs.stepped(context) - common, whole - own]
+        staged = self.staged[fold]
+        logits = staged.logits(context)
+        curved = logits[1] + staged.link.gain * output_of(self.networks[fold], context, logits[1])
+        common, own, whole = map(staged.outcomes, (*logits, curved))
+        return [common - means, own - common, staged.stepped(context) - common, whole - own]
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "rungs": [rungs.to_plain() for rungs in self.rungs],
-            "networks": [network.state_dict() for network in self.networks[: len(self.rungs)]],
+            "rungs": [model.to_plain() for model in self.staged],
+            "networks": [network.state_dict() for network in self.networks[: len(self.staged)]],
             "training": self.training.state_dict() if self.training else self.interrupted,
             "is_done": self.is_done,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.rungs = [StagedModel.from_plain(plain) for plain in state["rungs"]]
+        self.staged = [StagedModel.from_plain(plain) for plain in state["rungs"]]
         for network, stored in zip(self.networks, state["networks"], strict=False):
             network.load_state_dict(stored)
         self.interrupted, self.is_done = state["training"], state["is_done"]

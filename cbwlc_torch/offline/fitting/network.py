@@ -57,7 +57,7 @@ class Training(nn.Module):
     def is_done(self) -> bool:
         return self.steps >= (self.one_pass if self.misses >= PATIENCE else self.most)
 
-    def advance(self, rungs: Sequence[StagedModel]) -> bool:
+    def advance(self, staged: Sequence[StagedModel]) -> bool:
         """Take a few steps. Returns whether the averaged networks are now the best yet."""
         count, folds = STEPS_AT_ONCE * self.size, self.folds
         with seeded(folds.seed * 1_000_003 + self.steps, next(self.parameters()).device):
@@ -70,12 +70,12 @@ class Training(nn.Module):
             decay = self.decay / min(len(folds), ROWS_IN_VIEW)
             share = 1 - (1 - 1 / (AVERAGED_SHARE * (self.steps + STEPS_AT_ONCE))) ** STEPS_AT_ONCE
             for fold, learner in enumerate(self.learners):
-                learner.train([self._batches(batch, fold, rungs[fold])], decay, share)
+                learner.train([self._batches(batch, fold, staged[fold])], decay, share)
         self.steps += STEPS_AT_ONCE
         if self.steps < self.next_check and not self.is_done:
             return False
         self.next_check = math.ceil(self.steps * CHECK_GROWTH)
-        loss = sum(self._held_out_loss(fold, rungs[fold]) for fold in range(FOLDS))
+        loss = sum(self._held_out_loss(fold, staged[fold]) for fold in range(FOLDS))
         if self.least_loss is None or loss < self.least_loss:
             self.least_loss, self.misses = loss, 0
             return True
@@ -83,17 +83,17 @@ class Training(nn.Module):
         self.decay *= STIFFENING if self.misses <= PATIENCE else 1
         return False
 
-    def _batches(self, batch: Batch, fold: int, rungs: StagedModel) -> Batches:
+    def _batches(self, batch: Batch, fold: int, staged: StagedModel) -> Batches:
         rows = (batch.fold != fold).nonzero()[:, 0]
         rounds = batch.context, rows, batch.arm[rows], batch.outcomes[rows].float()
-        batches = Batches.of(rungs.link, *rounds, STEPS_AT_ONCE, rungs.played_logits(batch)[rows])
+        batches = Batches.of(staged.link, *rounds, STEPS_AT_ONCE, staged.played_logits(batch)[rows])
         return batches.to(next(self.parameters()).device)
 
-    def _held_out_loss(self, fold: int, rungs: StagedModel) -> float:
+    def _held_out_loss(self, fold: int, staged: StagedModel) -> float:
         batch = self.checked.select(slice(fold, None, FOLDS))
-        logits = rungs.logits(batch.context)[1]
-        logits += rungs.link.gain * output_of(self.learners[fold].steady, batch.context, logits)
-        _, _, precision, _, target = rungs.link.for_rounds(batch.arm, batch.outcomes.float())
+        logits = staged.logits(batch.context)[1]
+        logits += staged.link.gain * output_of(self.learners[fold].steady, batch.context, logits)
+        _, _, precision, _, target = staged.link.for_rounds(batch.arm, batch.outcomes.float())
         return nn.functional.binary_cross_entropy_with_logits(
             played(logits, batch.arm), target, precision, reduction="sum"
         ).item()

@@ -27,7 +27,7 @@ def believed(
         weighted = design * weight[:, None]
         gram, pull = weighted.T @ design, weighted.T @ residual
         error = residual - design @ np.linalg.lstsq(gram, pull, rcond=None)[0]
-        # Each part's own noise, since a part may be large just where outcomes are wild.
+        # Each part's own noise, since a part may be large just where outcomes are outliers.
         noise = (error**2 @ weighted**2) / gram.diagonal()
         firmness = noise / prior[1, kept] ** 2
         precision = gram + np.diag(firmness + 1e-9 * gram.diagonal())

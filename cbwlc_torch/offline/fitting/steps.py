@@ -72,7 +72,7 @@ def _best_step(
         below, depth = binned.sums_up_to(listed, values), len(outer) + 1
         pulls, masses, squares = np.stack([below, values.sum(1)[:, None, None] - below], 1)
         share = masses / mass
-        # The larger of two variances, so that neither a few wild rows nor a few calm ones count.
+        # The larger of two variances, so that neither a few outliers nor a few calm rows count.
         variance = np.maximum(
             noise * share * (1 - share), squares * (1 - share) ** 2 + (noise - squares) * share**2
         )
