@@ -6,7 +6,7 @@ from conftest import campaign, campaign_means
 
 from cbwlc_torch import Limit, envs
 from cbwlc_torch.offline.estimates.assessment import assess
-from cbwlc_torch.offline.estimates.crossfit import cross_fitted
+from cbwlc_torch.offline.estimates.crossfit import CrossFit
 from cbwlc_torch.offline.estimates.estimators import effective_rows, estimates, mean_over_seeds
 
 OBP = [0.5252660630190293, 0.5422414739324506, 0.5031917732245965, 0.5426377116177337]
@@ -92,10 +92,8 @@ def test_a_rows_fit_does_not_depend_on_its_own_outcome():
                 bought=pl.when(pl.int_range(400) == 0).then(outcome).otherwise("age")
             )
         )
-        fits = cross_fitted(
-            env.contexts, env.usable_rows, 3, env.logged_arm, env.logged_arm, env.outcomes
-        )
-        return fits[0][:, 0]
+        fit = CrossFit(env.contexts, env.usable_rows, 3, env.logged_arm, env.outcomes)
+        return fit.at(env.logged_arm)[:, 0]
 
     change = (first_fit(100) - first_fit(0)).abs()
     assert change[0] < 0.01 < 0.5 < change.max()

@@ -70,11 +70,3 @@ class CrossFit:
         for fold, part, design in self._groups(self.fold[positions], self.rows[positions]):
             values[part] += torch.einsum("nd,kdm->nkm", design, by_fold[fold])
         return values
-
-
-def cross_fitted(
-    contexts: Contexts, rows: Tensor, arms: int, logged: Tensor, chosen: Tensor, outcomes: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Fitted outcomes [n, M] of the `logged` and of the `chosen` arms."""
-    fit = CrossFit(contexts, rows, arms, logged, outcomes)
-    return fit.at(logged), fit.at(chosen)
