@@ -94,7 +94,10 @@ def _check_saving(
 
 @torch.no_grad()
 def check_oracle(make: Callable[[Setup], Oracle]) -> None:
-    """Shapes, purity, learning, an arm with no data, a constant feature, and saving."""
+    """Shapes, purity, learning, an arm with no data, a constant feature, and saving.
+
+    `make` builds the oracle from a `Setup`.
+    """
     means = torch.tensor([[0.2, 0.7], [0.8, 0.3]], dtype=torch.float64)
     contexts = torch.stack([torch.linspace(-1, 1, 3), torch.ones(3)], 1)
 
@@ -126,7 +129,11 @@ def check_oracle(make: Callable[[Setup], Oracle]) -> None:
 
 @torch.no_grad()
 def check_primal(make: Callable[[Setup], Primal], continuous: bool = False) -> None:
-    """Valid and exact probabilities, barred arms, blocks, purity, preference, and saving."""
+    """Valid and exact probabilities, barred arms, blocks, purity, preference, and saving.
+
+    `make` builds the primal from a `Setup`. Set `continuous` for one that chooses points of a
+    convex set: it is then tried on a box, without the checks of arms' probabilities.
+    """
     if continuous:
         primal = make(Setup(replace(PROBLEM, arms=(), space=Box((2.0, -1.0), (3.0, 1.0)))))
         scores = torch.zeros(4, 0)
@@ -175,7 +182,10 @@ def _check_probabilities(primal: Primal, arms: int) -> None:
 
 @torch.no_grad()
 def check_dual(make: Callable[[Setup], Dual]) -> None:
-    """A distribution at all times, that moves toward a broken limit and back; and saving."""
+    """A distribution at all times, that moves toward a broken limit and back; and saving.
+
+    `make` builds the dual from a `Setup`.
+    """
 
     def advance(dual: Dual, slack: tuple[float, ...] = (0.3, -0.2), rounds: int = 5) -> Tensor:
         for _ in range(rounds):
@@ -198,7 +208,10 @@ def check_dual(make: Callable[[Setup], Dual]) -> None:
 
 
 def check_budget(make: Callable[[Setup], Budget]) -> None:
-    """Finite targets, room, no arm that is not on offer, a cap that is kept, and saving."""
+    """Finite targets, room, no arm that is not on offer, a cap that is kept, and saving.
+
+    `make` builds the budget from a `Setup`.
+    """
     problem = replace(PROBLEM, horizon=600, limits=(Limit("cost", "at_most", 240),))
     recipe = Recipe(model="means", budget=lambda setup: make(setup), block=3)
     means = torch.tensor([[0.2, 0.0], [0.5, 0.4], [0.9, 1.0]], dtype=torch.float64)

@@ -41,6 +41,7 @@ def unknown(what: str, name: object, known: Iterable[object], where: str = "") -
 
 
 def one_of(key: str, value: Any, options: Iterable[str]) -> str:
+    """`value` if it is among `options`, or else an error that names the setting `key`."""
     if not isinstance(value, str) or value not in options:
         raise unknown("value", value, options, key)
     return value
@@ -61,6 +62,7 @@ def number(key: str, value: Any, low: float = -math.inf, high: float = math.inf)
 
 
 def positive(key: str, value: Any, high: float = math.inf) -> float:
+    """`value` if it is in (0, `high`], or else an error that names the setting `key`."""
     if number(key, value, 0, high) == 0:
         raise CbwlcError(f"{key} must be above 0.")
     return float(value)

@@ -15,6 +15,7 @@ USER_ERROR = 2
 
 
 def refuse(mistake: object) -> NoReturn:
+    """Print a user's mistake, and exit."""
     say(f"Error: {mistake}", error=True)
     raise SystemExit(USER_ERROR)
 
@@ -54,6 +55,7 @@ def heavy_imports() -> Iterator[None]:
 
 
 def add_run(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments RUN and --trust."""
     parser.add_argument("run", metavar="RUN", help="a run's folder")
     parser.add_argument(
         "--trust", action="store_true", help="allow importing your own classes that the run names"

@@ -38,6 +38,7 @@ def keywords(function: Callable[..., Any]) -> list[str] | None:
 
 
 def check_keys(function: Callable[..., Any], options: Mapping[str, Any], key: str) -> None:
+    """Refuse `options` that `function` does not take. `key` is their place in the config."""
     known = keywords(function)
     for name in options:
         if known is not None and name not in known:
@@ -59,6 +60,7 @@ def prepare(spec: Mapping[str, Any], key: str, nested: bool = True) -> functools
 
 
 def build(value: Any, key: str) -> Any:
+    """`value`, with each mapping that has a `_target_` built. `key` is its place in the config."""
     if isinstance(value, list):
         return [build(item, key) for item in value]
     if not isinstance(value, Mapping):

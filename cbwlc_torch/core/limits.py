@@ -13,7 +13,11 @@ MOST_GROUPS = 100_000
 
 @dataclass(frozen=True)
 class Limit:
-    """A bound on the total, or the mean per round, of one resource."""
+    """A bound on the total, or the mean per round, of one resource.
+
+    `resource` is its name, and `bound` is in its own units. `kind` is `at_most` or `at_least` for
+    the total, and `mean_at_most` or `mean_at_least` for the mean.
+    """
 
     resource: str
     kind: str
@@ -35,9 +39,11 @@ class Limit:
 
     @property
     def name(self) -> str:
+        """The limit without its bound, such as "usd at_most"."""
         return f"{self.resource} {self.kind}"
 
     def per_round(self, rounds: float) -> float:
+        """The bound for one round, where a total is spread over that many `rounds`."""
         return self.bound if self.is_mean else self.bound / rounds
 
     def __str__(self) -> str:
@@ -59,6 +65,7 @@ class GroupLimit(Limit):
 
 
 def group_name(name: str) -> str:
+    """A group as messages name it."""
     return repr(name) if name else "the rows with no group"
 
 

@@ -20,7 +20,11 @@ NUMPY_TYPES = {torch.float32: np.float32, torch.float64: np.float64}
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a part may know before the first round."""
+    """All that a part may know before the first round.
+
+    `problem` is what is to be solved, and `seed` seeds the part's generator. `eta` is the paper's
+    weight on the limits in the Lagrangian.
+    """
 
     problem: Problem
     seed: int = 0
@@ -75,10 +79,12 @@ class Part(nn.Module):
             own[name] = value
 
     def uniform(self, *shape: int, like: Tensor) -> Tensor:
+        """Draws on [0, 1) from the part's generator, with the dtype and device of `like`."""
         drawn = torch.rand(shape, generator=self.generator, dtype=like.dtype)
         return drawn if like.is_cpu else drawn.to(like.device)
 
     def normal(self, *shape: int, like: Tensor) -> Tensor:
+        """Standard normal draws from the part's generator, with the dtype and device of `like`."""
         return torch.randn(shape, generator=self.generator, dtype=like.dtype).to(like.device)
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -26,10 +26,13 @@ MAX_ARMS = 100_000
 
 @dataclass(frozen=True)
 class Outcome:
-    """The reward or a resource, with its range in one round where that is known.
+    """The reward or a resource, by `name`.
 
-    A resource with `prices`, one for each arm, is known and is never learned. Nor is a `known`
-    one, whose use comes with each round. `known_terms` are those that a learned outcome includes.
+    - `low`, `high`: its range in one round, where that is known.
+    - `prices`: each arm's use, if that is the same in every round. It is then never learned.
+    - `known`: whether each arm's use comes with the round, before the choice. Nor is that learned.
+    - `known_terms`: the known resources that a learned outcome includes, as in reward = sales -
+      cost. The model learns only the rest.
     """
 
     name: str
@@ -55,6 +58,7 @@ class Outcome:
 
     @property
     def is_learned(self) -> bool:
+        """Whether a model must predict it."""
         return not (self.prices or self.known)
 
     @property
@@ -81,6 +85,7 @@ class Outcome:
         return (lowest, highest) if lowest <= highest else (0.0, 0.0)
 
     def known_range(self, needed_by: str) -> tuple[float, float]:
+        """(low, high), or an error saying that the setting `needed_by` needs them."""
         if self.low is None or self.high is None:
             raise CbwlcError(
                 f"{needed_by} needs the range of {self.name!r} in one round. "
@@ -92,6 +97,9 @@ class Outcome:
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An instance of contextual bandits with linear constraints.
+
+    Each of `horizon` rounds shows a context of `features` numbers, and one of the named `arms` is
+    played. That brings a `reward` and a use of each of the `resources`, which the `limits` bound.
 
     >>> problem = Problem(
     ...     arms=("small", "large"), horizon=1000, resources=(Outcome("usd", prices=(1, 5)),),
@@ -152,6 +160,7 @@ class Problem:
 
     @property
     def every_limit(self) -> tuple[Limit, ...]:
+        """The limits over all rounds, then those for each group."""
         return (*self.limits, *self.group_limits)
 
     def with_limits(self, limits: Sequence[Limit], horizon: int) -> "Problem":
@@ -239,6 +248,7 @@ class Problem:
 
     @classmethod
     def from_plain(cls, stored: Mapping[str, Any]) -> "Problem":
+        """The problem that `to_plain` stored."""
         parts = {
             "reward": Outcome(**stored["reward"]),
             "resources": tuple(Outcome(**resource) for resource in stored["resources"]),

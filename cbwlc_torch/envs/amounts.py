@@ -22,6 +22,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def required(key: str, value: Any) -> Any:
+    """`value`, or an error that env.`key` is not set."""
     if value is None or (isinstance(value, str | list) and not value):
         raise CbwlcError(
             f"env.{key} is not set. `cbwlc init DATA` prints a task file to start from."

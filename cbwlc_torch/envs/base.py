@@ -40,6 +40,8 @@ class Rounds:
 
 @dataclass(frozen=True)
 class Feedback:
+    """What `Env.play` reveals. NumPy arrays are accepted, and `kept` may be a mask."""
+
     outcomes: Tensor  # [kept, M] in float64, in the user's units
     kept: Tensor | None = None  # which of the rounds counted; None for all
     every_arm: Tensor | None = None  # [kept, K, M] expected outcomes, for evaluation only
@@ -69,7 +71,11 @@ class Population:
 
 
 class Env(ABC):
-    """A subclass sets `problem` and `length`, and writes `draw` and `play`."""
+    """A subclass sets `problem` and `length`, and writes `draw` and `play`.
+
+    `seed` seeds `generator`, which is saved with `position`. A subclass with more state extends
+    `state_dict` and `load_state_dict`.
+    """
 
     problem: Problem
     length: int  # in the units of `position`: rounds, or the rows of a log
@@ -87,7 +93,7 @@ class Env(ABC):
 
     @abstractmethod
     def play(self, rounds: Rounds, arm: Tensor) -> Feedback:
-        """Reveal what the arms bring, and move `position` on."""
+        """Reveal what playing `arm` [n] in these `rounds` brings, and move `position` on."""
 
     def rounds_left(self) -> tuple[float, float]:
         """How many more rounds are expected, and how many are sure."""

@@ -44,14 +44,22 @@ EXPECTED_ROWS = 100  # an arm that is played this often is no longer rare, howev
 
 @dataclass(eq=False, kw_only=True)
 class LoggedEnv(FileEnv):
-    """`arm` and `reward` are columns; `propensity` says how the logged arm was drawn."""
+    """A log of past decisions, replayed by rejection sampling. Other keys are `FileEnv`'s.
+
+    - `arm`, `reward`: the columns of the logged arm, and of what it earned.
+    - `propensity`: the logged arm's chance, as a column, `uniform`, `{arm: chance}` or `estimate`.
+    - `clip`: raises smaller propensities to this. It keeps more rows, with a bias against those.
+    - `learn_from`: the oracles learn from the `kept` rows, or from `all` that have gone by.
+    - `replayed`: false where the log is only evaluated on, to skip the warning that replay would
+      keep few rows.
+    """
 
     arm: Any = None
     reward: Any = None
     propensity: Any = None
     clip: float | None = None
     learn_from: str = "kept"
-    replayed: bool = True  # false where the log is only evaluated on
+    replayed: bool = True
 
     def read_outcomes(self) -> None:
         one_of("env.learn_from", self.learn_from, ("kept", "all"))
@@ -116,6 +124,7 @@ class LoggedEnv(FileEnv):
 
     @property
     def knows_every_chance(self) -> bool:
+        """Whether `propensity` gives the chances of the arms that were not logged, too."""
         return isinstance(self.propensity, Mapping) or self.propensity == "uniform"
 
     @property
@@ -153,6 +162,7 @@ class LoggedEnv(FileEnv):
         return leaks.secrets_of_a_log(arm, reward, is_targeted or self.mask is not None)
 
     def to_learn(self, rows: Tensor) -> Tensor:
+        """These rows' outcomes [n, M], less the terms that are known beforehand."""
         return self.problem.learned_part(self.outcomes[rows])
 
     def _stated_propensities(self, arms: list[str]) -> Tensor | None:

@@ -26,6 +26,8 @@ MISSED_BY = 1e-7  # a row
 
 @dataclass(frozen=True)
 class Solution:
+    """The program's best policy; or the one that comes nearest, if some limits are `missed`."""
+
     shares: Tensor  # [N, K]: each row's chance of each arm
     scores: Tensor  # [N, K]: the Lagrangian at the optimal prices
     value: float  # the reward per round

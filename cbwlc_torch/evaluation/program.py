@@ -40,7 +40,11 @@ class Optimum:
 
 
 class Program:
-    """The program for one population. With `may_skip`, rounds may go unplayed, as after a stop."""
+    """The best reward a round that a mix of policies can expect within the limits of `problem`.
+
+    `population` has the contexts, each with every arm's expected outcomes. With `may_skip`, rounds
+    may go unplayed, as after a hard stop. `solve` gives the optimum, and `margin` Slater's margin.
+    """
 
     def __init__(self, problem: Problem, population: Population, may_skip: bool = False) -> None:
         self.problem, self.population, self.may_skip = problem, population, may_skip

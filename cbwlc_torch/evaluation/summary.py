@@ -42,6 +42,11 @@ def _group_entry(books: GroupBooks, horizon: float) -> dict[str, Any]:
 def summarise(
     env: Env, game: Game, tally: Tally, known: Benchmarks, seconds: float
 ) -> dict[str, Any]:
+    """A run's reward, regrets and standing against each limit.
+
+    `game` has played on `env` for `seconds`. `tally` holds its regrets and its counts of arms, and
+    `known` the benchmarks to compare with.
+    """
     problem, ledger = game.problem, game.budget.ledger
     # After a hard stop the rounds not played still count, as rounds that used and earned nothing.
     horizon = max(1.0, ledger.rounds + env.rounds_left()[0])

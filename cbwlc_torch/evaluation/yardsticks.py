@@ -14,7 +14,14 @@ from cbwlc_torch.evaluation.program import Infeasible, Optimum, Program
 
 @dataclass(frozen=True)
 class Benchmarks:
-    """Per round. Over a switching env, `optimum` is the pacing benchmark."""
+    """What a run is compared with. A figure that is not known is None.
+
+    - `optimum`: the best policy's reward a round. Over a switching env it is the pacing benchmark.
+    - `optimum_kind`: `expected`, `clairvoyant` or `pacing`, as the env says.
+    - `context_free`: the reward a round of the best fixed mix of arms.
+    - `margin`: Slater's zeta, the largest share by which some policy keeps every limit.
+    - `prices`: for each limit, the reward that one more unit of its resource would bring.
+    """
 
     optimum: float | None = None
     optimum_kind: str | None = None
@@ -80,7 +87,10 @@ def _within_groups(env: Env, population: Population, may_skip: bool) -> Benchmar
 
 
 def benchmarks(env: Env, may_skip: bool = False) -> Benchmarks:
-    """Solve the env's linear programs. Raises `Infeasible` where that can be known beforehand."""
+    """Solve the env's linear programs. Raises `Infeasible` where that can be known beforehand.
+
+    With `may_skip`, a policy may leave rounds unplayed, as a hard stop does.
+    """
     problem, stretches = env.problem, env.stretches()
     if not stretches:
         if not may_skip:

@@ -26,6 +26,7 @@ def state_problem(
     null_arm: Any,
     arm_features: Any,
 ) -> Problem:
+    """Check these arguments of `Bandit`, and build the `Problem` that they describe."""
     if isinstance(arms, str) or not hasattr(arms, "__iter__"):
         raise CbwlcError(f"arms must be a list of names, not {arms!r}.")
     names, parsed = tuple(map(arm_name, arms)), parse_limits(limits)

@@ -40,6 +40,8 @@ Known = Mapping[str, Mapping[Any, float]]
 
 @dataclass(frozen=True, slots=True)
 class Choice:
+    """The `arm` to play, the `probability` that it had, and the `id` to give with its feedback."""
+
     id: Id
     arm: str
     probability: float
@@ -47,6 +49,23 @@ class Choice:
 
 class Bandit:
     """Chooses among `arms` within `limits`, for a `horizon` or each `period`. See docs/live.md.
+
+    - `arms`: their names. `null_arm` is one that uses nothing. `arm_features` is a frame or file
+      with a row for each.
+    - `horizon`: the number of rounds. With `period` it is only a first guess of a period's traffic.
+    - `limits`: `{resource: {kind: bound}}`. `resources` names further ones to track.
+    - `prices`: `{resource: {arm: amount}}`, for use that is the same in every round.
+    - `ranges`: `{outcome: (low, high)}` for one round. A hard stop needs it for learned resources,
+      and `preset="paper"` for all outcomes.
+    - `seed`: for the models and the draws. It does not make a bandit on a store repeatable.
+    - `model`, `models`, `primal`, `dual`, `budget`, `preset`: the parts, as in a `Recipe`.
+    - `features`: places to set aside for context keys, if later contexts bring many new ones.
+    - `max_waiting`: how many choices may await feedback before the oldest expires.
+    - `log`: a JSON Lines file that gets a line at each `learn`; or True, to keep them in the store.
+    - `store`: a SQLite file or `postgresql://` URL, through which processes share one bandit.
+    - `period`: the budget renews each `hour`, `day`, `week` or `month` in `timezone`. `clock` gives
+      the time, in Unix seconds.
+    - `wait`, `default_reward`: after that many seconds without a reward, a choice gets this one.
 
     >>> bandit = Bandit(arms=["small", "large"], horizon=1000, limits={"usd": {"at_most": 25}})
     >>> choice = bandit.choose({"topic": "math", "chars": 312})
@@ -196,6 +215,7 @@ class Bandit:
 
     @property
     def arms(self) -> tuple[str, ...]:
+        """The arms' names, less any that were removed."""
         with self._turn() as desk:
             return desk.arms
 
@@ -218,7 +238,8 @@ class Bandit:
     ) -> Choice:
         """Draw an arm for one context, among the `allowed` arms or else all.
 
-        A second call with the same `id` gets the same answer. `known` is this request's use.
+        A second call with the same `id` gets the same answer. `known` is this request's use, as
+        `{resource: {arm: amount}}`.
         """
         id = None if id is None else checked_id(id)
         return self._choose([Request(raw.one(context, self._columns()), allowed, id, known)])[0]
@@ -258,7 +279,10 @@ class Bandit:
             desk.do(action, **plain(arguments))
 
     def spend(self, id: Id, used: Mapping[str, float], *, arm: Any = None) -> None:
-        """Report a choice's use as soon as it is known. Its reward may come later, or never."""
+        """Report a choice's use as soon as it is known. Its reward may come later, or never.
+
+        `used` is `{resource: amount}`. `id` and `arm` are as for `learn`.
+        """
         self._do("spend", id=checked_id(id), used=used, arm=_name(arm))
         self._do_chores()
 
@@ -272,6 +296,7 @@ class Bandit:
     ) -> None:
         """Report a choice's outcome, at any time and in any order. An error changes nothing.
 
+        `id` is the choice's, and `used` is `{resource: amount}` for what `spend` has not reported.
         `arm` is the one that was really used, if that was a fallback.
         """
         id = checked_id(id)
@@ -309,7 +334,10 @@ class Bandit:
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
     ) -> None:
-        """Add an arm, with its amount in each price list. It gets a trial before it is judged."""
+        """Add an arm, with its amount in each price list. It gets a trial before it is judged.
+
+        `prices` is `{resource: amount}`. If arms have features, it takes those of the arm `like`.
+        """
         self._do("add_arm", name=arm_name(name), prices=prices or {}, like=_name(like))
 
     def remove_arm(self, name: Any) -> None:
@@ -343,7 +371,7 @@ class Bandit:
         """Open what `save` wrote, or a training run's folder or checkpoint.
 
         `trust` allows importing classes of your own that the file names. A new `store` starts
-        from the file.
+        from the file. `log`, `store` and `clock` are as for a new `Bandit`.
         """
         saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
         bandit._open(saving.desk_from(saved, saved.recipe), log, store, clock)

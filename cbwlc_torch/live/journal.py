@@ -63,6 +63,7 @@ def checked_path(log: str | Path) -> Path:
 
 
 def append(path: Path, text: str) -> None:
+    """Add a line. If the disk takes only part of it, that part is removed again."""
     line = f"{text}\n".encode()
     try:
         with path.open("ab", buffering=0) as file:

@@ -16,6 +16,8 @@ from cbwlc_torch.tables.table import loose
 
 
 class Request(NamedTuple):
+    """The arguments of one `Bandit.choose`, before the context is encoded."""
+
     context: Mapping[Any, Any]
     allowed: Iterable[Any] | None = None
     id: Id | None = None
@@ -36,6 +38,7 @@ def offer_of(
 
 
 def mask_of(offers: Sequence[list[str] | None], arms: Sequence[str]) -> Tensor | None:
+    """[n, K]: which arms each request offers. None if they all offer every arm."""
     if not any(offers):
         return None
     sets = [set(offer or arms) for offer in offers]

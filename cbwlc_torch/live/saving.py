@@ -19,12 +19,14 @@ MAX_WAITING = 20_000
 
 
 def content_of(desk: Desk, with_recipe: bool = True) -> dict[str, Any]:
+    """A live bandit's checkpoint content. Without `with_recipe`, it names the default parts."""
     recipe = desk.builder.recipe if with_recipe else Recipe()
     content = checkpoints.content_of(desk.player.game, recipe, desk.builder.seed)
     return content | {"encoder": desk.encoder and desk.encoder.to_plain(), "live": desk.to_plain()}
 
 
 def desk_from(saved: checkpoints.Checkpoint, recipe: Recipe) -> Desk:
+    """A live bandit's state from a checkpoint, which may be a training run's."""
     with torch.inference_mode(False):
         game = saved.game(recipe)
     live = saved.content.get("live")
@@ -40,6 +42,7 @@ def desk_from(saved: checkpoints.Checkpoint, recipe: Recipe) -> Desk:
 
 
 def frozen(content: dict[str, Any]) -> bytes:
+    """`content` as bytes, for a store or a pickle."""
     torch.save(content, buffer := io.BytesIO())
     return buffer.getvalue()
 

@@ -16,6 +16,8 @@ CANCELLED = "cancelled"
 
 @dataclass(slots=True)
 class Pending:
+    """A choice that awaits feedback, with all that is needed to book it and learn from it."""
+
     context: np.ndarray  # encoded
     arm: int
     probability: float

@@ -53,7 +53,11 @@ class ExponentialWeights(Primal):
 
 
 class Exp3P(ExponentialWeights):
-    """Exponential weights with a confidence bonus, for a bound that holds with high probability."""
+    """Exponential weights with a confidence bonus, for a bound that holds with high probability.
+
+    `exploration` is the share of uniform play; by default the theorem's, for the horizon. `delta`
+    is the chance that the bound fails, and a smaller one gives a larger bonus.
+    """
 
     def __init__(
         self, setup: Setup, *, exploration: float | None = None, delta: float = 0.05

@@ -10,7 +10,11 @@ from cbwlc_torch.primals.exp3p import ExponentialWeights
 
 
 class Exp3S(ExponentialWeights):
-    """Exponential weights that hand every arm the share e `alpha` / K of the total each round."""
+    """Exponential weights that hand every arm the share e `alpha` / K of the total each round.
+
+    `alpha` is 1 / T by default. `exploration` is the share of uniform play; by default the
+    theorem's, for the horizon and `setup.switches`.
+    """
 
     def __init__(
         self, setup: Setup, *, exploration: float | None = None, alpha: float | None = None

@@ -32,7 +32,12 @@ def smoothing_kernel(grid: Tensor, weights: Tensor, pull: float, spacing: float)
 
 
 class KernelWeights(ContinuousPrimal):
-    """Exponential weights whose one observation a round is spread over the set by a kernel."""
+    """Exponential weights whose one observation a round is spread over the set by a kernel.
+
+    The weights are on a grid of about `points` points. `pull`, in (0, 1], is how far a play lies
+    from the weights' mean toward the drawn point; a smaller one smooths more. `rate` scales the
+    adaptive learning rate.
+    """
 
     saved = (*ContinuousPrimal.saved, "energy")
     grid: Tensor

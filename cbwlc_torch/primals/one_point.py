@@ -13,7 +13,8 @@ from cbwlc_torch.primals.continuous import ContinuousPrimal
 class OnePointGradient(ContinuousPrimal):
     """Plays on a small sphere about a centre, and moves the centre toward what paid.
 
-    `radius` is the sphere's, as a share of the set's. The density is that on the sphere.
+    `radius` is the sphere's, as a share of the set's; by default it shrinks as T^(-1/4). `rate`
+    scales the AdaGrad steps. A choice's probability is its density on the sphere.
     """
 
     saved = (*ContinuousPrimal.saved, "energy")

@@ -31,6 +31,8 @@ LONGEST_LABEL = 48
 
 @dataclass
 class Section:
+    """One titled part of an HTML report: text, a table and charts."""
+
     title: str
     paragraphs: Sequence[str] = ()
     header: Sequence[str] = ()

@@ -17,6 +17,8 @@ def _flat(config: Any, prefix: str = "") -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Job:
+    """One finished run of a sweep."""
+
     name: str
     folder: RunFolder
     config: Mapping[str, str]  # flat, and without the seed
@@ -37,6 +39,7 @@ class Job:
 
 
 def grouped(jobs: Sequence[Job], keys: Sequence[str]) -> dict[str, list[Job]]:
+    """The jobs by their values of `keys`, under labels such as "model=mlp, seed=0"."""
     groups = defaultdict(list)
     for job in jobs:
         groups[", ".join(f"{key}={job.settings.get(key)}" for key in keys) or "all runs"].append(

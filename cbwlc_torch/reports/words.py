@@ -18,6 +18,7 @@ def printable(text: object) -> str:
 
 
 def figure(value: float | None) -> str:
+    """A number for display: four significant digits, or whole from 10,000 up."""
     if value is None:
         return ""
     return f"{value:,.0f}" if abs(value) >= 10_000 else f"{value + 0.0:.4g}"
@@ -48,6 +49,7 @@ def bound_in_words(kind: str, bound: float | str, per: str | None = None) -> str
 
 
 def verdict(limit: Mapping[str, Any]) -> str:
+    """For a limit in a summary: "kept", or by how much it is broken."""
     if limit["violation"] <= 0:
         return "kept"
     where = (

@@ -75,6 +75,7 @@ def check_run_trusted(config: Mapping[str, Any], source: Path, trust: bool) -> N
 
 
 def content_of(game: Game, recipe: Recipe, seed: int) -> dict[str, Any]:
+    """What every checkpoint holds: enough to rebuild the game."""
     return {
         "format": FORMAT,
         "format_version": VERSION,
@@ -110,6 +111,8 @@ def write_content(path: Path, content: Mapping[str, Any]) -> None:
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The `content` that `read` found at `path`, and the means to rebuild its parts."""
+
     path: Path
     content: Mapping[str, Any]
 
@@ -125,6 +128,7 @@ class Checkpoint:
         return (Encoder if "columns" in plain else GrowingEncoder).from_plain(plain)
 
     def game(self, recipe: Recipe | None = None) -> Game:
+        """The stored game, built from `recipe` or else from the stored one."""
         if not self.content["problem"]["arms"]:
             raise CbwlcError(f"{self.path} is from a continuous env, and has no model to apply.")
         problem = Problem.from_plain(self.content["problem"])
@@ -139,6 +143,7 @@ class Checkpoint:
         return {k: v for k, v in self.content["game"].items() if k.startswith(prefixes)}
 
     def restore(self, game: Game) -> None:
+        """Load the stored state into `game`."""
         try:
             game.load_state_dict(self.state_for(game))
         except (RuntimeError, KeyError, ValueError) as error:

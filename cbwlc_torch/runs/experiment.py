@@ -39,6 +39,7 @@ SET_ELSEWHERE = {"limits": "budget.limits", "horizon": "horizon", "seed": "seed"
 
 
 def check_keys(config: Mapping[str, Any]) -> None:
+    """Refuse a config with unknown or misplaced keys, or without a group that it needs."""
     for key in config.keys() - set(KEYS):
         raise unknown("config key", key, KEYS)
     for group in (*GROUPS, "logger", "callbacks", "trainer"):

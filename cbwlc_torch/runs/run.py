@@ -59,6 +59,7 @@ class Run:
 
     @property
     def rounds(self) -> int:
+        """How many have been played."""
         return self.game.budget.ledger.rounds
 
     def blocks(self) -> Iterator[Rounds]:
@@ -107,6 +108,7 @@ class Run:
         return self.summary()
 
     def summary(self) -> dict[str, Any]:
+        """The result so far, with the keys of `summary.json` that `summarise` gives."""
         return summarise(self.env, self.game, self.tally, self.known, self.seconds)
 
     def state_dict(self) -> dict[str, Any]:

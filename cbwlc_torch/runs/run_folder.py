@@ -16,6 +16,8 @@ from cbwlc_torch.errors import CbwlcError
 
 @dataclass(frozen=True)
 class RunFolder:
+    """Names, locks and reads the files of the run in the folder `path`."""
+
     path: Path
 
     @classmethod

@@ -21,6 +21,7 @@ PLACEHOLDER = "{arm}"
 
 
 def natural_order(name: str) -> tuple[float, str, str]:
+    """A sort key: numbers by value, then other names alphabetically."""
     try:
         value = float(name)
     except ValueError:

@@ -70,6 +70,7 @@ def _encodable(text: str) -> str:
 
 
 def mixed(name: str, texts: Any, numbers: Any, kinds: Any) -> pl.Series:
+    """A column whose cells differ in kind, as a struct of each one's text, number and kind."""
     parts = zip(MIXED.fields, (texts, numbers, kinds), strict=True)
     return pl.DataFrame([pl.Series(f.name, part, f.dtype) for f, part in parts]).to_struct(name)
 

@@ -27,6 +27,7 @@ class NoRows(CbwlcError):
 
 
 def loose(name: str) -> str:
+    """A column's name for matching: folded, and with underscores as spaces."""
     return fold(name.replace("_", " "))
 
 

@@ -111,6 +111,7 @@ def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
 
 
 def check_ending(path: Path) -> str:
+    """The path's ending, which must be that of a format that can be written."""
     for ending in ENDINGS:
         if path.name.lower().endswith(ending):
             return ending

@@ -47,7 +47,8 @@ class BanditModule(lightning.LightningModule):
     `fit` ends when the rounds do. The oracles take their own gradient steps.
 
     A step plays one block, or goes on within its epoch until it has played `rounds_a_step`. That
-    changes no result, and spares short blocks the cost of Lightning's hooks.
+    changes no result, and spares short blocks the cost of Lightning's hooks. `spool`, if given,
+    gets every played round, for `decisions.parquet`.
     """
 
     def __init__(

@@ -60,6 +60,8 @@ def _quiet() -> Iterator[None]:
 
 
 class Session:
+    """The run that `config` describes, writing to `folder`. With `saved`, it resumes from there."""
+
     def __init__(
         self,
         folder: RunFolder,
@@ -102,6 +104,7 @@ class Session:
         self.spool = DecisionWriter(folder.spool, self.run.game.problem, self.run.rounds)
 
     def save(self) -> None:
+        """Write the folder's checkpoint, once the decisions so far are on disk."""
         self.spool.sync()
         content = checkpoints.content_of_run(self.run)
         content["run"] |= {

@@ -19,10 +19,12 @@ NULL_ARM = "skip"
 
 
 def coin(name: str) -> Outcome:
+    """An outcome in [0, 1]."""
     return Outcome(name, 0.0, 1.0)
 
 
 def with_null_arm(means: Tensor) -> Tensor:
+    """`means` [..., K, M], with one more arm whose outcomes are all 0."""
     return torch.nn.functional.pad(means, (0, 0, 0, 1))
 
 
@@ -52,6 +54,7 @@ class Simulator(Env):
         """Call `state`, and return the contexts [N, F] and expected outcomes [N, K, M]."""
 
     def state(self, limits: Mapping[str, Any], **problem: Any) -> None:
+        """Set `problem` from these keys. The user's limits replace the default `limits`."""
         merged = parse_limits({**limits, **(self.limits or {})})
         self.problem = Problem(horizon=self.length, limits=merged, **problem)
 

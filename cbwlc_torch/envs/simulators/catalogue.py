@@ -16,7 +16,7 @@ TASTES = 4
 class Catalogue(Simulator):
     """Show each visitor one item. It pleases as it fits their taste, and good items cost more.
 
-    With `described` false the learner does not get the items' features.
+    There are `arms` items. With `described` false the learner does not get their features.
     """
 
     arms: int = 2000

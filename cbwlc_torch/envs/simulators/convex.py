@@ -20,6 +20,9 @@ class Convex(Simulator):
     """A concave reward, a cap on convex `energy`, and a floor under linear `reach`.
 
     All three are symmetric about the diagonal, so the optimum lies on it in any dimension.
+
+    An arm is a point with `dimension` coordinates, in the `shape` `box` or `ball`. The reward's
+    noise is uniform within plus or minus `noise`.
     """
 
     dimension: int = 2
@@ -51,6 +54,7 @@ class Convex(Simulator):
         return torch.zeros(1, 0), self.expected(diagonal)[None]
 
     def expected(self, points: Tensor) -> Tensor:
+        """The mean reward, energy and reach [n, 3] at `points` [n, dimension]."""
         size = self.edge.square().sum()
         reward = 1 - (points - PEAK * self.edge).square().sum(1) / (size * (1 + PEAK) ** 2)
         return torch.stack(

@@ -18,7 +18,8 @@ USUAL_USES = {"wood": (0.8, 0.2, 0.3), "iron": (0.2, 0.7, 0.3)}
 class Knapsacks(Simulator):
     """Outcomes are coin flips, or with `noise` the means plus a Gaussian cut at four deviations.
 
-    Each resource is capped at `bound` a round. `features` adds contexts that never vary.
+    `rewards` has each arm's mean, and `uses` has such a list for each resource. Each resource is
+    capped at `bound` a round. `features` adds contexts that never vary, and `skip` a null arm.
     """
 
     rewards: Sequence[float] = (0.9, 0.7, 0.3)

@@ -15,7 +15,8 @@ BUYERS = 4096
 class Pricing(Simulator):
     """Offer each buyer a price from a discretised range. A sale brings it in and uses one item.
 
-    The sale is the fundamental outcome, for `game.regress_on=fundamental`.
+    The sale is the fundamental outcome, for `game.regress_on=fundamental`. `lipschitz` is the
+    most that an outcome is taken to change across the range; a higher one gives a finer grid.
     """
 
     lipschitz: float = 1.0

@@ -16,7 +16,9 @@ HIDDEN_WAVES = 6
 class Synthetic(Simulator):
     """Outcomes are coin flips whose chances are linear in the context, or `curved`.
 
-    An arm's first cost rises with its reward. With `reverse`, the arms swap ends.
+    There are `arms` arms and a null arm, and a context has `features` numbers. `caps` resources
+    have an upper limit, and `floors` a lower one. An arm's first cost rises with its reward.
+    `reverse` puts the arms' means in the opposite order, as for a phase of `Switching`.
     """
 
     arms: int = 5

@@ -45,6 +45,7 @@ def rank(name: str, words: str) -> float | None:
 
 
 def best(names: list[str], words: str) -> str | None:
+    """The name that `rank` puts first for `words`; the earlier on a tie, and None if none fits."""
     ranked = [
         (found, index)
         for index, name in enumerate(names)
@@ -55,6 +56,8 @@ def best(names: list[str], words: str) -> str | None:
 
 @dataclass
 class Roles:
+    """What `cbwlc init` guesses of a table: the `kind` of env, and what each column is for."""
+
     kind: str
     keys: dict[str, Any] = field(default_factory=dict)  # of the env
     resources: dict[str, Any] = field(default_factory=dict)

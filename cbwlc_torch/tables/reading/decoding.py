@@ -38,6 +38,7 @@ COMPRESSIONS = {
 
 
 def compression(path: Path) -> str | None:
+    """The file's kind of compression by its first bytes, or None."""
     with path.open("rb") as file:
         return matching(COMPRESSIONS, file.read(10))
 
@@ -63,6 +64,7 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 @contextlib.contextmanager
 def worded_damage(source: object) -> Iterator[None]:
+    """Turn errors in reading or decompressing `source` into a `CbwlcError`."""
     try:
         yield
     except Exception as error:

@@ -53,6 +53,7 @@ VOWPAL_LINE = re.compile(
 
 
 def matching(patterns: dict[bytes, str], start: bytes) -> str | None:
+    """The kind of the first of `patterns` that matches the `start` of a file."""
     return next((kind for p, kind in patterns.items() if re.match(p, start, re.DOTALL)), None)
 
 

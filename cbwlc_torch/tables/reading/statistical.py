@@ -22,6 +22,7 @@ NAMES |= {"r": "R", "arff": "ARFF"}
 
 
 def library(name: str, source: object, what: str) -> Any:
+    """Import the optional package `name`, or say how to install it. `what` describes `source`."""
     try:
         return importlib.import_module(name)
     except ImportError as error:

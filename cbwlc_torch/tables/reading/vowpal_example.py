@@ -6,6 +6,8 @@ from typing import Any
 
 @dataclass(slots=True)
 class Example:
+    """One logged decision in a Vowpal Wabbit file."""
+
     line: int
     features: list[str] = field(default_factory=list)
     actions: dict[str, list[str]] = field(default_factory=dict)  # each one's features, by identity
