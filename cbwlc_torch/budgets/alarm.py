@@ -10,7 +10,7 @@ from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import warn
 
-BLIND_SHARE_OF_HORIZON = 0.05  # as much as a user would hate to find spent on a guess
+BLIND_SHARE_OF_HORIZON = 0.05  # warn once this share of choices rests on no report of use
 
 
 class Alarm(Part):
@@ -31,7 +31,7 @@ class Alarm(Part):
     def check(self, budget: Budget) -> None:
         ledger = budget.ledger
         rounds_left = budget.horizon - ledger.rounds
-        # How many rounds a log has left is not known, so its end is for the run to call.
+        # A replayed log's length is only a forecast, so there the run says when it has ended.
         if rounds_left <= 0 and budget.sure_horizon == budget.horizon:
             self.close(budget, ledger.rounds)
         elif rounds_left > 0:
@@ -96,14 +96,17 @@ class Alarm(Part):
         if resource.low is not None and resource.high is not None:
             ends += [resource.low, resource.high]
         elif ledger.reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
-            # So few reports show no more than that a cost is not negative.
+            # Too few reports to trust their minimum. Assume only that a cost is never negative.
             return 0.0 if ends and account.sign > 0 and account.pace > 0 <= ends[0] else None
         least = min(account.sign * end for end in ends)
         may_use_nothing = self.problem.null_arm is not None or budget.may_stop
         return min(least, 0.0) if may_use_nothing else least
 
     def _judge(self, budget: Budget, account: Account, least: float) -> None:
-        """By the kindest number of rounds that may yet come, where that is only forecast."""
+        """Warn if the limit is missed even when each round to come uses the `least`.
+
+        Where their number is only a forecast, take the one that is best for the limit.
+        """
         doubt, played = budget.horizon - budget.sure_horizon, budget.ledger.rounds
         gain_a_round = (account.pace if account.grows else 0.0) - least
         rounds = max(played, budget.horizon + math.copysign(doubt, gain_a_round))

@@ -42,6 +42,8 @@ class Account:
 def once_for_the_measures(
     work_out: Callable[[AnyBudget, Account], Found],
 ) -> Callable[[AnyBudget, Account], Found]:
+    """Cache a method's result for each account, until the ledger's measures next change."""
+
     @wraps(work_out)
     def remembered(budget: AnyBudget, account: Account) -> Found:
         key = work_out.__name__, account.column, account.sign, account.pace, account.prices
@@ -110,7 +112,8 @@ class Budget(Part, ABC):
     def slack_per_round(self, account: Account) -> float:
         """From the most sparing use up to the pace: the paper's B/T, for a use that starts at 0.
 
-        No shift or change of sign alters it. Where it is next to nothing, the use's range serves.
+        It stays the same if use and bound are shifted or negated together. Where it is near 0,
+        dividing by it would blow up the slack, so the use's range serves instead.
         """
         low, high = self.ledger.usual_range(account.column)
         room = account.pace - min(account.sign * low, account.sign * high)
@@ -145,8 +148,8 @@ class Budget(Part, ABC):
         """What to add to each arm's predicted signed use when arms are compared.
 
         A learned use gets the benefit of one standard error, or a few unlucky rounds could shut
-        out the only arm that keeps the limit. A price gets what reports have added to it,
-        once two have contradicted it: one alone may be an outlier.
+        out the only arm that keeps the limit. A listed price is raised to the mean reported use,
+        once two reports have exceeded it: one alone may be an outlier.
         """
         seen, column = self.ledger.measures, account.column
         count = seen.count[:, column]
@@ -160,8 +163,11 @@ class Budget(Part, ABC):
         return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
 
     def safe_use(self, account: Account) -> float:
-        """The most frugal arm's mean signed use plus its standard error. -inf unless that arm
-        clearly keeps the pace, for the context may do what no single arm can."""
+        """A signed use that one arm can be relied on for: its mean plus a standard error.
+
+        That is the most frugal arm. If it does not clearly keep the pace, the result is -inf (no
+        estimate), since choosing by context may use less than any single arm does.
+        """
         seen, column = self.ledger.measures, account.column
         means = np.where(seen.count[:, column] > 0, account.sign * seen.mean[:, column], math.inf)
         if self.problem.null_index is not None:

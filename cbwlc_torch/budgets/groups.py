@@ -18,7 +18,8 @@ from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit, group_name
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
 
-PRICES = np.append(0, np.geomspace(2.0**-7, 2.0**7, 29))  # deviations of reward for one of use
+# The prices on the demand curve, in standard deviations of reward for one deviation of use.
+PRICES = np.append(0, np.geomspace(2.0**-7, 2.0**7, 29))
 SHARED_ROUNDS = 10  # until a group has had this many rounds, its curve is mostly that of all
 SURE_DEVIATIONS = 3  # of a group's rounds to come
 RISK_DEVIATIONS = 2  # of an arm's learned use, that must fit beside the expected use
@@ -151,7 +152,8 @@ class GroupBooks(Part):
 
         to_come = self._to_come(group, budget)[0]
         target = self._left(group, to_come, budget.horizon) / to_come
-        # The target lies between two prices; drawing between them meets it even where all rows tie.
+        # The target lies between the use at two neighbouring prices. Drawing one of them at random
+        # meets it on average, even where all rows would switch arms at the same price.
         high = (curve > target[:, None]).sum(1).clip(0, len(PRICES) - 1)
         low, rows = (high - 1).clip(0), np.arange(len(group))
         chance = (target - curve[rows, high]) / (curve[rows, low] - curve[rows, high] + 1e-300)

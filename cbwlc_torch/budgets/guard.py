@@ -25,7 +25,8 @@ def bar(
 ) -> Tensor:
     """Among the `available` arms, those with the least `overshoot` [n, K] in each row.
 
-    A hard limit allows no overshoot at all. For one, `hard` names the room that a row lacks.
+    A hard limit allows no overshoot at all. `hard` is given for such a limit: from a row's number,
+    it describes what is left there, for the `BudgetExhausted` message.
 
     >>> bar(torch.tensor([[0.0, 0.0, 2.0], [3.0, 1.0, 2.0]]), None)
     tensor([[ True,  True, False],
@@ -73,7 +74,7 @@ class HardGuard:
         worst = self.worst(ledger)
         fitting = worst[:, (worst <= left[:, None]).all(0)]
         if fitting.shape != worst.shape and self.any_known:
-            return 1  # the round's own costs decide
+            return 1  # what fits depends on each round's known use, so take one at a time
         if not fitting.shape[1]:
             return 0
         for largest, amount in zip(fitting.max(1).tolist(), left.tolist(), strict=True):

@@ -9,7 +9,9 @@ from torch import Tensor, from_numpy
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE, Measures, Moments
 from cbwlc_torch.core.parts import Part, Setup
 
-UNMEASURED_SHARE, LONG_RUN = 1 / 40, 10_000  # so few reports hardly move a mean or a spread
+# For speed, this share of the reports so far (of at most LONG_RUN) may wait to enter `moments`
+# together. So few hardly move a mean or a spread.
+UNMEASURED_SHARE, LONG_RUN = 1 / 40, 10_000
 
 
 class Ledger(Part):
@@ -39,7 +41,7 @@ class Ledger(Part):
         self.rounds = 0  # chosen, whether or not the outcome has come
         self.reports = [0] * outcomes
         self.totals = [0.0] * outcomes
-        self.wild = [0.0] * outcomes  # the part of `totals` that says nothing of other rounds
+        self.wild = [0.0] * outcomes  # the part of `totals` that is outliers' excess
         self.lows = [math.inf] * outcomes
         self.highs = [-math.inf] * outcomes
         self.held = [0.0] * outcomes  # for choices whose outcome has not come
@@ -90,8 +92,11 @@ class Ledger(Part):
             self.highs[column] = max(self.highs[column], high)
 
     def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> bool:
-        """Such rounds reach `measures` later, in a batch. A record for its arm is not ordinary,
-        since the guards go by those."""
+        """Book the rows if all lie within their arms' extremes so far, and say whether they did.
+
+        Such rows reach `measures` later, in a batch. A new extreme cannot wait, since the guards go
+        by the extremes.
+        """
         seen = self.measures
         ends = {arm: seen.remembered(arm, self._ordinary_ends, arm) for arm in set(arms)}
         for arm, row in zip(arms, rows, strict=True):

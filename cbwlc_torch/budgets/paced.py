@@ -14,7 +14,9 @@ from cbwlc_torch.errors import number, quoted
 LARGEST_RESERVE = 0.25  # of the room that a limit leaves, so that noise cannot claim it all
 LAST_SURPRISES = 4  # deviations kept in hand at the very end, for a learned resource
 END_GAME = 0.1  # the last share of the horizon, in which the guard trusts predictions
-BLIND_SHARE = 1 / 50  # of the rounds: an arm fifty times too dear then only doubles the spending
+# The share of rounds that may go to an arm that has reported no use yet. Even if it costs fifty
+# times the pace, that only doubles the spending.
+BLIND_SHARE = 1 / 50
 
 
 class Paced(Budget):
@@ -87,7 +89,8 @@ class Paced(Budget):
             # the guard would bar the exploration that could find it.
             if least >= account.pace and not account.prices:
                 least = account.pace - self.slack_per_round(account)
-            # Early predictions could make a limit look lost, and stop the learning that saves it.
+            # Use the model's frugal use only near the end. Early, poor predictions could make the
+            # limit look out of reach, and the guard would then bar the exploration that mends them.
             if self.frugal and rest <= END_GAME * self.horizon:
                 least = max(least, self.frugal[index])
             if (headroom := max(0.0, self.left(account) - least * rest)) < rounds * width:

@@ -31,7 +31,11 @@ class Strict(Paced):
             self.keep_for_sure(caps, "budget=strict with a null arm")
 
     def _can_be_guarded(self, account: Account) -> bool:
-        """Use of both signs wanders, so under a cap near zero no arm would ever be sure to fit."""
+        """Whether this is a cap that the hard guard can keep.
+
+        The total of a use with both signs is a random walk. Under a cap near zero it would often
+        leave no arm sure to fit, so such a cap is only paced.
+        """
         resource = self.problem.outcomes[account.column]
         if account.sign < 0 or resource.low is None or resource.low >= 0:
             return account.sign > 0

@@ -1,1 +1,1 @@
-"""From a whole log to a policy: the final fit, and what the log says of its worth."""
+"""From a whole log to a policy: the final fit, and off-policy estimates of its value."""

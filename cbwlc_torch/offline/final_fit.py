@@ -18,7 +18,10 @@ FITTING_SHARE = 0.85  # of the time; judging takes the rest
 
 
 class FinalFit:
-    """Its state is whole at each step, so it can be saved and taken up again."""
+    """Fits the final model for `run`, and estimates its policy's value.
+
+    It can be saved after any step, and goes on from such a `state`.
+    """
 
     def __init__(self, run: Run, state: Mapping[str, Any] | None = None) -> None:
         assert isinstance(run.env, LoggedEnv)
@@ -32,7 +35,7 @@ class FinalFit:
 
     @staticmethod
     def suits(run: Run) -> bool:
-        """A learner that is told to forget has no use for the whole log."""
+        """Whether `run` is on a log with enough rows. Under drift, old rows would mislead a fit."""
         is_log = isinstance(run.env, LoggedEnv) and len(run.env.usable_rows) >= FEWEST_ROWS
         return is_log and run.game.setup.memory is None
 

@@ -1,4 +1,4 @@
-"""A trained model applied to a whole table: to allocate its rows, or to estimate its worth."""
+"""A trained model applied to a whole table: to allocate its rows, or to estimate its value."""
 
 import contextlib
 import os
@@ -44,6 +44,8 @@ SEEN_BEFORE = 0.02  # the share of the training log's marks that makes a log the
 
 @dataclass(frozen=True)
 class Decided:
+    """What `Policy.decide` returns: the rows with their arms, and the totals under `limits`."""
+
     rows: pl.DataFrame  # the data's own columns, then `arm`, and `propensity` if exploring
     totals: dict[str, float]  # of the reward and each resource, as expected
     limits: tuple[Limit, ...]
@@ -52,7 +54,11 @@ class Decided:
 
 
 class Policy:
-    """What `cbwlc decide` applies and `cbwlc evaluate` estimates. See docs/commands.md."""
+    """What `cbwlc decide` applies and `cbwlc evaluate` estimates. See docs/commands.md.
+
+    `run` is a run's folder or a checkpoint. `trust` allows importing classes of your own that it
+    names.
+    """
 
     def __init__(self, run: str | Path, *, trust: bool = False) -> None:
         saved = checkpoints.read(run, trust)
@@ -76,8 +82,11 @@ class Policy:
         return limits
 
     def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
-        """On the held-out rows, under the same bounds a row. Groups there are not the ones here,
-        so a limit for each group is put at what `plan` uses of it in all."""
+        """How far predictions are off under a plan like this one, by the held-out rows.
+
+        Those rows are planned for under the same bounds a row. Their groups are not the new rows'
+        groups, so a limit for each group becomes one overall limit, at what `plan` uses in all.
+        """
         if (held_out := self._predictor.held_out) is None:
             return None
         limits = list(problem.limits)
@@ -148,7 +157,11 @@ class Policy:
         seed: int = 0,
         format: Mapping[str, Any] | None = None,
     ) -> Decided:
-        """Give each row of a file or frame an arm. Total bounds apply to these rows."""
+        """Give each row of a file or frame an arm. Total bounds apply to these rows.
+
+        `limits` replace the run's, as in `limits_with`. The share `explore` of the rows gets an arm
+        at random, drawn with `seed`. `format` has the keys of `env.format`, for reading a file.
+        """
         explore, seed = number("explore", explore, 0, 1), whole("seed", seed, 0)
         applied = self.limits_with(limits)
         new = NewRows(self._read(data, format or {}), self._env, self.problem)
@@ -178,7 +191,8 @@ class Policy:
     def evaluate(self, limits: Limits | None = None, **keys: Any) -> dict[str, Any]:
         """Estimate, per round, what `decide` would earn and use on a log or a full table.
 
-        `keys` are those of an env on a file. The result is what `cbwlc evaluate --json` prints.
+        `limits` are as for `decide`, and `keys` are those of an env on a file. The result is what
+        `cbwlc evaluate --json` prints.
         """
         env: LoggedEnv | FullInformation
         if "label" in keys or is_dataset(keys.get("path")):

@@ -39,7 +39,7 @@ class Calibration:
         return cls(problem, correction, *reaches, size, variance)
 
     def corrected(self, predicted: Tensor) -> Tensor:
-        """The reward stays: a factor on it would change no choice."""
+        """`predicted` with each use corrected. Scaling the reward would change no choice."""
         return predicted.addcmul(predicted.abs(), torch.from_numpy(np.r_[0, self.correction[1:]]))
 
     def applied_to(self, held_out: OutOfFold) -> OutOfFold:
@@ -48,11 +48,15 @@ class Calibration:
         return replace(held_out, expected=expected, residual=held_out.residual - change)
 
     def _reach(self, column: int, side: int, rows: np.ndarray, size: float) -> np.ndarray:
-        """The model's error grows with the rows, and their own noise with the root of that."""
+        """From a total over `rows` to the end of its 95% interval on that `side`.
+
+        The model's bias grows in proportion to the rows, and their noise as the square root.
+        """
         error = (self.above if side > 0 else self.below)[column] * size * rows
         return np.hypot(error, Z * np.sqrt(rows * self.variance[column]))  # type: ignore[no-any-return]
 
     def clearance(self, limit: Limit, rows: np.ndarray) -> np.ndarray:
+        """How far to plan inside `limit`, over that many `rows`, to allow for those errors."""
         column = self.problem.column(limit)
         return self._reach(column, limit.sign, rows, self.size[column])
 

@@ -29,10 +29,11 @@ GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)
 ROWS_A_GROUP = 6  # at the least, in the first repair
 REPAIR_ARMS = 6
-# Of all rows' reward, and of the changed rows'. Among near ties, a closer proof can take minutes.
+# The integer program stops this near its optimum: within GAP of all rows' reward, and WIDEST_GAP of
+# the changed rows'. Where arms nearly tie, proving a smaller gap can take minutes.
 GAP, WIDEST_GAP = 1e-3, 0.02
 ROUNDING = 1e-10
-CHANCE_OF_REDRAW = 1 / 2000  # for each limit; the propensities are right to that much
+CHANCE_OF_REDRAW = 1 / 2000  # for each limit; a redraw biases the propensities by about this
 MOST_DRAWS = 100
 
 # How far to keep clear of a limit, in total, in groups of these sizes.
@@ -41,6 +42,8 @@ Clearance = Callable[[Limit, np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class Allocation:
+    """Each row's arm and the chance that it had, and what those arms should bring in all."""
+
     arm: Tensor  # [N]
     propensity: Tensor  # [N]
     totals: Tensor  # [M], predicted
@@ -65,7 +68,10 @@ def _is_exact(constraints: Constraints) -> np.ndarray:
 
 
 def _leeway(constraints: Constraints, outcomes: Tensor) -> np.ndarray:
-    """Use that differs by row cannot hit a total exactly: bounds that meet get a row's leeway."""
+    """Extra room where a cap and a floor are less than one row's use apart.
+
+    Whole rows whose use differs could not otherwise give a total between the two.
+    """
     largest = np.abs(constraints.to_loads) @ outcomes.abs().amax((0, 1)).numpy()
     leeway = (largest[constraints.owner] - _gaps_to_opposites(constraints)).clip(0) / 2
     return leeway * ~_is_exact(constraints)  # type: ignore[no-any-return]

@@ -103,6 +103,10 @@ def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
 
 
 def warn_if_blind(weights: np.ndarray, rewards: Tensor, unsupported: float) -> None:
+    """Warn if the log says little about a policy with these importance `weights`.
+
+    `unsupported` is the share of rows in which the log could hardly have played the policy's arm.
+    """
     if unsupported > WORTH_A_WARNING:
         warn(
             f"In about {unsupported:.0%} of its rows, the log had next to no chance of playing the "

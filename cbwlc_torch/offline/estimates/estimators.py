@@ -11,6 +11,8 @@ Z = 1.959963984540054
 
 @dataclass(frozen=True)
 class Estimate:
+    """A `mean`, with a 95% interval from `low` to `high`."""
+
     mean: float
     low: float
     high: float
@@ -25,14 +27,16 @@ class Estimate:
 
     @classmethod
     def mean_of(cls, values: np.ndarray) -> "Estimate":
+        """The mean of `values`, with its normal interval."""
         return cls.of(values.mean(), values)
 
     @classmethod
     def cautious(cls, values: np.ndarray) -> "Estimate":
-        """A sample that missed its rare large values looks both too low and too sure. So the
-        interval reaches further on the side of the tail, by Edgeworth's term for Student's ratio.
+        """The mean of `values`, with an interval that allows for skew.
 
-        That term is doubled, since such a sample shows too little of the skew as well.
+        A sample that missed its rare large values has too low a mean and too small a variance. So
+        the interval reaches further on the side of the tail, by Edgeworth's term for Student's
+        ratio. That term is doubled, since such a sample shows too little of the skew as well.
         """
         plain, deviation = cls.mean_of(values), values.std()
         if not deviation > 1e-12 * abs(plain.mean):
@@ -42,6 +46,7 @@ class Estimate:
         return cls(plain.mean, plain.low + min(more, 0), plain.high + max(more, 0))
 
     def stretched(self, factor: float) -> "Estimate":
+        """With each end of the interval `factor` times as far from the mean."""
         low, high = (float(self.mean + factor * (end - self.mean)) for end in (self.low, self.high))
         return Estimate(self.mean, low, high)
 

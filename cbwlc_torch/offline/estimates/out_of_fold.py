@@ -1,4 +1,4 @@
-"""Rows on which a policy can be scored without flattery: predictions, and what really came."""
+"""Out-of-fold predictions beside the logged outcomes, to score a policy without overfitting."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
@@ -50,7 +50,7 @@ class OutOfFold:
 
     @classmethod
     def of(cls, log: LoggedEnv, rows: Tensor, learned: Tensor) -> "OutOfFold":
-        """From held-out predictions [n, K, M] for `rows`, whose folds take turns."""
+        """From held-out predictions [n, K, M] for `rows`, where row i is in fold i mod 5."""
         problem, arm, offered = log.problem, log.logged_arm[rows], log.offered_to_a_policy()
         expected = problem.completed(problem.with_prices(learned), log.known_for(rows))
         return cls(

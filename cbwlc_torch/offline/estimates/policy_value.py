@@ -55,6 +55,8 @@ class Planner:
 
 @dataclass(frozen=True)
 class Comparison:
+    """A policy's outcomes a round, the best fixed mix's reward, and the gain over that mix."""
+
     outcomes: list[Estimate]  # the policy's reward, and its use of each resource
     context_free: Estimate | None  # None if no fixed mix keeps the limits
     gain: Estimate | None
@@ -76,8 +78,11 @@ class Comparison:
 
 
 def _fold_correlation(held_out: OutOfFold, difference: Tensor) -> float:
-    """A pattern that is chance in one fold also shaped the other folds' policies, so their errors
-    go together. That can double the variance, and it fades as the policy's case gets clear."""
+    """The share to add to the gain's variance, since the folds' errors are correlated.
+
+    A chance pattern in one fold also shaped the other folds' policies. That can double the
+    variance, and it fades as the predicted gain stands clear of the noise.
+    """
     believed = held_out.predicted(difference)[:, 0].mean().item()
     weight = difference.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
     noise = (weight * held_out.residual[:, 0]).square().mean().item() / len(held_out)
@@ -125,6 +130,7 @@ def frontier(problem: Problem, held_out: OutOfFold, headline: Comparison) -> dic
 
 
 def plain(estimate: Estimate | None) -> dict[str, float] | None:
+    """As a dict, for JSON."""
     return None if estimate is None else asdict(estimate)
 
 

@@ -60,7 +60,7 @@ def _features(log: LoggedEnv, rows: np.ndarray) -> Iterator[Feature]:
 def _best_question(
     features: list[Feature], shares: np.ndarray, inside: np.ndarray
 ) -> tuple[float, int, int]:
-    """How much variation it explains among the rows `inside`, its feature, and its number."""
+    """The best split of the rows `inside`: the variation it explains, its feature, and its bin."""
     centred, best = shares[inside] - shares[inside].mean(0), (0.0, 0, 0)
     for index, feature in enumerate(features):
         bins, size = feature.bins[inside], len(feature.labels) + 1

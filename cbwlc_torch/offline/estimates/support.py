@@ -7,7 +7,8 @@ from torch import Tensor
 
 from cbwlc_torch.envs import LoggedEnv
 
-# Standard errors of a shortfall: where the log has tiny propensities, and where it shows none.
+# A shortfall counts once it passes this many standard errors: fewer where the log has tiny
+# propensities, which make one likely, and more where it has none.
 LIKELY, SURPRISING = 2.0, 3.3
 WORTH_A_WARNING = 0.01
 

@@ -21,13 +21,22 @@ from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.multi_output import MultiOutput, given
 
 JUDGED_ROWS = 500_000
-HEAVIEST_ROW = 3.0  # times an evenly logged one; heavier rows would add more noise than they mend
-# Under the link, an arm's effect grows with the row's common level. Often it does not.
+# Importance weights are clipped at this many times that of uniform logging. Larger ones would add
+# more variance than they remove bias.
+HEAVIEST_ROW = 3.0
+# The sigmoid link makes the differences between arms vary with a row's overall level. Real effects
+# often do not, so the prior mean of that term's weight is low.
 PROPORTIONAL_EFFECTS = 0.2
 CHUNK_NUMBERS = 2**21
 
 
 class FinalModel:
+    """Predicts every arm's outcomes from a whole log, by one model for each fold.
+
+    The models are the oracle that `recipe` builds for `problem`, seeded from `seed` and trained on
+    `device`. Run `fitting` to its end, or load a state, before predicting.
+    """
+
     def __init__(
         self, problem: Problem, recipe: Recipe, seed: int, device: torch.device | None = None
     ) -> None:
@@ -55,7 +64,7 @@ class FinalModel:
         return members
 
     def fitting(self, folds: Folds) -> Iterator[float]:
-        """Go on from the present state. At each yield, of the share done, the state is whole."""
+        """Go on fitting, and yield the share done. The state can be saved at each yield."""
         for index, member in enumerate(self.members):
             for share in member.fitting(folds):
                 yield (index + share) / len(self.members)
@@ -87,15 +96,16 @@ class FinalModel:
                 end[:, column] = own if column and self.problem.arm_features is None else every
 
     def _terms(self, member: FoldModels, fold: int, context: Tensor) -> Tensor:
-        """[S, n, K, M]: each part's level, which all arms share, and then each one's contrast.
+        """[S, n, K, M]: each part's mean over the arms, and then each part less that mean.
 
-        So a strong common effect lends no credit to the noise in the differences between arms.
+        They get separate weights. With one, a strong effect that all arms share would earn a high
+        weight for noisy differences between the arms as well.
         """
         columns = member.columns
         means = self.means[fold][:, columns]
         parts = member.parts(fold, context, means)
         whole = torch.stack(parts) * ~self.is_known[:, columns]
-        # Arms' uses can differ a thousandfold, so they share no level.
+        # Only the reward has a level: arms' uses can differ a thousandfold, so their mean misleads.
         levels = whole.mean(2, keepdim=True) * torch.tensor([column == 0 for column in columns])
         return torch.cat([levels.expand_as(whole), whole - levels])
 
@@ -103,6 +113,7 @@ class FinalModel:
         return max(1, CHUNK_NUMBERS // (self.problem.features + self.means[0].numel() + 32))
 
     def _judge(self, member: FoldModels, folds: Folds) -> Tensor:
+        """The weights [folds + 1, S, M] of a member's terms, by regression on held-out rows."""
         found, count = [], min(len(folds), JUDGED_ROWS)
         for fold in range(FOLDS):
             for positions in torch.arange(fold, count, FOLDS).split(self._chunk_rows()):

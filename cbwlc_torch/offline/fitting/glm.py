@@ -11,8 +11,8 @@ from torch import Tensor
 from cbwlc_torch.core.parts import seeded
 from cbwlc_torch.oracles.neural.link import newton_terms
 
-# In rows' worth. A stronger prior would erase weak effects that still rank the rows; how much of
-# the fit to believe is judged later, on held-out rows.
+# Ridge penalties, each as strong as that many rows. A larger one would erase weak effects that
+# still rank the rows; the fit is shrunk further later, on held-out rows.
 PRIOR_PRECISIONS = 3.0 ** torch.arange(-1, 5, dtype=torch.float64)
 NEWTON_STEPS, SETTLED = 6, 0.02  # a step that moves the fit by this share of it is the last
 CACHED_NUMBERS = 2**17
@@ -31,7 +31,7 @@ class Target:
     value: Tensor
 
     def pull_and_curvature(self, output: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's pull on the output, and its curvature."""
+        """Each row's negative gradient (its pull) and second derivative of the loss at `output`."""
         error, slope = newton_terms(torch.sigmoid(self.logit + self.gain * output), self.value)
         return self.precision * self.gain * error, self.precision * self.gain**2 * slope
 

@@ -31,7 +31,7 @@ class FoldModels(ABC):
 
     @abstractmethod
     def fitting(self, folds: Folds) -> Iterator[float]:
-        """Go on from the present state. At each yield, of the share done, the state is whole."""
+        """Go on fitting, and yield the share done. The state can be saved at each yield."""
 
     @abstractmethod
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
@@ -80,10 +80,15 @@ class Copies(FoldModels):
 
 
 class StagedFit(FoldModels):
-    """The default oracle, with the whole log at hand: its linear part is solved outright, steps
-    are sought, and its network trains until held-out rows say stop."""
+    """The default oracle, fitted in stages with the whole log at hand.
 
-    priors = ((1.0, 0.5), (1.0, 0.5), (0.0, 1.0), (0.0, 1.0))  # the linear parts come shrunk
+    Its linear part is solved by Newton's method, step-shaped effects are added, and its network
+    trains with early stopping on held-out rows.
+    """
+
+    # For the common linear model, the arms' own, the steps and the network. Ridge has already
+    # shrunk the first two, so their weights should be near 1. The others start from 0.
+    priors = ((1.0, 0.5), (1.0, 0.5), (0.0, 1.0), (0.0, 1.0))
 
     def __init__(self, models: Sequence[MLP], columns: list[int]) -> None:
         super().__init__(columns)

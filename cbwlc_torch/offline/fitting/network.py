@@ -19,7 +19,7 @@ from cbwlc_torch.oracles.neural.trainer import Trainer
 SMALLEST_BATCH, LARGEST_BATCH, ROWS_A_BATCH_ROW = 160, 640, 100
 STEPS_AN_EFFORT = 1.5  # so that `model.effort` scales this fit as it does the replay
 CHECK_GROWTH, PATIENCE = 1.4, 3
-STIFFENING = 4.0  # of the prior, after a check that found no progress
+STIFFENING = 4.0  # the factor on weight decay, after a check that found no progress
 AVERAGED_SHARE = 1 / 8
 CHECKED_ROWS, MOST_NUMBERS = 30_000, 2**24
 

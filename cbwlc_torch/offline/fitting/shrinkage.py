@@ -11,8 +11,8 @@ def believed(
 ) -> np.ndarray:
     """Weights for `terms` [n, S] in a regression of `residual`, none below 0.
 
-    `prior` [2, S] is each weight's mean and deviation before the data. The part with the weakest
-    case is dropped until all clear the hurdle, so that noise gets no weight at all.
+    `prior` [2, S] is each weight's mean and deviation before the data. The least significant
+    part is dropped until all clear the hurdle, so that noise gets no weight at all.
 
     >>> rng = np.random.default_rng(0)
     >>> terms = rng.normal(size=(10_000, 2))
@@ -27,7 +27,7 @@ def believed(
         weighted = design * weight[:, None]
         gram, pull = weighted.T @ design, weighted.T @ residual
         error = residual - design @ np.linalg.lstsq(gram, pull, rcond=None)[0]
-        # Each part's own noise, since a part may be large just where outcomes are outliers.
+        # A robust variance for each part, since one may be large just in the rows with outliers.
         noise = (error**2 @ weighted**2) / gram.diagonal()
         firmness = noise / prior[1, kept] ** 2
         precision = gram + np.diag(firmness + 1e-9 * gram.diagonal())

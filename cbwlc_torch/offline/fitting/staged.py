@@ -1,4 +1,4 @@
-"""One fold's models below the network, from the plainest up: each explains what the last left."""
+"""One fold's linear models and steps, fitted before the network. Each fits an earlier residual."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +12,18 @@ from cbwlc_torch.offline.fitting.steps import Binned, Step, apply_steps, find_st
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.neural.link import Link
 
-LEAST_VARIANCE = 0.25  # of the arm's own, so that no calm row outweighs many others
+# Rows are weighted by inverse variance. This floor, a share of the arm's usual variance, keeps a
+# row that is predicted near the end of the range from outweighing many others.
+LEAST_VARIANCE = 0.25
 
 
 def _refitted(
     boxes: Tensor, tilts: Tensor, residual: Tensor, weight: Tensor, price: float
 ) -> Tensor:
-    """The steps' sum in each row, with the heights that they have once the plane may tilt back.
+    """The steps' sum in each row, with their heights fitted jointly with the linear slopes.
 
-    A step that only undid the tilt then explains less than its `price`, and is dropped.
+    `boxes` [n, S] has a column for each step, and `tilts` [n, D] one for each slope. A step that
+    only made up for a wrong slope then explains less than `price` times the noise, and is dropped.
     """
     design, count = torch.cat([boxes, tilts], 1), boxes.shape[1]
     gram, pull = ((design.T * weight) @ part for part in (design, residual))
@@ -76,7 +79,9 @@ class StagedModel:
             variance = (chance * (1 - chance) / (usual * (1 - usual))).clamp_(min=LEAST_VARIANCE)
             weight = (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
             found, beneath = find_steps(binned, arm, value[:, m] - chance, weight), common
-            if found:  # the plane had tilted toward the steps
+            # The linear model was fitted without the steps, so its slopes absorbed part of them.
+            # Refit it with the steps taken out, and then look for steps again.
+            if found:
                 boxes = torch.stack([played_step(step, sample.context, arm) for step in found], 1)
                 tilts = design * (gain[:, m] * chance * (1 - chance))[:, None]
                 stepped = _refitted(boxes, tilts, value[:, m] - chance, weight, binned.price)

@@ -18,6 +18,8 @@ EVERY_ARM = -1
 
 
 class Step(NamedTuple):
+    """Adds `inside` within a box of contexts and `outside` elsewhere, for one `arm` or all."""
+
     arm: int
     sides: list[tuple[int, float, bool]]  # a feature, an edge, and whether the box lies above it
     inside: float
@@ -25,6 +27,8 @@ class Step(NamedTuple):
 
 
 class Group(NamedTuple):
+    """The rows in which a step is sought, one arm's or all, with their weights."""
+
     rows: np.ndarray
     weight: np.ndarray
     listed: sparse.csr_array  # those rows of `Binned.listed`
@@ -37,7 +41,8 @@ class Binned:
         sample = context[:20_000]
         self.features = sample.var(0, correction=0).argsort(descending=True, stable=True)
         self.features = self.features[:MOST_COLUMNS]
-        self.price = 2 * math.log(3 * len(self.features) + 10)  # what a search finds in pure noise
+        # About the best squared z-score that a search finds in pure noise. Each cut must beat it.
+        self.price = 2 * math.log(3 * len(self.features) + 10)
         ranks = torch.linspace(0, len(sample) - 1, BINS + 1)[1:-1].long()
         self.edges = sample[:, self.features].sort(0).values[ranks].T.contiguous()
         bins = torch.searchsorted(self.edges, context[:, self.features][order].T.contiguous())
@@ -72,7 +77,8 @@ def _best_step(
         below, depth = binned.sums_up_to(listed, values), len(outer) + 1
         pulls, masses, squares = np.stack([below, values.sum(1)[:, None, None] - below], 1)
         share = masses / mass
-        # The larger of two variances, so that neither a few outliers nor a few calm rows count.
+        # The larger of the pooled variance and the box's own, so that a box cannot look significant
+        # through a few outliers, or through a few rows that happen to agree.
         variance = np.maximum(
             noise * share * (1 - share), squares * (1 - share) ** 2 + (noise - squares) * share**2
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import hardshrink
 
-MOMENTUM, SECOND_MOMENTUM = 0.9, 0.99  # Adam's own, with a memory cut to fit runs of 1,000 steps
+MOMENTUM, SECOND_MOMENTUM = 0.9, 0.99  # Adam's betas; 0.999 adapts too slowly for 1,000 steps
 TINY = 1e-16  # anything smaller is cut to 0, since subnormal numbers are very slow
 
 
@@ -58,7 +58,8 @@ class FlatAdam(nn.Module):
 
     def step(self, outputs: Sequence[Tensor], slopes: Sequence[Tensor], rate: float) -> None:
         """Descend a loss that has these `slopes` at these `outputs`."""
-        # One number with those slopes: given them apart, autograd takes a second to import SymPy.
+        # A scalar whose gradient is `slopes`. Passing them as `grad_outputs` would make autograd
+        # import SymPy, which takes a second.
         with torch.enable_grad():
             loss = torch.cat(tuple(outputs)).flatten().dot(torch.cat(tuple(slopes)).flatten())
         parts = torch.autograd.grad(loss, self.weights, materialize_grads=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from cbwlc_torch.oracles.neural.link import Link
 
-COMMON_SHARE = 0.5  # of an arm's variance: as likely to be shared with the other arms as not
+COMMON_SHARE = 0.5  # the prior correlation between two arms' outcomes at one context
 NOISE = 0.25  # of the variance; `Mixture` makes up for an outcome that has more
 ROUNDING = 1e-3  # added to squared distances, since the root would magnify their errors near 0
 MOST_COVARIANCES = 2**20  # held at once, so that predicting a whole file takes little memory
@@ -39,7 +39,7 @@ def _covariance(points: Tensor, anchors: Tensor, squares: Tensor) -> Tensor:
 class GaussianProcess:
     """A fit to A rounds, the anchors, of how far each outcome lay from its arm's mean."""
 
-    scale: float  # a context times this, plus `shift`, is centred and in units of the reach
+    scale: float  # a context times this, plus `shift`, is centred and in length scales
     shift: Tensor
     anchors: Tensor  # [A, F]
     squares: Tensor  # [A]
@@ -53,7 +53,7 @@ class GaussianProcess:
         cls, link: Link, context: Tensor, arm: Tensor, outcomes: Tensor
     ) -> "GaussianProcess | None":
         """None where the contexts do not differ, or no outcome does."""
-        # A device that rounds its products coarsely can leave a covariance without a root.
+        # On a device that multiplies at low precision, the Cholesky factorisation can fail.
         with _full_precision(context), contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return cls._fitted(link, context.float(), arm, outcomes.float())
         return None
@@ -104,7 +104,7 @@ class GaussianProcess:
 
 
 def _solved(covariance: Tensor, surprise: Tensor, is_telling: Tensor) -> Tensor:
-    """covariance^-1 surprise, [A, M], for each outcome among the rounds that tell of it."""
+    """covariance^-1 surprise, [A, M], for each outcome from the rounds where it has weight."""
 
     def solve(matrix: Tensor, right: Tensor) -> Tensor:
         # The matrix is symmetric, and transposed it is in the order that LAPACK wants.

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from cbwlc_torch.oracles.means import Means
 
-LARGEST_GAIN = 1.5  # a fair coin would have 2, and rarer events more; less learns more steadily
+# Uncapped, a fair coin's gain would be 2, and a rare event's far more. A cap steadies learning.
+LARGEST_GAIN = 1.5
 EDGE = 1e-7  # as near to the end of a range as float32 can tell
 
 
@@ -37,7 +38,7 @@ class Link:
         # Few rounds say little of an arm's spread, so start from the widest that its mean allows.
         doubt = (slope * LARGEST_GAIN) ** 2 / (seen.count + 1)
         deviation = np.sqrt(np.minimum(variance / span**2 + doubt, slope))
-        # An arm whose rounds are not yet believed has a made-up mean, and no variance to weigh by.
+        # An arm with too few rounds has a stand-in for its mean and a variance of 0: no weight.
         has_varied = (seen.high > seen.low) & (variance > 0)
         gain = np.minimum(deviation / slope, LARGEST_GAIN) * has_varied
         precision = slope / deviation**2 * has_varied

@@ -1,4 +1,4 @@
-"""How much of a prediction comes from the nearest rounds, until the network has outgrown them."""
+"""The Gaussian process's share of each prediction, until the network predicts better."""
 
 import numpy as np
 import torch
@@ -10,10 +10,10 @@ from cbwlc_torch.oracles.neural.stacking import FIRST_TRUST, PRIOR_STRENGTH
 
 
 class Mixture(nn.Module):
-    """For each outcome, the neighbours' share that would have served best on unseen rounds.
+    """For each outcome, the Gaussian process's share that did best on rounds not yet learned.
 
-    They cost more time than the network, so they retire for good once they are clearly the worse
-    of the two: their share, over all outcomes, is then a standard error below one half.
+    The process is slower than the network, so it is dropped for good once it is clearly the worse
+    of the two: its share, over all outcomes, is then a standard error below one half.
     """
 
     curvature: Tensor  # [M]
@@ -31,9 +31,10 @@ class Mixture(nn.Module):
         return (self.pull + first).div_(self.curvature + PRIOR_STRENGTH).clamp_(0, 1)
 
     def learn(self, gap: np.ndarray, error: np.ndarray, kept: float) -> None:
-        """How far the neighbours' prediction and the outcome lay above the network's, [n, M].
+        """How far the process's prediction and the outcome lay above the network's, [n, M].
 
-        Both are in the arm's deviations; a gap of 0 leaves that outcome out.
+        Both are in the arm's deviations; a gap of 0 leaves that outcome out. Earlier evidence is
+        discounted by the factor `kept`.
         """
         gap, error = (part.clip(-LARGEST_SURPRISE, LARGEST_SURPRISE) for part in (gap, error))
         curvature = kept * self.curvature.cpu().numpy() + (gap * gap).sum(0)

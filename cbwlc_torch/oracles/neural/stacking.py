@@ -11,18 +11,20 @@ from cbwlc_torch.core.moments import LARGEST_SURPRISE
 from cbwlc_torch.core.parts import overwrite
 from cbwlc_torch.oracles.neural.link import newton_terms
 
-FIRST_TRUST, PRIOR_STRENGTH = 0.5, 8.0  # halfway, and worth about eight telling rounds
-MOST_TRUST = 2.0  # a part that its prior holds back may be doubled, but noise must not run away
-# A part that is ignored early steers no choices, and so never gets the data that would prove it.
-# Every network overfits at first, too, and for as long that is no reason to stifle it.
+# A part's trust is its stacking weight. The prior on it is as strong as eight informative rounds.
+FIRST_TRUST, PRIOR_STRENGTH = 0.5, 8.0
+MOST_TRUST = 2.0  # above 1 to undo too much shrinkage, but capped so as not to amplify noise
+# Trust has a floor, which starts at EARLY_TRUST and has halved after EARLY_ROUNDS. A part with no
+# weight would steer no choices, and so never get the data that could prove it right. Weight decay
+# may rise only at that pace too, since every network overfits its first rounds.
 EARLY_TRUST, EARLY_ROUNDS = 0.8, 300
 WANTED_TRUST = 0.85  # a network that is trusted less than this is fitting noise
-CAUTION_SPEED = 3.0  # the log of its prior's growth as the data grow e-fold, at no trust
+CAUTION_SPEED = 3.0  # how fast its weight decay rises, in logs, while trust is below that
 LEAST_VERDICT = 0.1  # a weight below this cannot be told from 0, and a ratio of two such is noise
 
 
 def next_caution(caution: float, trust: float, novelty: float, rounds: int) -> float:
-    """The factor on the network's prior. `novelty` is the share of all rounds just judged."""
+    """The factor on the network's weight decay. `novelty` is the share of rounds just judged."""
     growth = math.exp(CAUTION_SPEED * (WANTED_TRUST - trust) * novelty)
     return min(1 + rounds / EARLY_ROUNDS, max(1.0, caution * growth))
 
@@ -67,14 +69,15 @@ class Stacking(nn.Module):
     ) -> np.ndarray:
         """One Newton step from logits in two `parts` [n, M, 2]; the other arrays are [n, M].
 
-        Returns what the blend had expected of these rounds.
+        Earlier evidence is discounted by `kept`. Returns the predictions from before the step.
         """
         buffers = self.trust, self.curvature, self.pull
         trust, curvature, pull = (buffer.cpu().numpy() for buffer in buffers)
         logit = (parts * trust).sum(2)
         chance: np.ndarray = expit(offset + logit)
         error, slope = newton_terms(chance, target)
-        # An arm whose outcome has hardly varied claims a precision that a large miss disproves.
+        # An arm whose outcome has hardly varied has a huge precision, so one large miss would
+        # decide the weights. Cap it, so that a miss counts as at most LARGEST_SURPRISE deviations.
         precision = np.minimum(precision, LARGEST_SURPRISE**2 * slope / (error**2 + 1e-30))
         curvature = kept * curvature + np.einsum("nm,nmi,nmj->mij", precision * slope, parts, parts)
         pull = kept * pull + np.einsum("nm,nmi->mi", precision * (slope * logit + error), parts)
