@@ -167,12 +167,12 @@ def test_that_benefit_raises_the_arms_score_under_a_cap_and_a_floor_alike(kind):
         ("noisy", "steady"), 100, resources=(Outcome("usd"),), limits=(Limit("usd", kind, 2),)
     )
     game = Recipe(model="means").build(problem)
-    choice = replace(game.choose(torch.zeros(4, 0)), arm=torch.tensor([0, 0, 1, 1]))
-    game.learn(choice, torch.tensor([[0, 1], [2, 3], [0, 2], [2, 2]]))
+    choice = replace(game.choose(torch.zeros(8, 0)), arm=torch.tensor([0, 0, 1, 1] * 2))
+    game.learn(choice, torch.tensor([[0, 1], [2, 3], [0, 2], [2, 2]] * 2))
     # Rewards have a deviation of 1 and equal means, as do uses. Only the standard errors differ.
     scores = game.estimate(torch.zeros(1, 0))[1][0]
     assert (scores[0] - scores[1]).item() == pytest.approx(
-        game.payoff.prices[0] * 0.5**0.5, rel=1e-3
+        game.payoff.prices[0] * 4**0.5 / 4, rel=1e-3
     )
 
 

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from cbwlc_torch.oracles.changes import Changes
 from hypothesis import given
 from hypothesis import strategies as st
 
+from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.moments import Moments
 
 
@@ -28,10 +28,10 @@ def test_ordinary_outcomes_have_their_plain_moments(seed, block, shift):
 
 
 @pytest.mark.parametrize("place", [0, 1, 20, 40])
-@pytest.mark.parametrize(("wild", "stand_in"), [(1e3, 3), (-1e25, 1)])
-def test_a_lone_wild_outcome_counts_as_the_next_most_extreme(place, wild, stand_in):
+@pytest.mark.parametrize(("outlier", "stand_in"), [(1e3, 3), (-1e25, 1)])
+def test_a_lone_outlier_counts_as_the_next_most_extreme(place, outlier, stand_in):
     values = [1.0, 3.0] * 20
-    seen = measured([*values[:place], wild, *values[place:]])
+    seen = measured([*values[:place], outlier, *values[place:]])
     assert (seen.mean.item(), seen.low.item(), seen.high.item()) == pytest.approx(
         ((80 + stand_in) / 41, 1, 3)
     )
@@ -49,7 +49,7 @@ def test_a_second_large_outcome_vouches_for_both_and_a_first_click_needs_none():
 
 
 def test_a_lasting_change_is_dated_and_neither_noise_nor_one_surprise_is_one():
-    changes, rng = Changes(arms=2, outcomes=1, horizon=5000), np.random.default_rng(0)
+    changes, rng = Cusum(arms=2, outcomes=1, horizon=5000), np.random.default_rng(0)
     errors = rng.normal(size=(5000, 1))
     errors[1000], errors[4001::2] = 1e9, errors[4001::2] - 2
     for first in range(0, 5000, 4):
