@@ -378,3 +378,9 @@ def test_json_lines_with_a_stray_first_line_are_refused_as_json(tmp_path):
     (tmp_path / "t.jsonl").write_text('// export\n{"a": 1, "b": "x"}\n{"a": 2, "b": "y"}\n')
     with pytest.raises(CbwlcError, match="line 1: not one JSON object"):
         read_table(tmp_path / "t.jsonl")
+
+
+def test_a_stata_column_with_a_missing_value_keeps_its_labels(tmp_path):
+    frame = pd.DataFrame({"arm": pd.Categorical(["letter", None, "call"]), "y": [1, 2, 3]})
+    frame.to_stata(tmp_path / "trial.dta", write_index=False)
+    assert list(read_table(tmp_path / "trial.dta").text("arm")) == ["letter", None, "call"]
