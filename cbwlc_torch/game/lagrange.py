@@ -1,4 +1,7 @@
-"""LagrangeCBwLC, the paper's Algorithm 1. `act` is its steps 1 to 4, and `Learner.learn` is step 5.
+"""LagrangeCBwLC, the paper's Algorithm 1, with its Algorithm 2 as the primal, in five steps.
+
+`act` takes steps 2 to 4, at the prices of step 1. The caller plays the arm. `Learner.learn` is
+step 5, and ends with the next round's step 1.
 
 A run and a live bandit both go through these four calls, for a block of n rounds at a time:
 
@@ -38,7 +41,7 @@ from cbwlc_torch.primals import Primal
 @torch.no_grad()
 def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
     """Draw an arm for each round of `request`, among those that the `books` allow."""
-    # 1. The dual's weights are in `policy.payoff`, as `Learner.move_prices` last left them.
+    # 1. The dual's weights are in `policy.payoff`, as `Learner.reprice` last left them.
     # 2. The oracles predict the reward and each use, for every arm.
     predicted = policy.predict(request)
     # 3. Each arm gets its Lagrangian: the reward, plus each limit's slack at its price.

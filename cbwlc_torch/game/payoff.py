@@ -2,7 +2,8 @@
 
     L = reward / reward_unit + eta sum_i lambda_i (target_i - sign_i use_i) / unit_i
 
-With target_i = sign_i B_i/T and unit_i = B_i/T, that is the paper's form.
+With target_i = sign_i B_i/T and unit_i = B_i/T, that is the paper's form. It is linear in the
+outcomes, so it is kept multiplied out, as `slopes` and a `constant`.
 """
 
 from dataclasses import dataclass
@@ -41,7 +42,7 @@ class Payoff:
     def of(cls, setup: Setup, dual: Dual, budget: Budget) -> "Payoff":
         """At the `dual`'s present weights, and the targets that the `budget` now sets."""
         accounts, unit = budget.accounts, cls.reward_unit(budget.ledger)
-        weights = dual.weights().tolist()[:-1]
+        weights = dual.weights().tolist()[:-1]  # the last is time, whose slack is always 0
         targets, units = list(map(budget.target, accounts)), list(map(budget.unit, accounts))
         prices = [unit * setup.eta * w / u for w, u in zip(weights, units, strict=True)]
         discount = budget.price_discount(prices)
@@ -103,6 +104,7 @@ class Payoff:
         return {}
 
     def __call__(self, outcomes: Tensor) -> Tensor:
+        """The realised L of `outcomes` [n, M]."""
         return outcomes @ outcomes.new_tensor(self.slopes) + self.constant
 
     def on_unit_scale(self, outcomes: Tensor) -> Tensor:

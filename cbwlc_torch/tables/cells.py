@@ -150,11 +150,11 @@ def usable(cells: pl.Series) -> pl.Series:
     if dtype == pl.Time:
         return cells.cast(pl.Int64) / 1e9
     is_vector = isinstance(dtype, pl.List | pl.Array) and dtype.inner.is_numeric()
-    isplain_value = dtype.is_numeric() or dtype in (
+    is_plain = dtype.is_numeric() or dtype in (
         pl.Boolean,
         pl.Null,
         pl.Date,
         pl.Datetime,
         pl.String,
     )
-    return cells if isplain_value or is_vector else as_text(cells)
+    return cells if is_plain or is_vector else as_text(cells)
