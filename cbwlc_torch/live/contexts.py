@@ -1,23 +1,75 @@
 """Raw contexts in their several forms, as dicts."""
 
 import datetime
+import decimal
+import enum
+import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.live import chats
 from cbwlc_torch.tables.cells import plain_value
 from cbwlc_torch.tables.reading.records import flattened
 
+PLAIN_TYPES = {str, int, float, bool, type(None)}
+
+
+def _simple(value: Any) -> Any:
+    """A UUID or an Enum as a category, a Decimal as a number, and a duration in seconds."""
+    if isinstance(value, enum.Enum):
+        return (
+            value.value
+            if isinstance(value.value, str) or isinstance(value, int | float)
+            else value.name
+        )
+    if isinstance(value, uuid.UUID):
+        return str(value)
+    if isinstance(value, decimal.Decimal):  # a whole one may be a long id
+        return int(value) if value.is_finite() and value == int(value) else float(value)
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        duration = plain_value(value)
+        return None if duration is None else duration.total_seconds()
+    if isinstance(value, list | tuple | set | frozenset) and not PLAIN_TYPES.issuperset(
+        map(type, value)
+    ):
+        return list(map(_simple, value))
+    return value
+
 
 def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
-    """A dict, a row of a frame, or a vector, which stands for the columns `names` if given."""
+    """A flat dict of simple values. `names` are the columns of a model that has fixed ones."""
+    row = _as_dict(context, names)
+    if PLAIN_TYPES.issuperset(map(type, row.values())):
+        return row
+    is_nested = any(isinstance(value, dict) for value in row.values())
+    flat = dict(flattened(row)) if is_nested else row
+    simple = {}
+    for key, value in flat.items():
+        if chats.is_chat(value):
+            is_usual = key == "messages" and chats.PROMPT not in flat and key not in (names or ())
+            simple |= chats.described(value, _prompt_key(names) if is_usual else key)
+        else:
+            simple[key] = _simple(value)
+    return simple
+
+
+def _prompt_key(names: Sequence[str] | None) -> str:
+    return names[0] if names is not None and len(names) == 1 else chats.PROMPT
+
+
+def _as_dict(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
+    """From a prompt, a chat, a row of a frame, or a vector that stands for the columns `names`."""
     if isinstance(context, dict | Mapping):
-        is_nested = any(isinstance(value, dict) for value in context.values())
-        return dict(flattened(context)) if is_nested else context
+        return context
     if context is None:
         return {}
+    if isinstance(context, str):
+        context = [{"role": "user", "content": context}]
+    if chats.is_chat(context):
+        return chats.described(context, _prompt_key(names))
     if hasattr(context, "columns"):
         if len(context) != 1:
             raise CbwlcError(f"choose takes one row, not {len(context)}. Use choose_many.")
@@ -31,7 +83,8 @@ def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
         isinstance(v, list | tuple | dict) for v in values
     ):
         raise CbwlcError(
-            "A context must be a dict, a row of a frame, or a vector. For many, use choose_many."
+            "A context must be a dict, a prompt, chat messages, a row of a frame, or a vector. "
+            "For many, use choose_many."
         )
     if names is None:
         return {f"x{index}": value for index, value in enumerate(values)}
@@ -49,7 +102,7 @@ def many(contexts: Any, names: Sequence[str] | None) -> list[Mapping[Any, Any]]:
     if hasattr(contexts, "to_dicts"):
         return [one(row, names) for row in contexts.to_dicts()]
     if hasattr(contexts, "columns"):
-        return list(contexts.to_dict("records"))
+        return [one(row, names) for row in contexts.to_dict("records")]
     if isinstance(contexts, Mapping | str) or not hasattr(contexts, "__iter__"):
         raise CbwlcError(
             "choose_many takes a frame, a 2-D array or a list. For one context, use choose."

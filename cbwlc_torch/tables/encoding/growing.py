@@ -9,6 +9,7 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
+import torch
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.cells import plain_value
@@ -16,13 +17,13 @@ from cbwlc_torch.tables.dates import as_seconds
 from cbwlc_torch.tables.encoding.columns import TYPES, Category, Column, Text, level, stable_hash
 from cbwlc_torch.tables.encoding.encoder import Contexts
 from cbwlc_torch.tables.encoding.inference import WORDS_IN_TEXT
+from cbwlc_torch.tables.encoding.scales import Sample
 from cbwlc_torch.tables.table import Table
 
 SPARE_PLACES = 64
 BUCKETS = 64  # the last places, shared by hash among words and rare categories
 LEVELS_A_KEY = 32
 KEPT_FOR_NUMBERS = 8  # places that categories leave for numeric keys that come later
-SCALE_SAMPLE = 256  # a scale is fitted again at 1, 2, 4, ... values, and then stays
 
 Entry = tuple[str, str, Any]  # key, type, value
 
@@ -34,8 +35,7 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
         if type(value) in (int, float) and abs(value) <= 1e30:  # the commonest, so tried first
             entries.append((str(key), "number", float(value)))
         elif isinstance(value, str):
-            is_text = value.count(" ") >= WORDS_IN_TEXT
-            entries.append((str(key), "text" if is_text else "category", value))
+            entries.append((str(key), "string", value))
         elif isinstance(value, int | float | numbers.Number | np.bool_):
             if abs(number := float(value)) > 1e30:  # type: ignore[arg-type]
                 raise CbwlcError(
@@ -70,13 +70,16 @@ class GrowingEncoder:
         self.width = width
         self.used = 0
         self.columns: dict[str, tuple[int, Column]] = {}  # by key: the first place, and the scale
-        self.samples: dict[str, list[Any]] = {}
+        self.samples: dict[str, Sample] = {}
+        self.most_spaces: dict[str, int] = {}  # in a key's strings: they tell text from categories
         self.levels: dict[str, dict[str, int]] = {}
 
     @classmethod
     def sized_for(cls, context: Mapping[Any, Any]) -> "GrowingEncoder":
         sizes: Counter[str] = Counter()
         for _, kind, value in _entries(context):
+            if kind == "string":
+                kind = "text" if value.count(" ") >= WORDS_IN_TEXT else "category"
             sizes[kind] += {"date": 7, "embedding": np.size(value), "category": 8}.get(kind, 1)
         return cls(int(sizes.total()) + SPARE_PLACES + BUCKETS)
 
@@ -97,31 +100,45 @@ class GrowingEncoder:
         return places[name] if name in places else self._bucket(key, name)
 
     def _adapt(self, key: str, kind: str, value: Any) -> None:
-        sample = [*self.samples.get(key, ()), value]
-        start = self.columns[key][0] if key in self.columns else self.used
-        if len(sample).bit_count() == 1:
-            column = TYPES[kind].fit(key, np.array(sample))
-            if start + column.width > self.width - BUCKETS:
-                raise CbwlcError(
-                    f"There is no room for the new context key {key!r}. Give every key in the "
-                    "first context, or a larger `features` to Bandit."
-                )
-            self.columns[key], self.used = (start, column), max(self.used, start + column.width)
-        self.samples[key] = sample
-        if len(sample) == SCALE_SAMPLE:
-            del self.samples[key]
+        if key in self.columns:
+            start, column = self.columns[key]
+            self.columns[key] = start, self.samples[key].add(key, kind, value, column)
+            return
+        column = (sample := Sample()).add(key, kind, value, None)
+        if self.used + column.width > self.width - BUCKETS:
+            raise CbwlcError(
+                f"There is no room for the new context key {key!r}. Give every key in the "
+                "first context, or a larger `features` to Bandit."
+            )
+        self.columns[key], self.samples[key] = (self.used, column), sample
+        self.used += column.width
 
     def encode_row(self, context: Mapping[Any, Any], row: np.ndarray, adapt: bool = True) -> None:
         for key, kind, value in _entries(context):
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
-            elif kind == "text":
-                self.levels.setdefault(key, {})
-                words = Text.weigh(value)
-                for word in words:
-                    row[self._bucket(key, word)] += Text.LENGTH / len(words) ** 0.5
+            elif kind == "string":
+                self._encode_string(key, value, row, adapt)
             elif adapt or key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
+
+    def _encode_string(self, key: str, value: str, row: np.ndarray, adapt: bool) -> None:
+        """A single word is a category, and a sentence is its words. A short phrase is both.
+
+        A key goes by the longest string that it has had, so a short prompt is read as the long.
+        """
+        places, spaces = self.levels.setdefault(key, {}), value.count(" ")
+        most = self.most_spaces.get(key, 0)
+        is_known = spaces < WORDS_IN_TEXT and level(value) in places
+        if not is_known:
+            most = max(most, spaces)
+        if adapt and most:
+            self.most_spaces[key] = most
+        if is_known or most < WORDS_IN_TEXT:
+            row[self._level_place(key, value, adapt)] += 1
+        words = Text.weigh(value) if most else ()
+        for word in words:
+            row[self._bucket(key, word)] += Text.LENGTH / len(words) ** 0.5
 
     def _encode_measure(
         self, key: str, kind: str, value: Any, row: np.ndarray, adapt: bool
@@ -133,7 +150,7 @@ class GrowingEncoder:
             raise CbwlcError(
                 f"The context's {key!r} was a {known[1].type} of width {known[1].width} before."
             )
-        if adapt and (not known or key in self.samples):
+        if adapt:
             self._adapt(key, kind, value)
         start, column = self.columns[key]
         if kind == "number":
@@ -165,19 +182,32 @@ class GrowingEncoder:
             "measures": [
                 (start, column.type, asdict(column)) for start, column in self.columns.values()
             ],
-            "samples": {key: np.array(sample).tolist() for key, sample in self.samples.items()},
+            "scales": {
+                key: {
+                    "latest": torch.from_numpy(np.array(sample.latest)),
+                    "past": None if sample.past is None else torch.tensor(sample.past),
+                    "windows": sample.windows,
+                }
+                for key, sample in self.samples.items()
+            },
+            "most_spaces": self.most_spaces,
             "levels": self.levels,
         }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "GrowingEncoder":
         encoder = cls(plain["width"])
-        encoder.used, encoder.samples, encoder.levels = (
-            plain["used"],
-            plain["samples"],
-            plain["levels"],
-        )
+        encoder.used, encoder.levels = plain["used"], plain["levels"]
+        encoder.most_spaces = plain.get("most_spaces", {})
         encoder.columns = {
             f["name"]: (start, TYPES[kind](**f)) for start, kind, f in plain["measures"]
         }
+        for key in encoder.columns:
+            if "scales" in plain:
+                scale = plain["scales"][key]
+                past = None if scale["past"] is None else scale["past"].numpy().copy()
+                encoder.samples[key] = Sample(list(scale["latest"].numpy()), past, scale["windows"])
+            else:  # before format 4, only a first window that was not yet full was kept
+                first = plain["samples"].get(key, [])
+                encoder.samples[key] = Sample(list(first), windows=int(not first))
         return encoder

@@ -1,0 +1,41 @@
+"""A prompt or a chat's messages, as the keys of a context."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+PROMPT = "prompt"
+
+
+def is_chat(value: Any) -> bool:
+    """Whether it is a list of messages, as chat APIs take them."""
+    return (
+        isinstance(value, list | tuple)
+        and len(value) > 0
+        and all(isinstance(message, Mapping) and "role" in message for message in value)
+    )
+
+
+def _text(content: Any) -> str:
+    """A message's content is a string, or a list of parts, of which some are images."""
+    if isinstance(content, list | tuple):
+        return " ".join(filter(None, map(_text, content)))
+    if isinstance(content, Mapping):
+        return _text(content.get("text"))
+    return content if isinstance(content, str) else ""
+
+
+def described(messages: Sequence[Mapping[str, Any]], key: str = PROMPT) -> dict[str, Any]:
+    """The user's latest message, the system prompt, and the size of the whole, which sets its cost.
+
+    >>> described([{"role": "user", "content": "Hi"}])
+    {'prompt': 'Hi', 'prompt.system': None, 'prompt.chars': 2, 'prompt.turns': 1}
+    """
+    texts = [(message["role"], _text(message.get("content"))) for message in messages]
+    asked = [text for role, text in texts if role == "user"]
+    system = " ".join(text for role, text in texts if role in ("system", "developer"))
+    return {
+        key: asked[-1] if asked else None,
+        f"{key}.system": system or None,
+        f"{key}.chars": sum(len(text) for _, text in texts),
+        f"{key}.turns": len(asked),
+    }
