@@ -9,8 +9,10 @@ from cbwlc_torch.envs.simulators.fair import Fair
 from cbwlc_torch.envs.simulators.knapsacks import Knapsacks
 from cbwlc_torch.envs.simulators.pricing import Pricing
 from cbwlc_torch.envs.simulators.replenished import Replenished
+from cbwlc_torch.envs.simulators.specialists import Specialists
 from cbwlc_torch.envs.simulators.switching import Switching
 from cbwlc_torch.envs.simulators.synthetic import Synthetic
+from cbwlc_torch.envs.simulators.wheel import Wheel
 from cbwlc_torch.envs.table import LabelsEnv, TableEnv
 
 __all__ = [
@@ -27,7 +29,9 @@ __all__ = [
     "Pricing",
     "Replenished",
     "Rounds",
+    "Specialists",
     "Switching",
     "Synthetic",
     "TableEnv",
+    "Wheel",
 ]
