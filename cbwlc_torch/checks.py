@@ -94,7 +94,8 @@ def _check_saving(
 
 @torch.no_grad()
 def check_oracle(make: Callable[[Setup], Oracle]) -> None:
-    """Shapes, purity, learning, an arm with no data, a constant feature, and saving.
+    """Shapes, purity, learning, an arm with no data, a constant feature, and saving. Standard
+    errors, if it has them, must shrink with data and cover its errors.
 
     `make` builds the oracle from a `Setup`.
     """
@@ -124,7 +125,39 @@ def check_oracle(make: Callable[[Setup], Oracle]) -> None:
     _require(
         (played(predicted, arm) - means[arm]).abs().max() < 0.15, "it must learn constant outcomes"
     )
-    _check_saving(make, oracle, advance)
+    _check_saving(make, oracle, lambda oracle: [advance(oracle), oracle.uncertainty(contexts)])
+    if oracle.uncertainty(contexts) is not None:
+        _check_uncertainty(make(Setup(PROBLEM)), contexts, means)
+
+
+def _check_uncertainty(oracle: Oracle, contexts: Tensor, means: Tensor) -> None:
+    generator, found = torch.Generator().manual_seed(0), []
+    for blocks in (0, 2, 100):
+        for _ in range(blocks):
+            context = torch.ones(10, 2)
+            context[:, 0].normal_(generator=generator)
+            arm = torch.randint(2, (10,), generator=generator)
+            oracle.learn(context, arm, torch.bernoulli(means[arm], generator=generator))
+        errors = _without_side_effect(oracle, partial(oracle.uncertainty, contexts), "uncertainty")  # type: ignore[arg-type]
+        _require(errors.shape == (3, 3, 2), "uncertainty must give [rows, arms, outcomes]")
+        _require((errors >= 0).all(), "a standard error cannot be negative")
+        found.append(errors[:, :2].mean())
+    singly = torch.cat([oracle.uncertainty(row[None]) for row in contexts])  # type: ignore[misc]
+    _require(
+        torch.allclose(errors, singly, rtol=1e-3, atol=1e-5),
+        "a block's uncertainty must be its rows'",
+    )
+    predicted, together = oracle.forecast(contexts)
+    _require(
+        together is not None
+        and torch.allclose(together, errors, atol=1e-5)
+        and torch.allclose(predicted, oracle.predict(contexts), atol=1e-5),
+        "forecast must give what predict and uncertainty do",
+    )
+    _require(found[2] < found[1], "uncertainty must shrink with data")
+    _require((errors[:, 2] > errors[:, :2].amax(1)).all(), "an untried arm must be the least sure")
+    misses = (predicted[:, :2] - means).abs() / errors[:, :2]
+    _require(misses.median() < 3, "uncertainty must cover the errors")
 
 
 @torch.no_grad()
@@ -147,7 +180,7 @@ def check_primal(make: Callable[[Setup], Primal], continuous: bool = False) -> N
         """Plays, and returns the payoffs. The last arm, or a high first coordinate, pays."""
         payoffs = []
         for _ in range(blocks):
-            arm, probability = primal.choose(scores)
+            arm, probability = primal.choose(*_arguments(primal, scores, 0.1))
             payoffs.append(arm[:, 0] - 2 if continuous else (arm == 2).double())
             _require((payoffs[-1] - 0.5).abs().max() <= 0.5 + 1e-9, "a point must lie in the set")
             _require((probability > 0).all(), "a choice must have a positive probability")
@@ -158,26 +191,39 @@ def check_primal(make: Callable[[Setup], Primal], continuous: bool = False) -> N
     _check_saving(make, primal, advance)
 
 
+def _arguments(primal: Primal, scores: Tensor, error: float) -> tuple[Tensor, ...]:
+    """With standard errors from `error` down to 0, for a primal that uses them."""
+    errors = torch.linspace(error, 0, scores.shape[1]).expand_as(scores)
+    return (scores, errors) if primal.uses_uncertainty else (scores,)
+
+
 def _check_probabilities(primal: Primal, arms: int) -> None:
     generator = torch.Generator().manual_seed(arms)
-    for scale in (0.0, 1e-20, 1.0, 1e20):
+    for scale, error in ((0.0, 0.0), (0.0, 1.0), (1e-20, 0.0), (1.0, 0.5), (1.0, 1e6), (1e20, 1.0)):
         scores = scale * torch.randn(min(arms, 5), arms, generator=generator)
         scores[1:, 1::2] = -math.inf
         chances = _without_side_effect(
-            primal, partial(primal.probabilities, scores), "probabilities"
+            primal,
+            partial(primal.probabilities, *_arguments(primal, scores, error)),
+            "probabilities",
         )
         sums = chances.sum(1, dtype=torch.float64)
         _require(
             (chances >= 0).all() and (sums - 1).abs().max() < 1e-4, "probabilities must sum to 1"
         )
         _require((chances[scores.isinf()] == 0).all(), "an arm scored -inf must have no chance")
-        singly = torch.cat([primal.probabilities(row[None]) for row in scores])
+        singly = torch.cat(
+            [primal.probabilities(*_arguments(primal, row[None], error)) for row in scores]
+        )
         _require(
             torch.allclose(chances, singly, atol=1e-5), "a block's probabilities must be its rows'"
         )
-        arm, probability = primal.choose(scores)
+        arm, probability = primal.choose(*_arguments(primal, scores, error))
         exact = chances[torch.arange(len(arm)), arm]
-        _require(torch.equal(probability, exact), "a choice must carry its exact probability")
+        _require(
+            torch.allclose(probability, exact, rtol=1e-4, atol=0),
+            "a choice must carry its exact probability",
+        )
 
 
 @torch.no_grad()

@@ -147,16 +147,13 @@ class Budget(Part, ABC):
     def use_correction(self, account: Account) -> np.ndarray:
         """What to add to each arm's predicted signed use when arms are compared.
 
-        A learned use gets the benefit of one standard error, or a few unlucky rounds could shut
-        out the only arm that keeps the limit. A listed price is raised to the mean reported use,
-        once two reports have exceeded it: one alone may be an outlier.
+        A listed price is raised to the mean reported use, once two reports have exceeded it: one
+        alone may be an outlier.
         """
         seen, column = self.ledger.measures, account.column
         count = seen.count[:, column]
-        if self.problem.outcomes[column].known:
+        if self.problem.outcomes[column].known or not account.prices:
             return np.zeros_like(count)
-        if not account.prices:
-            return -np.sqrt(seen.scatter[:, column]) / np.maximum(count, 1)  # type: ignore[no-any-return]
         listed = account.sign * np.array(account.prices)
         second_worst = self.ledger.moments.runners_up()[int(account.sign > 0), :, column]
         is_confirmed = (second_worst > listed) & (count > 1)

@@ -2,7 +2,8 @@
 
 Format 1 kept fewer facts about each arm. What it lacks is filled in from what all arms had in
 common, and gives way to the arm's own rounds as they come. Before format 3 the default oracle had
-no neighbours, and it goes on without.
+no neighbours, and it goes on without. Before format 4 it had no error model, and builds one from
+its replay.
 """
 
 from collections import Counter
@@ -24,7 +25,6 @@ from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.neural.mixture import Mixture
 from cbwlc_torch.oracles.residual import Residual
-from cbwlc_torch.primals import SquareCB
 from cbwlc_torch.tables.arm_columns import JOINER
 from cbwlc_torch.tables.numbers import MISSING
 
@@ -37,13 +37,20 @@ def upgrade_content(content: dict[str, Any]) -> None:
     """All that can be mended without a game. For format 1, `game_state` does the rest."""
     if content["format_version"] == 1:
         _restate_settings(content)
-    if content["format_version"] < 3:
-        add_mixtures(content)
+    if content["format_version"] < 4:
+        upgrade_parts(content)
 
 
-def add_mixtures(stored: Any) -> None:
-    """Give a retired `Mixture` to each default oracle that lacks one, at any depth."""
+def upgrade_parts(stored: Any) -> None:
+    """At any depth, give a retired `Mixture` to each default oracle that lacks one, and move
+    SquareCB's counts to where every primal keeps them."""
     if isinstance(stored, dict):
+        for key in [str(key) for key in stored if str(key).endswith(EXTRA)]:
+            prefix, own = key.removesuffix(EXTRA), stored[key]
+            if isinstance(own, dict) and "usual_best" in own:
+                del own["usual_best"], stored[prefix + "bonus"]
+                if (counts := stored.pop(prefix + "counts")).any():
+                    own["plays"] = counts
         # Users' own names are keys too, but never of a tensor.
         tensors = [str(key) for key, value in stored.items() if isinstance(value, torch.Tensor)]
         for key in [key for key in tensors if key.endswith(TRUST)]:
@@ -52,11 +59,11 @@ def add_mixtures(stored: Any) -> None:
             stored.update(entries | stored)
     if isinstance(stored, dict | list):
         for part in stored.values() if isinstance(stored, dict) else stored:
-            add_mixtures(part)
+            upgrade_parts(part)
 
 
 def _restate_settings(content: dict[str, Any]) -> None:
-    recipe, live = content["recipe"], content.get("live")
+    recipe = content["recipe"]
     # Format 1 accepted `models` where it never built them, whatever they named.
     has_model = "primal.log_weights" not in content["game"] and content["problem"]["arms"]
     if recipe["regress_on"] != "outcomes" or not has_model:
@@ -66,9 +73,6 @@ def _restate_settings(content: dict[str, Any]) -> None:
     parts = {part for arm in arms for part in fold(arm).split(JOINER)}
     if env.get("arms", ()) is None and parts & MISSING:
         env["arms"] = [arm for arm in arms if "label" not in env or arm != env["null_arm"]]
-    if live:
-        waiting = live["waiting"]
-        live["unheard"] = {arm: waiting["arm"].count(arm) for arm in live["untried"]}
 
 
 def game_state(content: Mapping[str, Any], game: Game, prefixes: tuple[str, ...]) -> dict[str, Any]:
@@ -107,7 +111,7 @@ class _OldGame:
         self.payoff = self.state[EXTRA]["payoff"]
         self.usual = float(self.mean[0] * self.payoff["slopes"][0])
 
-        counts = self.state.get("primal.counts")
+        counts = self.state["primal." + EXTRA].get("plays")
         plays = counts.numpy() if counts is not None and counts.any() else self.largest.any(1) * 1.0
         plays = plays if plays.any() else np.ones(max(1, len(plays)))
         self.plays = books["observed"] * plays[:, None] / plays.sum()
@@ -121,10 +125,6 @@ class _OldGame:
             self._ledger(module)
         elif isinstance(module, Alarm):
             state |= module.state_dict(prefix=prefix)
-        elif isinstance(module, SquareCB):  # scores now centre on the usual one
-            own = state[prefix + EXTRA]
-            usual_best = own["usual_best"] + self.payoff["constant"] - self.usual
-            state[prefix + EXTRA] = own | {"usual_best": usual_best}
         elif isinstance(module, DirectLagrangian):
             ranges = torch.tensor([[o.low, o.high] for o in self.problem.outcomes])
             state[prefix + "magnitudes"] = ranges.abs().amax(1).clamp(min=1e-30)

@@ -1,48 +1,13 @@
-"""Rules of thumb for what the oracles do not know: untried arms, and changes in use."""
+"""Finding an abrupt change in an arm's outcomes."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from cbwlc_torch.core.moments import LARGEST_SURPRISE
-
-TRIAL_CHOICES = 20  # enough for a new arm's mean to be known to a quarter of a deviation
-
-
-@dataclass
-class ColdStart:
-    """Only the reward's side of a score is touched, so a newcomer still pays for what it uses."""
-
-    trials: dict[int, int] = field(default_factory=dict)  # added arms: the choices they are owed
-    unheard: dict[int, int] = field(default_factory=dict)  # arms with no reward yet: their choices
-
-    def __bool__(self) -> bool:
-        return bool(self.trials or self.unheard)
-
-    def note_choice(self, arm: int, has_reward: bool) -> None:
-        if arm in self.trials:
-            self.trials[arm] -= 1
-            self.trials = {arm: owed for arm, owed in self.trials.items() if owed}
-        if not has_reward:
-            self.unheard[arm] = self.unheard.get(arm, 0) + 1
-
-    def adjust(self, scores: Tensor, rewards: Tensor, bonus: Callable[[int], float]) -> None:
-        """Change `scores` [n, K], given the predicted `rewards` in deviations from the usual.
-
-        An arm on trial is taken to earn as much as the best. The hope placed in an unheard arm
-        fades as if its waiting choices were plays, or it would take all rounds until it reports.
-        """
-        for arm in self.trials:
-            scores[:, arm] += rewards.amax(1) - rewards[:, arm]
-        for arm in self.unheard.keys() - self.trials.keys():
-            faded = 1 - 1 / math.sqrt(self.unheard[arm] + 1)
-            scores[:, arm] -= faded * (rewards[:, arm] + bonus(arm))
-
 
 SMALLEST_CHANGE = 1.0  # in the arm's deviations; the model follows a smaller one by itself
 
@@ -67,8 +32,9 @@ class Cusum(nn.Module):
         starts[sums == 0] = first_round
         errors = errors.clip(-LARGEST_SURPRISE, LARGEST_SURPRISE)
         is_counted = errors == errors
-        for side, signed in zip(sums, (-errors, errors), strict=True):
-            np.add.at(side, arm, np.where(is_counted, signed - SMALLEST_CHANGE / 2, 0))
+        cells = (arm[:, None] * errors.shape[1] + np.arange(errors.shape[1]))[is_counted]
+        for side, signed in zip(sums, (-errors[is_counted], errors[is_counted]), strict=True):
+            np.add.at(side.reshape(-1), cells, (signed - SMALLEST_CHANGE / 2).astype(float))
         sums.clip(0, None, out=sums)
         found = [(k, m, int(starts[s, k, m])) for s, k, m in np.argwhere(sums > self.threshold)]
         sums[sums > self.threshold] = 0
@@ -80,14 +46,3 @@ class Cusum(nn.Module):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         stored = state["state"].cpu().numpy()
         self.state[:, :, : stored.shape[2]] = stored
-
-
-def count_bonus(counts: np.ndarray) -> np.ndarray:
-    """SquareCB's `optimism`: 1 / sqrt(plays), and more far below an even share, as in MOSS."""
-    plays = counts + 1
-    return np.sqrt(np.maximum(np.log((plays.sum() / len(plays)) / plays), 1) / plays)  # type: ignore[no-any-return]
-
-
-def curiosity_divisor(shortfall: Any, curiosity: float) -> Any:
-    """What divides gamma where a context's best score is `shortfall` below the usual."""
-    return 1 + curiosity * shortfall**2

@@ -18,6 +18,7 @@ from torch import nn
 # An outcome is an outlier if it alone outweighs the squared deviations of the arm's other n
 # (Catoni's threshold, sqrt(n) deviations). A few rounds say little of a spread, so n starts here.
 ROUNDS_OF_GRACE = 100
+ROUNDS_TO_JUDGE = 3  # the fewest in which an outlier can be told from the others
 LARGEST_SURPRISE = 3.0  # deviations; a step takes a larger miss as this, so no one round decides
 SIDES = np.array([-1.0, 1.0])[:, None, None]  # the low end is kept negated, so that both are maxima
 Found = TypeVar("Found")

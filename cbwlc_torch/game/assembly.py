@@ -73,9 +73,17 @@ class Game(Part):
     def estimate(self, *request: Any, **more: Any) -> tuple[Tensor, Tensor]:
         """The predicted outcomes and the scores that `choose` would draw from."""
         policy, asked = self.learner.snapshot(), Request(*request, **more)
-        predicted = policy.predict(asked)
+        predicted, _ = policy.predict(asked)
         scores, _ = self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))
         return predicted, scores
+
+    @torch.no_grad()
+    def probabilities(self, *request: Any, **more: Any) -> Tensor:
+        """The chances [n, K] with which `choose` would draw each arm."""
+        policy, asked = self.learner.snapshot(), Request(*request, **more)
+        predicted, errors = policy.predict(asked)
+        scores, _ = self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))
+        return self.primal.probabilities(*policy.for_primal(asked, scores, errors))
 
     def learn(self, choice: Decisions, outcomes: Tensor) -> None:
         """Enter, settle and learn a block, given the played arms' `outcomes` [n, M]."""

@@ -42,8 +42,6 @@ def _idle(game: Game, chosen: set[str]) -> Iterator[tuple[str, str]]:
         yield "model.hidden", "beside model.network"
     if isinstance(primal, SquareCB) and primal.fixed_gamma is not None:
         yield "primal.greed primal.optimism primal.curiosity", "where gamma is fixed"
-    if isinstance(primal, SquareCB) and game.problem.arm_features is not None:
-        yield "primal.optimism", "on arms that have features"
     if isinstance(game.dual, Hedge | Gradient) and game.dual.rate:
         yield "dual.step", "where the rate is fixed"
     if theory and isinstance(game.budget, Paced):

@@ -27,7 +27,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.exploration import ColdStart
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.game.books import Books
 from cbwlc_torch.game.payoff import Payoff
@@ -43,12 +42,12 @@ def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
     """Draw an arm for each round of `request`, among those that the `books` allow."""
     # 1. The dual's weights are in `policy.payoff`, as `Learner.reprice` last left them.
     # 2. The oracles predict the reward and each use, for every arm.
-    predicted = policy.predict(request)
+    predicted, errors = policy.predict(request)
     # 3. Each arm gets its Lagrangian: the reward, plus each limit's slack at its price.
     scores = policy.lagrangian(request, predicted)
     scores, allowed = books.screen(request, predicted, scores)
-    # 4. The primal draws an arm.
-    arm, probability = policy.primal.choose(scores)
+    # 4. The primal draws an arm. Beyond the paper, it may also heed the scores' standard errors.
+    arm, probability = policy.primal.choose(*policy.for_primal(request, scores, errors))
     return Decisions(
         request.context, request.available, predicted, arm, probability, allowed, request.groups
     )
@@ -71,7 +70,7 @@ class Learner:
         self.problem = self.primal.problem
         self.backlog: deque[Report] = deque()  # observed, and not yet learned by the oracles
         self.plays: list[int] = []  # observed, and not yet counted by the primal
-        self.cold_start = ColdStart()
+        self.awaited: dict[int, int] = {}  # for each arm, its choices whose reward has not come
 
     def learn(self, choice: Decisions, outcomes: Tensor, books: Books) -> None:
         """Step 5, from the played arms' `outcomes` [n, M], once the `books` have settled them."""
@@ -80,6 +79,12 @@ class Learner:
         )
         self.train_oracles()
         self.move_prices(books, choice.predicted, choice.available)
+
+    def await_reward(self, arm: int, choices: int = 1) -> None:
+        """Count a choice whose reward comes later; with -1, one that no longer waits."""
+        self.awaited[arm] = self.awaited.get(arm, 0) + choices
+        if not self.awaited[arm]:
+            del self.awaited[arm]
 
     def observe(self, report: Report) -> None:
         """Queue outcomes for the oracles, and show the primal its payoff."""
@@ -138,9 +143,9 @@ class Learner:
 
     def snapshot(self) -> Snapshot:
         """What `act` needs. It holds until the learner next trains or moves its prices."""
-        return Snapshot(self.oracle, self.direct, self.primal, self.payoff, self.cold_start)
+        return Snapshot(self.oracle, self.direct, self.primal, self.payoff, self.awaited)
 
     def take_over(self, earlier: "Learner") -> None:
         """Go on with what an `earlier` learner had observed, and not yet learned."""
         self.backlog, self.plays = earlier.backlog, earlier.plays
-        self.cold_start = earlier.cold_start
+        self.awaited = earlier.awaited

@@ -16,9 +16,9 @@ from torch import Tensor
 
 from cbwlc_torch.budgets import Budget
 from cbwlc_torch.budgets.ledger import Ledger
+from cbwlc_torch.core.moments import ROUNDS_TO_JUDGE
 from cbwlc_torch.core.parts import Setup, tensor_like
 from cbwlc_torch.duals import Dual
-from cbwlc_torch.oracles.means import ROUNDS_TO_JUDGE
 
 
 @dataclass(frozen=True)

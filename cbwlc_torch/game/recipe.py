@@ -37,6 +37,9 @@ BUILT_IN: dict[str, dict[str, type]] = {
     "primal": {
         "squarecb": primals.SquareCB,
         "fastcb": primals.FastCB,
+        "ucb": primals.UCB,
+        "thompson": primals.Thompson,
+        "softmax": primals.Softmax,
         "greedy": primals.Greedy,
         "exp3p": primals.Exp3P,
         "exp3s": primals.Exp3S,

@@ -80,6 +80,13 @@ class Uncentred(Residual):
         self.origins = [(t is self.problem.reward and t.low) or 0.0 for t in self.targets]
 
 
+class MLP(oracles.MLP):
+    """A plain regression oracle, which needs no standard errors."""
+
+    def __init__(self, setup: Setup, *, track_errors: bool | None = None, **rest: Any) -> None:
+        super().__init__(setup, track_errors=bool(track_errors), **rest)
+
+
 class Budget(budgets.Budget):
     """A slack is divided by B/T."""
 
@@ -140,7 +147,7 @@ class OnlineGradientDescent(oracles.OnlineGradientDescent, Uncentred):
 VERSIONS = {
     kind.__bases__[0]: kind
     for kinds in (
-        (SquareCB, FastCB, Hedge, FixedShare, Gradient, Linear, OnlineGradientDescent),
+        (SquareCB, FastCB, Hedge, FixedShare, Gradient, MLP, Linear, OnlineGradientDescent),
         (Budget, Paced, HardStop, Strict),
     )
     for kind in kinds

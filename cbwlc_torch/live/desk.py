@@ -241,8 +241,7 @@ class Desk:
         asked = trial.player.request(
             encoded, requests.mask_of([offer], self.problem.arms), known, [groups]
         )
-        game = trial.player.game
-        return game.primal.probabilities(game.estimate(*asked)[1])[0].tolist()
+        return trial.player.game.probabilities(*asked)[0].tolist()
 
     # Feedback
 

@@ -4,14 +4,12 @@ import copy
 import math
 import operator
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.exploration import TRIAL_CHOICES, ColdStart
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import warn
 from cbwlc_torch.game.assembly import Game
@@ -61,9 +59,11 @@ class Player:
     def is_training_due(self) -> bool:
         """The default oracle would only store a few reports, so they may as well gather here."""
         learner = self.game.learner
-        if not self.predicts_while_learning or learner.cold_start.trials:
+        if not (self.predicts_while_learning and learner.backlog):
             return bool(learner.backlog)
-        return len(learner.backlog) > min(SHARE_OF_PAST / 4 * self.game.books.ledger.observed, 100)
+        # One report matters to an arm that has had few.
+        plays = learner.primal.plays[int(learner.backlog[-1].arm)]
+        return len(learner.backlog) > min(SHARE_OF_PAST / 4 * learner.primal.rounds, plays / 2, 100)
 
     def move_prices_if_due(self) -> None:
         game, learner, rounds = self.game, self.game.learner, self.game.books.ledger.rounds
@@ -116,9 +116,7 @@ class Player:
         self.game.books.enter(entry.groups, 1, entry.held)
         if expired := self.waiting.add(choice_id, entry):
             self._expire(expired)
-        self.game.learner.cold_start.note_choice(
-            entry.arm, budget.ledger.has_reported(entry.arm, 0)
-        )
+        self.game.learner.await_reward(entry.arm)
         if budget.ledger.rounds >= budget.horizon:
             self.game.books.check_limits()
 
@@ -160,6 +158,7 @@ class Player:
 
     def _expire(self, entry: Pending) -> None:
         """Its hold stays for good. One made in ignorance is first brought up to date."""
+        self.game.learner.await_reward(entry.arm, -1)
         if self.waiting.expired == 1:
             warn(
                 f"More than max_waiting={self.waiting.capacity:,} choices await feedback. The "
@@ -196,6 +195,8 @@ class Player:
             entry.arm,
             arm,
         )
+        self.game.learner.await_reward(before, -1)
+        self.game.learner.await_reward(arm)
         entry.record = None  # it was not drawn at random, so it would bias a log
         if entry.held is not None:
             self.game.budget.ledger.unreported[before] -= 1
@@ -203,6 +204,7 @@ class Player:
             self._predict_again([entry])
 
     def cancel(self, entry: Pending) -> None:
+        self.game.learner.await_reward(entry.arm, -1)
         if entry.held is not None:
             if not entry.spent or self._lacks_use(entry.spent):
                 self.game.budget.ledger.unreported[entry.arm] -= 1
@@ -217,7 +219,7 @@ class Player:
             return
         entry.spent = outcomes
         if new[0]:
-            game.learner.cold_start.unheard.pop(entry.arm, None)
+            game.learner.await_reward(entry.arm, -1)
         rows = _row(entry.context), _row(entry.arm), _row(outcomes)
         game.learner.observe(Report(*rows, *self._draw_of(entry), None if all(new) else new))
         if entry.held is not None:
@@ -287,10 +289,8 @@ class Player:
                     use[column] = price if math.isnan(use[column]) else use[column]
 
     def add_arm(self, game: Game) -> None:
-        arm = len(game.problem.arms) - 1
         self.take_up(game)
         self.latest = None
-        game.learner.cold_start.trials[arm] = TRIAL_CHOICES
 
     def to_plain(self) -> dict[str, Any]:
         learner = self.game.learner
@@ -298,20 +298,15 @@ class Player:
             (r.context[0], r.arm.item(), r.outcomes[0].tolist(), r.new) for r in learner.backlog
         ]
         timing = {"due": self.due, "latest": self.latest, "plays": learner.plays}
-        return (
-            asdict(learner.cold_start)
-            | timing
-            | {"waiting": self.waiting.to_plain(), "lessons": reports}
-        )
+        return timing | {"waiting": self.waiting.to_plain(), "lessons": reports}
 
     @classmethod
     def from_plain(cls, game: Game, plain: Mapping[str, Any]) -> "Player":
         player, learner = cls(game, Waiting.from_plain(plain["waiting"])), game.learner
         player.due, player.latest = plain["due"], plain["latest"]
-        learner.cold_start, learner.plays = (
-            ColdStart(plain["trials"], plain["unheard"]),
-            plain.get("plays", []),
-        )
+        learner.plays = plain.get("plays", [])
+        for entry in player.waiting.entries.values():
+            learner.await_reward(entry.arm)
         for context, arm, outcomes, new in plain.get("lessons", ()):
             learner.backlog.append(Report(context[None], _row(arm), _row(outcomes), new=new))
         return player

@@ -27,6 +27,9 @@ class Oracle(Part, ABC):
         super().__init_subclass__(**options)
         if "learn" in vars(cls) and not cls.__module__.startswith(__package__):
             cls.learn = with_autograd(cls.learn)  # type: ignore[method-assign]
+        # A parent's shortcut must not pass over what a subclass has written.
+        if {"predict", "uncertainty"} & vars(cls).keys() and "forecast" not in vars(cls):
+            cls.forecast = Oracle.forecast  # type: ignore[method-assign]
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -37,6 +40,17 @@ class Oracle(Part, ABC):
     @abstractmethod
     def predict(self, context: Tensor) -> Tensor:
         """Expected outcomes [n, K, M] for contexts [n, F], without changing any state."""
+
+    def uncertainty(self, context: Tensor) -> Tensor | None:
+        """The standard error of each prediction, [n, K, M], without changing any state.
+
+        None unless overridden, and the game then goes by how often each arm was played.
+        """
+        return None
+
+    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
+        """`predict` and `uncertainty` together. Override it only if they share work."""
+        return self.predict(context), self.uncertainty(context)
 
     @abstractmethod
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:

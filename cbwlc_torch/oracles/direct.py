@@ -49,6 +49,12 @@ class DirectLagrangian(nn.Module):
         inputs, size = self._inputs(context, coefficients)
         return size * self.inner.predict(inputs)[..., 0] + self.origins @ coefficients
 
+    def uncertainty(self, context: Tensor, coefficients: Tensor) -> Tensor | None:
+        """The standard errors of `scores`."""
+        inputs, size = self._inputs(context, coefficients)
+        errors = self.inner.uncertainty(inputs)
+        return None if errors is None else size * errors[..., 0]
+
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor, coefficients: Tensor) -> None:
         inputs, size = self._inputs(context, coefficients)
         target = (outcomes - self.origins).float() @ coefficients / size

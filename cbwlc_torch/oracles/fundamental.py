@@ -37,6 +37,10 @@ class Fundamental(Oracle):
     def predict(self, context: Tensor) -> Tensor:
         return (self.inner.predict(context)[:, :, None] * self.expand).sum(3)
 
+    def uncertainty(self, context: Tensor) -> Tensor | None:
+        errors = self.inner.uncertainty(context)
+        return None if errors is None else (errors[:, :, None] * self.expand).norm(dim=3)
+
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         recover = self.recover[arm]
         telling = recover.flatten(1).any(1)  # the null arm's outcome says nothing

@@ -27,6 +27,9 @@ class Linear(Residual):
         shrinkage = self.ridge.leverage(context).add_(1)[..., None]
         return context.new_tensor(level).addcdiv(self.ridge.fitted(context, centre), shrinkage)
 
+    def uncertainty(self, context: Tensor) -> Tensor:
+        return self.ridge.uncertainty(context, self.means)
+
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.ridge.add(context, arm, outcomes, self.retention(len(arm)))
 

@@ -6,11 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.moments import Measures, Moments, merged
+from cbwlc_torch.core.moments import ROUNDS_TO_JUDGE, Measures, Moments, merged
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.oracles.base import Oracle
-
-ROUNDS_TO_JUDGE = 3  # the fewest in which an outlier can be told from the others
+from cbwlc_torch.oracles.standard_errors import StandardErrors
 
 
 class Means(Oracle):
@@ -80,6 +79,17 @@ class Means(Oracle):
 
     def predict(self, context: Tensor) -> Tensor:
         return context.new_tensor(self.estimates()[0]).expand(len(context), self.arms, -1)
+
+    def standard_errors(self, unexplained: np.ndarray | None = None) -> StandardErrors:
+        """For a model that leaves the variance `unexplained` [K or 1, M]; by default, all of it."""
+        (mean, variance), (low, high) = self.estimates(), self.bounds()
+        if unexplained is not None:
+            variance = np.minimum(variance, unexplained)
+        return StandardErrors.of(self.moments, variance, high - low, mean, self.measures.count)
+
+    def uncertainty(self, context: Tensor) -> Tensor:
+        errors = self.standard_errors().at(1 / (self.measures.count + 1))
+        return context.new_tensor(errors).expand(len(context), self.arms, -1)
 
     def capacity(self) -> float:
         size = 1 if self.pooled else self.arms

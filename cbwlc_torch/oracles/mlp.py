@@ -10,12 +10,15 @@ import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.core.exploration import Cusum
+from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.neural.batches import STEPS_AT_ONCE, Batches
+from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections
+from cbwlc_torch.oracles.neural.error_model import ErrorModel, thinned
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
 from cbwlc_torch.oracles.neural.link import EDGE, Link
 from cbwlc_torch.oracles.neural.mixture import Mixture
@@ -47,6 +50,9 @@ class MLP(Oracle):
 
     `hidden` has the built-in network's widths, and `replay` the rounds kept for training.
     `optimizer`, `scheduler`, `loss` and `rates` change how the network is trained.
+
+    With `track_errors` it models its own errors, to give standard errors and to follow a change in
+    the world. Without, it treats all rounds alike, as suits a fit to a fixed table.
     """
 
     saved: ClassVar[tuple[str, ...]] = ("credit", "unseen", "steps", "caution")
@@ -67,6 +73,7 @@ class MLP(Oracle):
         scheduler: Callable[..., Any] | None = None,
         loss: Any = None,
         rates: Mapping[str, float] | None = None,
+        track_errors: bool | None = None,
     ) -> None:
         super().__init__(setup)
         self.learning_rate = positive("model.learning_rate", learning_rate)
@@ -117,6 +124,8 @@ class MLP(Oracle):
         )
         self.steady_network, self.steady_linear = trainer.steady, trainer.steady_linear
         self.descent, self.own_training = trainer.descent, trainer.own_training
+        is_plain = (torch.ones(inputs) if self.plain is None else self.plain).float().cpu()
+        self.errors = ErrorModel(self.means, is_plain) if track_errors is not False else None
         self._link: Link | None = None
         self._readout: MixedReadout | None = None
         self._kernel = self.trainer.kernel()
@@ -143,20 +152,55 @@ class MLP(Oracle):
         ages = torch.arange(self.unseen, self.unseen + count)
         return GaussianProcess.of(self.link, *self.replay.by_age(ages))
 
-    def _read_out(self) -> MixedReadout:
+    def _read_out(self, has_learned: bool = False) -> MixedReadout:
         learned = (
             CompiledReadout(self._kernel, self.link, self.blend.trust, self.descent.averages)
             if self._kernel
             else self._plain_readout()
         )
-        self._readout = MixedReadout(learned, self._nearest(), self.mixture.shares())
-        return self._readout
+        readout = MixedReadout(learned, self._nearest(), self.mixture.shares())
+        if self.errors:
+            readout = replace(readout, corrections=self._corrections(readout, has_learned))
+        self._readout = readout
+        return readout
 
-    def predict(self, context: Tensor) -> Tensor:
-        readout = self._readout or self._read_out()
+    def _corrections(self, readout: MixedReadout, has_learned: bool) -> Corrections:
+        errors, replay = self.errors, self.replay
+        assert errors
+
+        @torch.no_grad()
+        def predict(contexts: Tensor) -> np.ndarray:
+            return readout(contexts.to(replay.rows)).double().cpu().numpy()
+
+        seen = len(replay) - self.unseen
+
+        def spread_over_the_past(count: int) -> Tensor:
+            ages = torch.linspace(0, seen - 1, min(seen, count)).long() + self.unseen
+            return self._inputs(replay.by_age(ages)[0]).float().cpu()
+
+        if seen > 0 and not errors.rounds:  # as in a checkpoint from before format 4
+            context, arm, outcomes = replay.by_age(torch.arange(seen) + self.unseen)
+            errors.start_from(*(t.cpu() for t in (self._inputs(context), arm, outcomes)))
+        elif not has_learned:
+            return errors.corrections(predict(errors.anchors))
+        return errors.corrections(errors.follow(predict, spread_over_the_past))
+
+    def _forecast(self, context: Tensor, with_errors: bool) -> tuple[Tensor, Tensor | None]:
+        readout, inputs = self._readout or self._read_out(), self._inputs(context)
         if context.requires_grad:
             readout = replace(readout, learned=self._plain_readout())
-        return readout(self._inputs(context))
+        if readout.corrections is None:
+            return readout(inputs), None
+        return readout.corrections(inputs, readout(inputs), with_errors)
+
+    def predict(self, context: Tensor) -> Tensor:
+        return self._forecast(context, with_errors=False)[0]
+
+    def uncertainty(self, context: Tensor) -> Tensor | None:
+        return self._forecast(context, with_errors=True)[1]
+
+    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
+        return self._forecast(context, with_errors=True)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         before = min(self.replay.added + self.setup.head_start, self.setup.memory or math.inf)
@@ -168,16 +212,27 @@ class MLP(Oracle):
         # A catch-up takes as long as many rounds, and early on a short wait loses little.
         is_due = self.unseen >= max(SHARE_OF_PAST * before, math.sqrt(before))
         is_worth_it = self.credit >= (1 if is_due else STEPS_AT_ONCE)
+        is_worth_it = is_worth_it or (self.unseen >= math.sqrt(before) and self._has_news())
         if is_worth_it or self.replay.added == 1 or 2 * self.unseen > self.replay.capacity:
             self._catch_up()
+
+    def _has_news(self) -> bool:
+        """Whether some arm's rounds have doubled, so that its standard error is out of date."""
+        if not self.errors or self.means.pooled:
+            return False
+        unseen = np.bincount(self.replay.latest_arms(self.unseen), minlength=self.arms)
+        return bool((unseen > self.errors.counts.max(1)).any())
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
         self.learn(context, arm, outcomes.where(new, math.nan))
 
     def _catch_up(self) -> None:
         newest = self.replay.latest(self.unseen)
+        readout, before = self._readout or self._read_out(), self.means.measures
         changed = self._judge(*(t[:LARGEST_BATCH] for t in newest)) if self.steps else []
         self.means.learn(*newest)
+        if self.errors:
+            changed += self._track_errors(readout, before, *newest)
         for arm, column, since in changed:
             self._start_afresh(arm, column, since)
         self._link = None
@@ -191,7 +246,33 @@ class MLP(Oracle):
         self.unseen = 0
         if self.replay.added > ROUNDS_A_NEIGHBOUR * self.neighbours:
             self.mixture.retire()
-        self._read_out()
+        self._read_out(has_learned=True)
+
+    def _track_errors(
+        self,
+        readout: MixedReadout,
+        before: Measures,
+        context: Tensor,
+        arm: Tensor,
+        outcomes: Tensor,
+    ) -> list[tuple[int, int, int]]:
+        """Show the error model rounds that the means just took in. Returns changed rewards."""
+        errors, now = self.errors, self.means.measures
+        assert errors and readout.corrections
+        kept, weights = thinned(arm.cpu().numpy(), self.arms)
+        if len(kept) < len(arm):
+            context, arm, outcomes = context[kept], arm[kept], outcomes[kept]
+        inputs, arms, rows = self._inputs(context), arm.cpu().numpy(), self.means.rows(arm)
+        with torch.no_grad():
+            parts = zip(inputs.split(ROWS_AT_ONCE), arm.split(ROWS_AT_ONCE), strict=True)
+            expected = torch.cat([played(readout(x), a) for x, a in parts]).float().cpu().numpy()
+        misses = outcomes.cpu().numpy().clip(now.low[rows], now.high[rows]) - expected
+        rounds = inputs.float().cpu(), arm.cpu(), torch.from_numpy(misses.astype(np.float32))
+        surprises = errors.learn(readout.corrections, before, *rounds, weights)
+        if self.means.pooled:
+            return []
+        surprises[:, self.means.is_use] = np.nan
+        return self.changes.watch(arms, surprises, self.replay.added - self.unseen)
 
     def _start_afresh(self, arm: int, column: int, since: int) -> None:
         """The network's output is in the arm's own deviations, so what it knows still holds."""
@@ -199,6 +280,8 @@ class MLP(Oracle):
         outcomes = np.full((len(later), len(self.targets)), np.nan)
         outcomes[:, column] = later
         self.means.moments.forget(arm, column)
+        if self.errors:
+            self.errors.forget(arm, column)
         self.means.moments.add(np.full(len(later), arm), outcomes)
 
     def _judge(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> list[tuple[int, int, int]]:
@@ -270,6 +353,13 @@ class MLP(Oracle):
         self._kernel = self.trainer.kernel()
         return self
 
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"errors": self.errors and self.errors.to_plain()}
+
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
+        if self.errors:
+            self.errors = ErrorModel(self.means, self.errors.is_plain)
+        if self.errors and state.get("errors"):
+            self.errors.load(state["errors"])
         self._link = self._readout = None

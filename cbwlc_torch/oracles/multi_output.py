@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +33,7 @@ class MultiOutput(Oracle):
 
     known: Tensor  # [K, M]
     is_known: Tensor
+    is_learned: Tensor  # its opposite, as 0 or 1
     source: Tensor  # [M]: where each outcome stands among the members' predictions
 
     def __init__(
@@ -62,19 +64,43 @@ class MultiOutput(Oracle):
         self.register_buffer("source", torch.tensor(source), persistent=False)
         self.register_buffer("known", known.contiguous(), persistent=False)
         self.register_buffer("is_known", is_known, persistent=False)
+        self.register_buffer("is_learned", (~is_known).float(), persistent=False)
 
-    def predict(self, context: Tensor) -> Tensor:
-        parts = [member.predict(context) for member in self.members]
+    def _joined(self, parts: Sequence[Tensor], rows: int, method: str) -> Tensor:
+        """The members' answers as one [n, K, M], with anything in the cells that are known."""
         for member, part in zip(self.members, parts, strict=True):
-            if part.shape != (wanted := (context.shape[0], self.arms, len(member.targets))):
+            if part.shape != (wanted := (rows, self.arms, len(member.targets))):
                 raise CbwlcError(
-                    f"{type(member).__name__}.predict must give {list(wanted)} (rows, arms, "
+                    f"{type(member).__name__}.{method} must give {list(wanted)} (rows, arms, "
                     f"outcomes), not {list(part.shape)}."
                 )
-        predicted = (parts[0] if len(parts) == 1 else torch.cat(parts, 2)).float()
-        if not self.in_order and predicted.shape[2] > 1:
-            predicted = predicted.index_select(2, self.source)
+        joined = (parts[0] if len(parts) == 1 else torch.cat(list(parts), 2)).float()
+        if not self.in_order and joined.shape[2] > 1:
+            joined = joined.index_select(2, self.source)
+        return joined
+
+    def _predictions(self, parts: Sequence[Tensor], rows: int) -> Tensor:
+        predicted = self._joined(parts, rows, "predict")
         return torch.where(self.is_known, self.known, predicted) if self.any_known else predicted
+
+    def _errors(self, parts: Sequence[Any], rows: int) -> Tensor | None:
+        if any(part is None for part in parts):
+            return None
+        errors = self._joined(parts, rows, "uncertainty")
+        return errors * self.is_learned if self.any_known else errors
+
+    def predict(self, context: Tensor) -> Tensor:
+        return self._predictions([m.predict(context) for m in self.members], context.shape[0])
+
+    def uncertainty(self, context: Tensor) -> Tensor | None:
+        """0 for what is known, and None unless every member has standard errors."""
+        return self._errors([m.uncertainty(context) for m in self.members], context.shape[0])
+
+    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
+        predicted, errors = zip(*(m.forecast(context) for m in self.members), strict=True)
+        return self._predictions(predicted, context.shape[0]), self._errors(
+            errors, context.shape[0]
+        )
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         if self.problem.null_index is not None and not self.problem.null_earns:

@@ -36,7 +36,12 @@ class NeuralLinear(Oracle):
     ) -> None:
         super().__init__(setup)
         self.teacher = MLP(
-            setup, hidden=hidden, learning_rate=learning_rate, replay=replay, neighbours=0
+            setup,
+            hidden=hidden,
+            learning_rate=learning_rate,
+            replay=replay,
+            neighbours=0,
+            track_errors=False,
         )
         assert isinstance(self.teacher.steady_network, Perceptron)
         self.frozen = copy.deepcopy(self.teacher.steady_network)
@@ -54,6 +59,9 @@ class NeuralLinear(Oracle):
         centre, level = (self.is_centred * m for m in (means.measures.mean, means.estimates()[0]))
         predicted = self.ridge.fitted(self._design(context), centre).add_(context.new_tensor(level))
         return predicted.clamp_(*map(context.new_tensor, means.bounds()))
+
+    def uncertainty(self, context: Tensor) -> Tensor:
+        return self.ridge.uncertainty(self._design(context), self.teacher.means)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.teacher.learn(context, arm, outcomes)

@@ -4,8 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.networks import standardised
+from cbwlc_torch.oracles.standard_errors import StandardErrors
 
 MOST_NUMBERS = 2**27
 FEW_ROWS = 1 / 4  # of the unknowns; for more, inverting afresh is as fast
@@ -101,6 +104,23 @@ class Ridge(nn.Module):
         weights = weights.float().view(-1, design.shape[1], outcomes)
         fitted = (design @ weights.transpose(0, 1).flatten(1)).view(len(design), -1, outcomes)
         return fitted if self.basis is None else self.basis @ fitted
+
+    def unexplained(self, seen: Measures) -> np.ndarray:
+        """The variance [models, M] that the fit leaves, of outcomes with the measures `seen`."""
+        gram, centre = self.gram, self.gram.new_tensor(seen.mean)[:, None]
+        moment = self.moment - gram[:, :, :1] * centre
+        explained = (moment * (self.inverse @ moment)).sum(1).cpu().numpy()
+        fitted = (self.inverse * gram).sum((1, 2)).cpu().numpy()[:, None]  # degrees of freedom
+        left, freedom = (seen.scatter - explained).clip(0), seen.count - fitted
+        return np.where(freedom >= 1, left / np.maximum(freedom, 1), np.inf)
+
+    def uncertainty(self, context: Tensor, means: Means) -> Tensor:
+        """The predictions' standard errors [n, K, M], for the outcomes that `means` has seen."""
+        seen, key = means.measures, (self, self.gram._version, context.device)
+        errors: StandardErrors = seen.remembered(
+            key, lambda: means.standard_errors(self.unexplained(seen)).like(context.float())
+        )
+        return errors.at(self.leverage(context)[..., None])  # type: ignore[no-any-return]
 
     def leverage(self, context: Tensor) -> Tensor:
         """phi' A^-1 phi for each row and arm, [n, K]."""

@@ -7,9 +7,13 @@ from cbwlc_torch.primals.fastcb import FastCB
 from cbwlc_torch.primals.greedy import Greedy
 from cbwlc_torch.primals.kernel import KernelWeights
 from cbwlc_torch.primals.one_point import OnePointGradient
+from cbwlc_torch.primals.softmax import Softmax
 from cbwlc_torch.primals.squarecb import SquareCB
+from cbwlc_torch.primals.thompson import Thompson
+from cbwlc_torch.primals.ucb import UCB
 
 __all__ = [
+    "UCB",
     "Exp3P",
     "Exp3S",
     "FastCB",
@@ -17,5 +21,7 @@ __all__ = [
     "KernelWeights",
     "OnePointGradient",
     "Primal",
+    "Softmax",
     "SquareCB",
+    "Thompson",
 ]

@@ -1,26 +1,72 @@
 """The primal player: it turns estimated Lagrangian payoffs into a choice of arm."""
 
+import functools
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.parts import Part, Setup
-from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.core.parts import Part, Setup, tensor_like
+from cbwlc_torch.errors import CbwlcError, number
+
+
+def floored(chances: Tensor, allowed: Tensor, least: float) -> Tensor:
+    """Raise each allowed arm's chance to `least`, and take that from what others have above it.
+
+    >>> floored(torch.tensor([[0.9, 0.1, 0.0]]), torch.ones(1, 3).bool(), 0.1)
+    tensor([[0.8000, 0.1000, 0.1000]])
+    """
+    floor = allowed.to(chances.dtype) * least
+    above, spare = (chances - floor).relu(), (1 - floor.sum(1, keepdim=True)).relu()
+    return floor + above * (spare / above.sum(1, keepdim=True).clamp(min=1e-30))
+
+
+def _with_floor(probabilities: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """So that the floor holds for any primal, in what it draws from and in what it reports."""
+
+    @functools.wraps(probabilities)
+    def wrapped(primal: "Primal", scores: Tensor, *more: Any, **named: Any) -> Tensor:
+        chances, least = probabilities(primal, scores, *more, **named), primal.min_probability
+        return floored(chances, scores > -math.inf, least) if least else chances
+
+    return wrapped
 
 
 class Primal(Part, ABC):
-    """Chooses among finitely many arms. A subclass writes `probabilities`."""
+    """Chooses among finitely many arms. A subclass writes `probabilities`.
+
+    With `uses_uncertainty`, `probabilities(scores, uncertainty)` also gets the scores' standard
+    errors. Every arm that may be played gets at least the chance `min_probability`.
+    """
 
     uses_oracles: ClassVar[bool] = True
+    uses_uncertainty = False
     continuous: ClassVar[bool] = False
     from_lowest: ClassVar[bool] = False  # whether scores start from 0, not centre on it
     saved: ClassVar[tuple[str, ...]] = ("rounds",)
 
-    def __init__(self, setup: Setup) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if "probabilities" in own:
+            cls.probabilities = _with_floor(own["probabilities"])  # type: ignore[method-assign]
+        if {"probabilities", "choose"} & own.keys() and "uses_uncertainty" not in own:
+            cls.uses_uncertainty = False  # its methods may have no place for it
+
+    def __init__(self, setup: Setup, *, min_probability: float = 0.0) -> None:
         super().__init__(setup)
-        self.rounds = 0
+        self.rounds, arms = 0, len(setup.problem.arms)
+        self.plays = np.zeros(arms)  # of each arm, as far as the oracles remember
+        self.min_probability = number("primal.min_probability", min_probability, 0, 1)
+        if self.min_probability * arms > 1 + 1e-9:
+            raise CbwlcError(
+                f"primal.min_probability={min_probability} is more than {arms} arms can each have. "
+                f"It can be at most {1 / arms:.3g}."
+            )
         if self.continuous and setup.problem.space is None:
             raise CbwlcError(f"{type(self).__name__} needs a continuous env, such as env=convex.")
         if not self.continuous and setup.problem.space is not None:
@@ -40,9 +86,9 @@ class Primal(Part, ABC):
         It is -inf for an arm that may not be played; every row has an arm that may.
         """
 
-    def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """An arm for each row, and the probability with which it was drawn."""
-        chances = self.probabilities(scores)
+        chances = self.probabilities(scores, *uncertainty)
         # Inverting the running sum is many times as fast as torch.multinomial. A draw is below
         # the total, so it never lands on an arm with no chance.
         running = chances.cumsum(1, dtype=torch.float64)
@@ -60,13 +106,35 @@ class Primal(Part, ABC):
         """The same, for a primal that must know which arms [n, K] it could have played."""
         self.learn(arm, probability, payoff)
 
-    def hope(self, arm: int) -> float:
-        """What it adds to an arm's score to get the arm tried."""
-        return 0.0
-
     def study(self, arm: Tensor) -> None:
         """Note that the oracles have learned from these arms, in play or from a log."""
         self.rounds += len(arm)
+        if not self.continuous:
+            kept = math.exp(-len(arm) / self.setup.memory) if self.setup.memory else 1
+            new = np.bincount(arm.cpu().numpy(), minlength=len(self.plays))
+            self.plays = kept * self.plays + new
+
+    def uncertainty_by_counts(self, like: Tensor) -> Tensor:
+        """What stands in for standard errors [n, K] that the oracles do not give.
+
+        A score is in deviations of the reward, so that of a mean of n rounds is 1 / sqrt(n).
+        """
+        errors = 1 / np.sqrt(self.plays + 1)
+        if self.problem.arm_features is not None:  # such arms are not judged by their own rounds
+            errors[:] = 1 / math.sqrt(self.plays.sum() + 1)
+        if self.problem.null_index is not None and not self.problem.null_earns:
+            errors[self.problem.null_index] = 0
+        return tensor_like(like, errors.tolist()).expand_as(like)
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return super().get_extra_state() | {"plays": torch.tensor(self.plays)}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Arms that the state lacks have no plays. If it has no counts, all share the rounds."""
+        super().set_extra_state(state)
+        arms = len(self.plays)
+        plays = state.get("plays", torch.full((arms,), self.rounds / max(arms, 1))).cpu().numpy()
+        self.plays = np.r_[plays, np.zeros(arms - len(plays))]
 
 
 def leaders(gaps: Tensor) -> Tensor:

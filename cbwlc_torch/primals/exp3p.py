@@ -21,8 +21,8 @@ class ExponentialWeights(Primal):
     uses_oracles = False
     log_weights: Tensor
 
-    def __init__(self, setup: Setup, exploration: float) -> None:
-        super().__init__(setup)
+    def __init__(self, setup: Setup, exploration: float, min_probability: float = 0.0) -> None:
+        super().__init__(setup, min_probability=min_probability)
         self.exploration = number("primal.exploration", exploration, 0, 1)
         self._awake: Tensor | None = None
         arms = len(setup.problem.arms)
@@ -60,12 +60,17 @@ class Exp3P(ExponentialWeights):
     """
 
     def __init__(
-        self, setup: Setup, *, exploration: float | None = None, delta: float = 0.05
+        self,
+        setup: Setup,
+        *,
+        exploration: float | None = None,
+        delta: float = 0.05,
+        min_probability: float = 0.0,
     ) -> None:
         arms, horizon = len(setup.problem.arms), setup.problem.horizon
         if exploration is None:
             exploration = min(0.6, 2 * math.sqrt(0.6 * arms * math.log(max(arms, 1)) / horizon))
-        super().__init__(setup, exploration)
+        super().__init__(setup, exploration, min_probability)
         alpha = 2 * math.sqrt(math.log(arms * horizon / number("primal.delta", delta, 1e-300, 1)))
         self.bonus = alpha / math.sqrt(arms * horizon)
 

@@ -17,13 +17,18 @@ class Exp3S(ExponentialWeights):
     """
 
     def __init__(
-        self, setup: Setup, *, exploration: float | None = None, alpha: float | None = None
+        self,
+        setup: Setup,
+        *,
+        exploration: float | None = None,
+        alpha: float | None = None,
+        min_probability: float = 0.0,
     ) -> None:
         arms, horizon = len(setup.problem.arms), setup.problem.horizon
         if exploration is None:
             size = ((setup.switches or 0) + 1) * math.log(max(arms, 1) * horizon) + math.e
             exploration = min(1.0, math.sqrt(arms * size / ((math.e - 1) * horizon)))
-        super().__init__(setup, exploration)
+        super().__init__(setup, exploration, min_probability)
         self.alpha = 1 / horizon if alpha is None else number("primal.alpha", alpha, 0, 1)
 
     def reweigh(self, gains: Tensor, rounds: int, allowed: Tensor | None) -> None:

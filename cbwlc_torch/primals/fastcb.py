@@ -21,9 +21,12 @@ def reweighted(scores: Tensor, gamma: float) -> Tensor:
 
 
 class FastCB(SquareCB):
-    """Inverse gap weighting with each gap measured against the best reward."""
+    """Inverse gap weighting with each gap measured against the best reward.
 
-    from_lowest = True
+    `gamma`, `greed` and `optimism` are as in `SquareCB`.
+    """
+
+    from_lowest = uses_uncertainty = True
 
     def __init__(
         self,
@@ -32,8 +35,16 @@ class FastCB(SquareCB):
         gamma: float | None = None,
         greed: float = 64.0,
         optimism: float = 1.2,
+        min_probability: float = 0.0,
     ) -> None:
-        super().__init__(setup, gamma=gamma, greed=greed, optimism=optimism, curiosity=0)
+        super().__init__(
+            setup,
+            gamma=gamma,
+            greed=greed,
+            optimism=optimism,
+            curiosity=0,
+            min_probability=min_probability,
+        )
 
-    def probabilities(self, scores: Tensor) -> Tensor:
-        return reweighted(scores + self.bonus, self.gamma)
+    def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
+        return reweighted(self.hopeful(scores, uncertainty), self.gamma)

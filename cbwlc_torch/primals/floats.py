@@ -7,14 +7,27 @@ from itertools import accumulate
 MOST_SCORES_IN_FLOATS = 256  # plain floats cost more with each score, unlike tensor calls
 
 
-def draw_by_closed_form(scores: list[float], gamma: float, uniform: float) -> tuple[int, float]:
+def scaled_gaps(
+    scores: list[float], errors: list[float], optimism: float, watchfulness: float, gamma: float
+) -> list[float]:
+    """gamma times each gap, as `SquareCB.probabilities` has them for one row."""
+    hopeful = [score + optimism * error for score, error in zip(scores, errors, strict=True)]
+    best, scaled = max(hopeful), []
+    for score, error in zip(hopeful, errors, strict=True):
+        gap, kept = best - score, watchfulness * error * error
+        widest = (gap * gap if gap > 1 else 1) / kept if kept else math.inf
+        scaled.append(min(gamma * gap, widest))
+    return scaled
+
+
+def draw_by_closed_form(scaled: list[float], uniform: float) -> tuple[int, float]:
     """The arm that a `uniform` draw picks under `squarecb.closed_form`, and its chance."""
-    best, arms = max(scores), len(scores) - scores.count(-math.inf)
-    chances = [1 / (arms + gamma * (best - score)) for score in scores]
-    leader, ties = -1, scores.count(best)
+    arms = len(scaled) - scaled.count(math.inf)
+    chances = [1 / (arms + gap) for gap in scaled]
+    leader, ties = -1, scaled.count(0)
     rest = (1 - sum(chances)) / ties
     for _ in range(ties):
-        chances[leader := scores.index(best, leader + 1)] += rest
+        chances[leader := scaled.index(0, leader + 1)] += rest
     running = list(accumulate(chances))
     arm = bisect_right(running, uniform * running[-1])
     return arm, chances[arm]

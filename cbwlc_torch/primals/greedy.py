@@ -10,8 +10,8 @@ from cbwlc_torch.primals.base import Primal, gaps_to_best, leaders
 class Greedy(Primal):
     """Plays the best estimate, or with chance `epsilon` any allowed arm."""
 
-    def __init__(self, setup: Setup, *, epsilon: float = 0.0) -> None:
-        super().__init__(setup)
+    def __init__(self, setup: Setup, *, epsilon: float = 0.0, min_probability: float = 0.0) -> None:
+        super().__init__(setup, min_probability=min_probability)
         self.epsilon = number("primal.epsilon", epsilon, 0, 1)
 
     def probabilities(self, scores: Tensor) -> Tensor:

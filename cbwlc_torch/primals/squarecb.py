@@ -1,23 +1,23 @@
 """SquareCB (Foster and Rakhlin): inverse gap weighting."""
 
 import math
-from operator import add
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.exploration import count_bonus, curiosity_divisor
-from cbwlc_torch.core.parts import Setup, overwrite
+from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, one_of
-from cbwlc_torch.primals.base import Primal
-from cbwlc_torch.primals.floats import MOST_SCORES_IN_FLOATS, draw_by_closed_form
+from cbwlc_torch.primals.base import gaps_to_best
+from cbwlc_torch.primals.floats import MOST_SCORES_IN_FLOATS, draw_by_closed_form, scaled_gaps
+from cbwlc_torch.primals.optimistic import Optimistic
 
 NEWTON_STEPS = 60
 SMALLEST_GAMMA = 1e-30  # 0 times the infinite gap of a barred arm would be NaN
 LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
-ROUNDS_OF_HABIT = 50  # how far back the usual best score looks
+# At the default curiosity this gives an arm that is a deviation behind some sqrt(t / K) plays.
+CURIOSITY_UNIT = 1 / 60
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
 
 
@@ -49,21 +49,18 @@ def exact(gaps: Tensor, gamma: float) -> Tensor:
     return (chances / total).to(gaps.dtype)
 
 
-class SquareCB(Primal):
+class SquareCB(Optimistic):
     """Plays an arm with a chance that falls with its gap to the best.
 
-    `gamma` fixes the paper's parameter. Otherwise it is
-    `greed` times the square root of the rounds played for each arm. In that last case an
-    arm played n times also gets `optimism` / sqrt(n + 1) deviations of the reward added to its
-    score, or a few unlucky rounds could shut it out for thousands. Far below an even share, it
-    grows with the root of the log of the shortfall, as in MOSS. And where a context's best
-    score falls short of the usual by s deviations, its gamma is divided by 1 + `curiosity` s^2:
-    there little is lost by exploring, and the right arm may never have been tried.
+    `gamma` fixes the paper's parameter, and the scores are then taken as they are. Otherwise it is
+    `greed` times the square root of the rounds played for each arm, and each score first gets
+    `optimism` standard errors added, or a few unlucky rounds could shut an arm out for thousands.
+    An arm far behind also keeps a chance in proportion to `curiosity` and to its squared standard
+    error, so that it is watched more closely the less is known of it.
+    `normalisation` is `closed_form`, or `exact` as in the paper's Algorithm 2.
     """
 
-    saved = (*Primal.saved, "usual_best")
-    counts: Tensor
-    bonus: Tensor
+    uses_uncertainty = True
 
     def __init__(
         self,
@@ -71,41 +68,21 @@ class SquareCB(Primal):
         *,
         gamma: float | None = None,
         greed: float = 96.0,
-        optimism: float = 1.2,
+        optimism: float = 1.0,
         curiosity: float = 3.0,
         normalisation: str | None = None,
+        min_probability: float = 0.0,
     ) -> None:
-        super().__init__(setup)
+        super().__init__(setup, optimism=optimism, min_probability=min_probability)
         self.fixed_gamma = None if gamma is None else number("primal.gamma", gamma, 0)
         self.greed = number("primal.greed", greed, 0)
+        self.curiosity = number("primal.curiosity", curiosity, 0)
         normalisation = normalisation or "closed_form"
         self.normalisation = one_of("primal.normalisation", normalisation, ("closed_form", "exact"))
-
-        # Arms that share features are not judged by their own counts.
-        adapts = gamma is None and setup.problem.arm_features is None
-        self.optimism = adapts * number("primal.optimism", optimism, 0)
-        self.curiosity = (gamma is None) * number("primal.curiosity", curiosity, 0)
-        self.usual_best = 0.0
-        is_default = self.curiosity > 0 and normalisation == "closed_form"
+        if gamma is not None:
+            self.optimism, self.curiosity, self.uses_uncertainty = 0.0, 0.0, False
+        is_default = gamma is None and normalisation == "closed_form" and not min_probability
         self._has_shortcut = is_default and type(self).probabilities is SquareCB.probabilities
-        self.register_buffer("counts", torch.zeros(len(setup.problem.arms), dtype=torch.float64))
-        self.register_buffer("bonus", torch.zeros(len(setup.problem.arms)).float())
-
-    def study(self, arm: Tensor) -> None:
-        super().study(arm)
-        if self.optimism:
-            counts = self.counts.cpu().numpy()
-            if self.setup.memory:
-                counts = counts * math.exp(-len(arm) / self.setup.memory)
-            counts = counts + np.bincount(arm.cpu().numpy(), minlength=len(counts))
-            bonus = self.optimism * count_bonus(counts)
-            if self.problem.null_index is not None and not self.problem.null_earns:
-                bonus[self.problem.null_index] = 0
-            overwrite(self.counts, counts)
-            overwrite(self.bonus, bonus)
-
-    def hope(self, arm: int) -> float:
-        return self.bonus[arm].item()
 
     @property
     def gamma(self) -> float:
@@ -118,40 +95,35 @@ class SquareCB(Primal):
             gamma = self.greed * arms / unknowns * math.sqrt(evidence / min(unknowns, MANY_ARMS))
         return min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA)
 
-    def probabilities(self, scores: Tensor) -> Tensor:
-        weigh = exact if self.normalisation == "exact" else closed_form
-        scores = scores + self.bonus
-        best = scores.amax(1, keepdim=True)
-        gaps = best - scores
-        if self.curiosity:
-            shortfall = best.neg_().add_(self.usual_best).relu_()
-            gaps.div_(curiosity_divisor(shortfall, self.curiosity))
-        return weigh(gaps, self.gamma)
+    @property
+    def watchfulness(self) -> float:
+        """Times se^2 / gap^2, the chance that an arm keeps. A gap counts as a deviation or more."""
+        return CURIOSITY_UNIT * self.curiosity / len(self.plays)
 
-    def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
-        is_small = 0 < scores.numel() <= MOST_SCORES_IN_FLOATS
+    def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
+        weigh, gamma = exact if self.normalisation == "exact" else closed_form, self.gamma
+        gaps = gaps_to_best(self.hopeful(scores, uncertainty))
+        if self.curiosity:
+            errors = self.uncertainty_by_counts(scores) if uncertainty is None else uncertainty
+            # A chance is about 1 / (gamma gap), so this is the gap at which it would be kept.
+            widest = (gaps.clamp(min=1) / errors).square() / (self.watchfulness * gamma)
+            gaps = gaps.minimum(widest)
+        return weigh(gaps, gamma)
+
+    def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
+        is_small = 0 < scores.numel() <= MOST_SCORES_IN_FLOATS and uncertainty
         if self._has_shortcut and is_small and scores.is_cpu and scores.dtype == torch.float32:
-            return self._choose_in_floats(scores)
-        chosen = super().choose(scores)
-        if self.curiosity:
-            self._get_used_to(scores.amax(1).mean().item(), len(scores))
-        return chosen
+            return self._choose_in_floats(scores, *uncertainty)
+        return super().choose(scores, *uncertainty)
 
-    def _get_used_to(self, best: float, rounds: int) -> None:
-        self.usual_best -= math.expm1(-rounds / ROUNDS_OF_HABIT) * (best - self.usual_best)
-
-    def _choose_in_floats(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def _choose_in_floats(self, scores: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """The same draws as `Primal.choose` makes, at a fraction of the cost on a few rows."""
-        rows, bonus, usual_gamma = scores.tolist(), self.bonus.tolist(), self.gamma
-        draws = torch.rand(len(rows), generator=self.generator, dtype=torch.float64).tolist()
+        settings = self.optimism, self.watchfulness, self.gamma
+        draws = torch.rand(len(scores), generator=self.generator, dtype=torch.float64).tolist()
         drawn, probabilities = [], []
-        for row, draw in zip(rows, draws, strict=True):
-            values = list(map(add, row, bonus))
-            shortfall = max(0.0, self.usual_best - max(values))
-            gamma = usual_gamma / curiosity_divisor(shortfall, self.curiosity)
-            arm, chance = draw_by_closed_form(values, gamma, draw)
+        for row, errors, draw in zip(scores.tolist(), uncertainty.tolist(), draws, strict=True):
+            arm, chance = draw_by_closed_form(scaled_gaps(row, errors, *settings), draw)
             drawn.append(arm)
             probabilities.append(chance)
-        self._get_used_to(sum(map(max, rows)) / len(rows), len(rows))
         arm_drawn, probability = np.array(drawn, np.int64), np.array(probabilities, np.float32)
         return torch.from_numpy(arm_drawn), torch.from_numpy(probability)

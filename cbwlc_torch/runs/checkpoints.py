@@ -25,7 +25,7 @@ from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
-VERSION = 3
+VERSION = 4
 FILE_NAME = "last.ckpt"
 OWN_CLASSES = frozenset(
     f"{module}.{name}"

@@ -110,5 +110,5 @@ class BanditModule(lightning.LightningModule):
         checkpoint[checkpoints.FORMAT] = own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrations.add_mixtures(checkpoint["state_dict"])
+        migrations.upgrade_parts(checkpoint["state_dict"])
         self.run.load_state_dict(checkpoint[checkpoints.FORMAT]["run"]["state"])

@@ -10,3 +10,4 @@ optimizer: null # any of torch's, as {_target_: torch.optim.SGD, lr: 0.1}
 scheduler: null
 loss: null
 rates: null # learning rates for parts of the network, as {backbone: 1e-4}
+track_errors: null # on, except under preset=paper

@@ -20,6 +20,7 @@ from cbwlc_torch import (
 from cbwlc_torch.budgets import HardStop
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.evaluation import benchmarks
+from cbwlc_torch.game.rounds import Request
 
 QUICK = {"model": "linear"}
 
@@ -156,13 +157,8 @@ def test_stricts_default_epsilon_is_a_deviation_of_the_whole_runs_use():
     assert game.payoff.targets == pytest.approx([(396 - 10) / 98])
 
 
-def test_a_learned_use_gets_the_benefit_of_one_standard_error():
-    game = after_two_rounds("paced")
-    assert game.budget.use_correction(game.budget.accounts[0]) == pytest.approx([-(0.5**0.5)])
-
-
 @pytest.mark.parametrize("kind", ["mean_at_most", "mean_at_least"])
-def test_that_benefit_raises_the_arms_score_under_a_cap_and_a_floor_alike(kind):
+def test_an_unsure_use_gets_the_benefit_of_the_doubt_under_a_cap_and_a_floor_alike(kind):
     problem = Problem(
         ("noisy", "steady"), 100, resources=(Outcome("usd"),), limits=(Limit("usd", kind, 2),)
     )
@@ -170,10 +166,14 @@ def test_that_benefit_raises_the_arms_score_under_a_cap_and_a_floor_alike(kind):
     choice = replace(game.choose(torch.zeros(8, 0)), arm=torch.tensor([0, 0, 1, 1] * 2))
     game.learn(choice, torch.tensor([[0, 1], [2, 3], [0, 2], [2, 2]] * 2))
     # Rewards have a deviation of 1 and equal means, as do uses. Only the standard errors differ.
-    scores = game.estimate(torch.zeros(1, 0))[1][0]
-    assert (scores[0] - scores[1]).item() == pytest.approx(
-        game.payoff.prices[0] * 4**0.5 / 4, rel=1e-3
-    )
+    policy, request = game.learner.snapshot(), Request(torch.zeros(1, 0))
+    predicted, errors = policy.predict(request)
+    scores = policy.lagrangian(request, predicted)
+    noisy, steady = policy.uncertainty(request, scores, errors)[0].square().tolist()
+    assert scores[0, 0].item() == pytest.approx(scores[0, 1].item())
+    # Four rounds of variance 1 and one prior round give a noise of 4/5, at a leverage of 1/5.
+    assert noisy - steady == pytest.approx(game.payoff.prices[0] ** 2 * 4 / 25, rel=1e-2)
+    assert game.probabilities(request.context)[0, 0] > 0.5
 
 
 def test_a_subclass_that_writes_allowed_is_asked_also_where_the_use_is_known():

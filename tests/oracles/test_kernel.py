@@ -116,7 +116,8 @@ def test_a_copy_trains_its_own_weights(duplicate):
     twin, before = duplicate(oracle), oracle.predict(context)
     with torch.no_grad():
         twin.learn(context, arm, outcomes)
-        assert torch.equal(oracle._read_out()(context), before)
+        oracle._read_out()
+        assert torch.equal(oracle.predict(context), before)
         oracle.learn(context, arm, outcomes)
     assert torch.equal(twin.predict(context), oracle.predict(context))
     assert not torch.equal(twin.predict(context), before)

@@ -178,6 +178,7 @@ def test_a_prediction_takes_its_share_from_them():
     readout, share = oracle._readout, oracle.mixture.shares()
     assert share > 0.6
     wanted = share * readout.neighbours(context) + (1 - share) * readout.learned(context)
+    wanted, _ = readout.corrections(context, wanted, with_errors=False)
     assert torch.allclose(oracle.predict(context), wanted, atol=1e-6)
 
 

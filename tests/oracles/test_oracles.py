@@ -128,8 +128,10 @@ def test_finite_keeps_vovks_bound_against_an_adversary():
 
 @pytest.mark.parametrize("name", ["mlp", "linear", "neural_linear", "means"])
 def test_an_oracle_with_a_memory_forgets(name):
+    plain = {"track_errors": False} if name == "mlp" else {}  # or it would follow without one
+
     def after_a_switch(memory):
-        oracle = BUILT_IN["model"][name](Setup(ONE_ARM, memory=memory))
+        oracle = BUILT_IN["model"][name](Setup(ONE_ARM, memory=memory), **plain)
         outcomes = torch.cat([torch.arange(900) % 10 > 0, torch.arange(300) % 20 == 0])[
             :, None
         ].float()

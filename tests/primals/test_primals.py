@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbwlc_torch import Problem, Setup, primals
+from cbwlc_torch import Bandit, CbwlcError, Problem, Setup, primals
 from cbwlc_torch.checks import check_primal
 from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.primals.kernel import smoothing_kernel
@@ -143,11 +143,12 @@ def test_few_rows_in_plain_floats_draw_as_the_tensors_do(arms):
     for rows in [1, 1, 2, 7] * 75:
         scores = torch.randint(-3, 3, (rows, arms), generator=generator).float()  # with ties
         scores[:, 1:][scores[:, 1:] == -3] = -math.inf
-        (arm, chance), (expected_arm, expected) = quick.choose(scores), tensors.choose(scores)
+        errors = torch.randint(4, (rows, arms), generator=generator).square() / 2
+        arm, chance = quick.choose(scores, errors)
+        expected_arm, expected = tensors.choose(scores, errors)
         torch.testing.assert_close((arm, chance), (expected_arm, expected))
         quick.study(arm)
         tensors.study(arm)
-    assert quick.usual_best == pytest.approx(tensors.usual_best)
 
 
 def test_fastcb_with_two_arms_by_hand():
@@ -166,9 +167,64 @@ def test_exp3_comes_to_prefer_a_good_arm_that_is_seldom_on_offer(kind):
     assert chances(primal, 0.0, 0.0)[0] > 0.8
 
 
-def test_hope_in_an_arm_fades_with_the_root_of_its_plays():
-    primal = primals.SquareCB(setup(3), optimism=1.2)
+def test_without_standard_errors_doubt_fades_with_the_root_of_an_arms_plays():
+    primal = primals.SquareCB(setup(3))
     primal.study(torch.tensor([1] * 3 + [2] * 15))
-    assert [primal.hope(arm) for arm in range(3)] == pytest.approx(
-        [1.2 * math.log(7) ** 0.5, 0.6, 0.3]
-    )
+    assert primal.uncertainty_by_counts(torch.zeros(1, 3)).tolist() == [[1, 0.5, 0.25]]
+
+
+def test_squarecb_adds_optimism_and_keeps_watching_an_unsure_arm():
+    primal = primals.SquareCB(setup(3), greed=3**0.5 * 1000, optimism=1, curiosity=18)
+    found = primal.probabilities(torch.tensor([[0, -2.5, -2.0]]), torch.tensor([[0, 0.5, 0]]))
+    # Both gaps are 2, and gamma is 1000. The unsure arm keeps 18/60 / 3 * (0.5 / 2)^2 = 1 / 160.
+    assert found[0, 1:].tolist() == pytest.approx([1 / (3 + 160), 1 / (3 + 2000)])
+
+
+def test_ucb_plays_the_highest_bound_and_splits_ties():
+    scores, errors = torch.tensor([[1, 0, 0.5], [1, 0, 0]]), torch.tensor([[0, 1, 0], [0, 0.5, 0]])
+    found = primals.UCB(setup(3), optimism=2).probabilities(scores, errors)
+    assert found.tolist() == [[0, 1, 0], [0.5, 0.5, 0]]
+
+
+def test_softmax_by_hand():
+    primal = primals.Softmax(setup(2), temperature=0.5, optimism=1)
+    found = primal.probabilities(torch.tensor([[1.0, 0]]), torch.tensor([[0, 0.5]]))
+    assert found[0, 0].item() == pytest.approx(math.e / (1 + math.e))
+
+
+def test_thompsons_chances_are_those_of_drawing_a_score_for_each_arm():
+    scores = torch.tensor([[0, -0.3, -2, 0.1, -math.inf], [0, -0.01, -30, -0.02, 0]])
+    errors = torch.tensor([[0.2, 0.5, 3, 0.01, 1], [0, 0.01, 40, 0.05, 0]])
+    noise = torch.randn(400_000, 2, 5, generator=torch.Generator().manual_seed(0))
+    winners = (scores + (errors + 1e-7) * noise).argmax(2)
+    drawn = torch.nn.functional.one_hot(winners, 5).float().mean(0)
+    found = primals.Thompson(setup(5)).probabilities(scores, errors)
+    torch.testing.assert_close(found, drawn, atol=0.004, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "name", ["squarecb", "fastcb", "greedy", "ucb", "thompson", "softmax", "exp3p", "exp3s"]
+)
+def test_every_allowed_arm_has_the_least_chance_and_a_barred_one_none(name):
+    primal = BUILT_IN["primal"][name](setup(4), min_probability=0.2)
+    scores = torch.tensor([[50, 0, -50, -math.inf]]).expand(2000, -1)
+    given = (scores, torch.full_like(scores, 0.1))[: 1 + primal.uses_uncertainty]
+    found = primal.probabilities(*given)[0]
+    assert found[:3].min() >= 0.2 - 1e-6
+    assert (found[3].item(), found.sum().item()) == pytest.approx((0, 1))
+    arm, chance = primal.choose(*given)
+    assert torch.equal(chance, found[arm])
+    assert arm.bincount(minlength=4) / 2000 == pytest.approx(found, abs=0.04)
+
+
+def test_a_least_chance_that_the_arms_cannot_all_have_is_refused():
+    with pytest.raises(CbwlcError, match=r"at most 0\.25"):
+        primals.UCB(setup(4), min_probability=0.3)
+
+
+def test_a_subclass_written_without_uncertainty_is_not_handed_any():
+    class Mine(primals.SquareCB):
+        def probabilities(self, scores):
+            return super().probabilities(2 * scores)
+
+    assert Bandit(["a", "b"], 10, primal=Mine).choose({"x": 1}).probability == 0.5

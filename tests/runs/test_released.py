@@ -124,7 +124,7 @@ def test_a_stores_snapshot_of_format_2_opens():
 def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
     old = {"teacher.blend.trust": torch.ones(2, 2)}
     new = {"blend.trust": torch.ones(1, 2), "mixture.is_retired": torch.tensor(False)}
-    migrations.add_mixtures({"final": {"members": [{"oracles": [old, new]}]}})
+    migrations.upgrade_parts({"final": {"members": [{"oracles": [old, new]}]}})
     assert old["teacher.mixture.is_retired"]
     assert old["teacher.mixture.pull"].tolist() == [0, 0]
     assert not new["mixture.is_retired"]
@@ -132,7 +132,7 @@ def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
 
 def test_a_users_name_like_an_oracles_entry_is_left_as_it_is():
     levels = {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
-    migrations.add_mixtures({"encoder": {"levels": levels}})
+    migrations.upgrade_parts({"encoder": {"levels": levels}})
     assert levels == {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
 
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
 from cbwlc_torch.offline.fitting.models import Copies, FoldModels, StagedFit
@@ -57,7 +58,7 @@ class FinalModel:
         members: list[FoldModels] = []
         for index, columns in enumerate(banks[0].columns):
             copies = [bank.members[index] for bank in banks]
-            ours = [model for model in copies if type(model) is MLP]
+            ours = [model for model in copies if type(model) in (MLP, textbook.MLP)]
             members.append(
                 StagedFit(ours, columns) if ours else Copies(copies, columns, self.device)
             )

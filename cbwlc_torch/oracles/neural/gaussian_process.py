@@ -19,7 +19,7 @@ ROUNDING = 1e-3  # added to squared distances, since the root would magnify thei
 MOST_COVARIANCES = 2**20  # held at once, so that predicting a whole file takes little memory
 
 
-def _full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
+def full_precision(like: Tensor) -> contextlib.AbstractContextManager[object]:
     """Distances are differences of large numbers, which autocast's few digits would lose."""
     kind = like.device.type
     is_cast = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
@@ -54,7 +54,7 @@ class GaussianProcess:
     ) -> "GaussianProcess | None":
         """None where the contexts do not differ, or no outcome does."""
         # On a device that multiplies at low precision, the Cholesky factorisation can fail.
-        with _full_precision(context), contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
+        with full_precision(context), contextlib.suppress(torch.linalg.LinAlgError):  # type: ignore[attr-defined]
             return cls._fitted(link, context.float(), arm, outcomes.float())
         return None
 
@@ -96,7 +96,7 @@ class GaussianProcess:
         if len(context) * len(self.anchors) > MOST_COVARIANCES and len(context) > 1:
             return torch.cat([self(half) for half in context.chunk(2)])
         points = self.shift.add(context.to(self.shift), alpha=self.scale)
-        with _full_precision(points):
+        with full_precision(points):
             covariance = _covariance(points, self.anchors, self.squares)
             outcomes = torch.addmm(self.means, covariance, self.weights)
         arms = len(self.means) // len(self.low)

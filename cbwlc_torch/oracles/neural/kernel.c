@@ -1,6 +1,6 @@
 /* The default oracle's built-in networks on the CPU: their outputs, and Adam down the log loss.
  *
- * PyTorch says the same in networks.py, gradients.py, descent.py and readout.py, and
+ * PyTorch says the same in networks.py, gradients.py, adam.py and readout.py, and
  * tests/oracles/test_kernel.py holds the two equal. This one saves the cost of calls on small
  * tensors, and skips zeros, which most of an encoded context is.
  *
@@ -396,5 +396,117 @@ EXPORTED int predict(const Shape *s, const float *basis, const float *weights, c
         }
     }
     free(m.values);
+    return 0;
+}
+
+/* The error model: basis.py, corrections.py, and the sums of error_model.py.
+ *
+ * A `basis` is the fields of `Basis`, and `terms` those of `Terms`, each joined in one vector that
+ * ends with SLACK spare numbers. */
+
+enum { SLACK = 4 * LANE };
+
+typedef struct {
+    Index features, anchors, functions, arms, outcomes;
+} Sizes;
+
+HELPER void lanes_of_product(float *to, const float *x, Index count, const float *matrix,
+                             Index width, const int lanes) {
+    Lane even[4] = {0}, odd[4] = {0}; /* two sums, so that neither waits for its last addition */
+    Index i = 0;
+    for (; i + 1 < count; i += 2)
+        for (int lane = 0; lane < lanes; lane++) {
+            even[lane] += x[i] * ((const Lane *)(matrix + i * width))[lane];
+            odd[lane] += x[i + 1] * ((const Lane *)(matrix + (i + 1) * width))[lane];
+        }
+    for (int lane = 0; lane < lanes; lane++) {
+        if (i < count) even[lane] += x[i] * ((const Lane *)(matrix + i * width))[lane];
+        ((Lane *)to)[lane] = even[lane] + odd[lane];
+    }
+}
+
+/* to [width] = x [count] @ matrix. It reads and writes up to SLACK numbers beyond a row's end. */
+HELPER void product(float *to, const float *x, Index count, const float *matrix, Index width) {
+    for (Index at = 0; at < width; at += SLACK)
+        if (width - at > 2 * LANE)
+            lanes_of_product(to + at, x, count, matrix + at, width, 4);
+        else
+            lanes_of_product(to + at, x, count, matrix + at, width, 2);
+}
+
+/* exp(x) for x in [-30, 0], in a form that the compiler can vectorise, as it cannot expf. */
+HELPER float exp_of_negative(float x) {
+    int32_t power = (int32_t)(x * 1.44269504f - 0.5f);
+    float rest = x - power * 0.693147181f, series = 1, scale;
+    for (int k = 7; k > 0; k--) series = 1 + rest * (1.0f / k) * series;
+    power = (power + 127) << 23;
+    memcpy(&scale, &power, sizeof scale);
+    return series * scale;
+}
+
+/* `values` has room for D + SLACK numbers, and `spare` for F + A + SLACK. */
+HELPER void evaluate_basis(const Sizes *s, const float *basis, const float *context, float *values,
+                           float *spare) {
+    Index F = s->features, A = s->anchors, D = s->functions;
+    const float *scale = basis + F, *anchors = scale + F, *squares = anchors + F * A;
+    const float *directions = squares + A, *shift = directions + A * D;
+    float *point = spare, *kernel = spare + F;
+    for (Index f = 0; f < F; f++) point[f] = (context[f] - basis[f]) * scale[f];
+    float length = dot(point, point, F);
+    product(kernel, point, F, anchors, A);
+    for (Index a = 0; a < A; a++) {
+        float exponent = kernel[a] - squares[a] - length;
+        kernel[a] = exp_of_negative(exponent > -30 ? (exponent < 0 ? exponent : 0) : -30);
+    }
+    product(values, kernel, A, directions, D);
+    add_scaled(values, 1, shift, D);
+    float missed = values[D - 1] - dot(values, values, D - 1);
+    values[D - 1] = sqrtf(missed > 1e-12f ? missed : 1e-12f);
+}
+
+/* Corrects `predicted` [n, K, M] in place, and writes the standard `errors` unless that is NULL. */
+EXPORTED int correct(const Sizes *s, const float *basis, const float *terms, const float *contexts,
+                     Index stride, Index count, float *predicted, float *errors) {
+    Index D = s->functions, cells = s->arms * s->outcomes, pairs = D * (D + 1) / 2;
+    const float *weights = terms, *inverse = weights + D * cells, *noise = inverse + pairs * cells;
+    const float *floor = noise + cells, *low = floor + cells, *high = low + cells;
+    float *values = malloc((D + pairs + cells + s->features + s->anchors + 3 * SLACK) * 4);
+    if (!values) return 1;
+    float *products = values + D + SLACK, *sums = products + pairs, *spare = sums + cells + SLACK;
+    for (Index row = 0; row < count; row++, predicted += cells) {
+        evaluate_basis(s, basis, contexts + row * stride, values, spare);
+        product(sums, values, D, weights, cells);
+        for (Index c = 0; c < cells; c++) {
+            float value = predicted[c] + sums[c]; /* a NaN stays, for the game to report */
+            predicted[c] = value < low[c] ? low[c] : value > high[c] ? high[c] : value;
+        }
+        if (!errors) continue;
+        for (Index i = 0, at = 0; i < D; at += D - i, i++)
+            for (Index j = i; j < D; j++) products[at + j - i] = values[i] * values[j];
+        product(sums, products, pairs, inverse, cells);
+        for (Index c = 0; c < cells; c++)
+            errors[row * cells + c] = sqrtf(fabsf(sums[c]) * noise[c] + floor[c]);
+    }
+    free(values);
+    return 0;
+}
+
+/* For rounds whose `misses` [n, M] are all known: adds to `sums` [K, D + M, D] each round's values
+ * and misses times its values, and writes the two corrections `parts` [n, M, 2]. */
+EXPORTED int sum_rounds(const Sizes *s, const float *basis, const float *coefficients,
+                        const float *contexts, Index stride, const Index *arm, const float *misses,
+                        Index count, float *sums, float *parts) {
+    Index D = s->functions, M = s->outcomes;
+    float *values = malloc((D + M + s->features + s->anchors + 2 * SLACK) * 4);
+    if (!values) return 1;
+    for (Index row = 0; row < count; row++) {
+        evaluate_basis(s, basis, contexts + row * stride, values, values + D + M + SLACK);
+        memcpy(values + D, misses + row * M, M * 4);
+        for (Index i = 0; i < D + M; i++)
+            add_scaled(sums + (arm[row] * (D + M) + i) * D, values[i], values, D);
+        for (Index i = 0; i < 2 * M; i++)
+            *parts++ = dot(coefficients + (arm[row] * 2 * M + i) * D, values, D);
+    }
+    free(values);
     return 0;
 }

@@ -4,11 +4,13 @@ import ctypes
 from collections.abc import Sequence
 from ctypes import c_double, c_int64, c_void_p
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.neural.adam import MOMENTUM, SECOND_MOMENTUM, TINY, FlatAdam
+from cbwlc_torch.oracles.neural.basis import Basis
 from cbwlc_torch.oracles.neural.batches import Batches
 from cbwlc_torch.oracles.neural.compiling import library_path
 from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron
@@ -31,10 +33,13 @@ def _load() -> ctypes.CDLL | None:
     library.descend.argtypes = [*[address] * 4, count, *[address] * 6, count, count]
     library.played_parts.argtypes = [*[address] * 4, count, address, count, address]
     library.predict.argtypes = [*[address] * 5, count, count, address]
+    library.correct.argtypes = [*[address] * 4, count, count, address, address]
+    library.sum_rounds.argtypes = [*[address] * 4, count, address, address, count, address, address]
     return library
 
 
 LIBRARY = _load()  # None where it was not built
+SLACK = torch.from_numpy(np.zeros(32, np.float32))  # what it may read beyond the end of a matrix
 
 
 def _call(name: str, *arguments: object) -> None:
@@ -48,6 +53,18 @@ def _indices(values: Tensor, count: int, limit: int) -> Tensor:
     if array.shape != (count,) or (count and not 0 <= array.min() <= array.max() < limit):
         raise IndexError(f"{count} indices from 0 to {limit - 1} were expected.")
     return values.long().contiguous()
+
+
+def _rows(contexts: Tensor, features: int) -> tuple[Tensor, int]:
+    """With the distance between them."""
+    if contexts.shape[1:] != (features,) or not contexts.is_cpu:
+        raise CbwlcError(
+            f"The model takes contexts [rows, {features}] on the CPU, not "
+            f"{list(contexts.shape)} on {contexts.device}."
+        )
+    if contexts.dtype != torch.float32 or contexts.stride(1) != 1:
+        contexts = contexts.float().contiguous()
+    return contexts, contexts.stride(0)
 
 
 class Kernel:
@@ -73,17 +90,6 @@ class Kernel:
         is_whole = list(map(id, weights)) == list(map(id, descent.weights))
         return cls(network, linear is not None) if is_plain and is_whole else None
 
-    def _rows(self, contexts: Tensor) -> tuple[Tensor, int]:
-        """With the distance between them."""
-        if contexts.shape[1:] != (self.features,) or not contexts.is_cpu:
-            raise CbwlcError(
-                f"The model takes contexts [rows, {self.features}] on the CPU, not "
-                f"{list(contexts.shape)} on {contexts.device}."
-            )
-        if contexts.dtype != torch.float32 or contexts.stride(1) != 1:
-            contexts = contexts.float().contiguous()
-        return contexts, contexts.stride(0)
-
     def descend(self, descent: FlatAdam, batches: Batches, rate: float) -> None:
         """As `gradients.descend`."""
         vectors = descent.flat, descent.gradient, descent.first, descent.second, descent.decay
@@ -95,7 +101,7 @@ class Kernel:
             _indices(batches.arm, count, self.arms),
             *(part.expand(count, self.outcomes).float().contiguous() for part in batches.terms),
         )
-        given = self.shape, self.basis, ctypes.byref(adam), *self._rows(batches.contexts)
+        given = self.shape, self.basis, ctypes.byref(adam), *_rows(batches.contexts, self.features)
         _call("descend", *given, *rounds, count, batches.steps)
         descent.steps = adam.steps
 
@@ -103,7 +109,7 @@ class Kernel:
         """The linear part's and the network's outputs for each row's arm, [n, M, 2]."""
         count = len(contexts)
         parts = weights.new_empty(count, self.outcomes, 2)
-        given = self.shape, self.basis, weights, *self._rows(contexts)
+        given = self.shape, self.basis, weights, *_rows(contexts, self.features)
         _call("played_parts", *given, _indices(arm, count, self.arms), count, parts)
         return parts
 
@@ -111,9 +117,44 @@ class Kernel:
         """Outcomes [n, K, M]; kernel.c says what `link` holds."""
         count = contexts.shape[0]
         outcomes = weights.new_empty((count, self.arms, self.outcomes))
-        given = self.shape, self.basis, weights, link, *self._rows(contexts)
+        given = self.shape, self.basis, weights, link, *_rows(contexts, self.features)
         _call("predict", *given, count, outcomes)
         return outcomes
+
+
+class ErrorKernel:
+    """The twin of `Corrections` on the CPU, from its `basis`, `terms` and `coefficients`."""
+
+    def __init__(self, basis: Basis, terms: Sequence[Tensor], coefficients: Tensor) -> None:
+        self.arms, self.outcomes, _, self.functions = coefficients.shape
+        self.features, anchors = basis.anchors.shape
+        self.sizes = torch.from_numpy(
+            np.array([self.features, anchors, self.functions, self.arms, self.outcomes], np.int64)
+        )
+        self.basis, self.terms = (joined([*parts, SLACK]) for parts in (basis, terms))
+        self.coefficients = coefficients.contiguous()
+
+    def correct(self, contexts: Tensor, predicted: Tensor, with_errors: bool) -> Tensor | None:
+        """Changes `predicted`, which is contiguous float32, and returns the standard errors."""
+        count = contexts.shape[0]
+        if predicted.shape != (count, self.arms, self.outcomes):
+            raise IndexError("The predictions are of another shape.")
+        errors = torch.empty_like(predicted) if with_errors else None
+        given = self.sizes, self.basis, self.terms, *_rows(contexts, self.features)
+        _call("correct", *given, count, predicted, errors)
+        return errors
+
+    def sums(self, contexts: Tensor, arm: Tensor, misses: Tensor) -> tuple[Tensor, Tensor]:
+        count, outcomes = contexts.shape[0], self.outcomes
+        sums = self.basis.new_zeros(self.arms, self.functions + outcomes, self.functions)
+        parts = self.basis.new_empty(count, outcomes, 2)
+        given = self.sizes, self.basis, self.coefficients, *_rows(contexts, self.features)
+        rounds = (
+            _indices(arm, count, self.arms),
+            misses.expand(count, outcomes).float().contiguous(),
+        )
+        _call("sum_rounds", *given, *rounds, count, sums, parts)
+        return sums, parts
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.oracles.neural.batches import played_columns
+from cbwlc_torch.oracles.neural.corrections import Corrections
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
 from cbwlc_torch.oracles.neural.kernel import Kernel, joined
 from cbwlc_torch.oracles.neural.link import Link
@@ -67,6 +68,7 @@ class MixedReadout:
     learned: Readout | CompiledReadout
     neighbours: GaussianProcess | None
     shares: Tensor
+    corrections: Corrections | None = None  # for the caller to apply
 
     def __call__(self, inputs: Tensor) -> Tensor:
         predicted = self.learned(inputs)
