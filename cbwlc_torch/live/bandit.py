@@ -334,7 +334,7 @@ class Bandit:
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
     ) -> None:
-        """Add an arm, with its amount in each price list. It gets a trial before it is judged.
+        """Add an arm, with its amount in each price list. It is tried until enough is known.
 
         `prices` is `{resource: amount}`. If arms have features, it takes those of the arm `like`.
         """

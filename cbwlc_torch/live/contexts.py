@@ -46,7 +46,7 @@ def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
         return row
     is_nested = any(isinstance(value, dict) for value in row.values())
     flat = dict(flattened(row)) if is_nested else row
-    simple = {}
+    simple: dict[Any, Any] = {}
     for key, value in flat.items():
         if chats.is_chat(value):
             is_usual = key == "messages" and chats.PROMPT not in flat and key not in (names or ())

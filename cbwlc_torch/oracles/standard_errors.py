@@ -22,6 +22,12 @@ OUTLIER_CREDIT = 3.0
 USE_VARIATION = 0.15
 
 
+def range_of(levels: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Of the arms' `levels` [K, M]. An arm with no rounds, as the null arm, has a made-up one."""
+    highest = np.where(count > 0, levels, -np.inf).max(0)
+    return np.maximum(highest - np.where(count > 0, levels, np.inf).min(0), 0)  # type: ignore[no-any-return]
+
+
 class StandardErrors(NamedTuple):
     """se^2 = noise leverage + floor, with each term [K, M].
 
@@ -61,7 +67,7 @@ class StandardErrors(NamedTuple):
         noise = (count * variance + weight * prior) / (count + weight)
 
         roots = np.sqrt(count.sum(0)) * is_reward
-        unseen = SUSPICION * roots * (levels.max(0) - levels.min(0)) / len(levels)
+        unseen = SUSPICION * roots * range_of(levels, count) / len(levels)
         excess = np.subtract(moments.ends[1], seen.high, np.zeros_like(count), where=is_seen)
         excess = np.minimum(np.maximum(excess, 0), OUTLIER_CREDIT * roots * spread)
         unseen = np.minimum(unseen / (remembered + 1), span / 2)  # the most that a range allows

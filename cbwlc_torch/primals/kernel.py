@@ -64,7 +64,7 @@ class KernelWeights(ContinuousPrimal):
         weights = self.log_weights.softmax(0)
         return weights, smoothing_kernel(self.grid, weights, self.pull, self.spacing)
 
-    def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         weights, kernel = self._kernel()
         chances = weights @ kernel
         cell = torch.multinomial(chances.cpu(), len(scores), True, generator=self.generator)

@@ -28,7 +28,7 @@ class OnePointGradient(ContinuousPrimal):
         self.energy = 0.0  # the sum of squared gradient estimates
         self.register_buffer("centre", torch.zeros(self.dimension, dtype=torch.float64))
 
-    def choose(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+    def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         direction = self.normal(len(scores), self.dimension, like=self.centre)
         direction /= direction.norm(dim=1, keepdim=True)
         half = self.dimension / 2

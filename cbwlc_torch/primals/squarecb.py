@@ -17,7 +17,7 @@ SMALLEST_GAMMA = 1e-30  # 0 times the infinite gap of a barred arm would be NaN
 LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
 # At the default curiosity this gives an arm that is a deviation behind some sqrt(t / K) plays.
-CURIOSITY_UNIT = 1 / 60
+CURIOSITY_UNIT = 1 / 90
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
 
 
@@ -68,7 +68,7 @@ class SquareCB(Optimistic):
         *,
         gamma: float | None = None,
         greed: float = 96.0,
-        optimism: float = 1.0,
+        optimism: float = 1.2,
         curiosity: float = 3.0,
         normalisation: str | None = None,
         min_probability: float = 0.0,

@@ -35,7 +35,7 @@ def chances_of_being_best(means: Tensor, errors: Tensor) -> Tensor:
     below = torch.special.log_ndtr((grid[:, None] - means[..., None]) / errors[..., None])
     mass, rise = below.sum(1).exp().diff(dim=1), below.diff(dim=2).clamp(min=0)
     chances = (rise * (mass / rise.sum(1).clamp(min=1e-300))[:, None]).sum(2).clamp(min=0)
-    return chances / chances.sum(1, keepdim=True)
+    return chances / chances.sum(1, keepdim=True)  # type: ignore[no-any-return]
 
 
 class Thompson(Primal):

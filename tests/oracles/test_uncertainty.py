@@ -200,3 +200,15 @@ def test_choices_that_await_feedback_shrink_an_arms_doubt():
         Request(torch.zeros(1, 0)), torch.zeros(1, 2), None
     )
     assert errors.tolist() == [[1 / 4, 1 / 2]]
+
+
+@pytest.mark.parametrize("name", ["mlp", "means"])
+def test_an_arm_that_is_never_learned_widens_no_others_doubt(name):
+    found = []
+    for arms in (("a", "b"), ("a", "b", "skip")):
+        oracle = BUILT_IN["model"][name](Setup(Problem(arms, 5000)))
+        for _ in range(10):
+            clicks = (torch.arange(400)[:, None] < 2).double()
+            oracle.learn(torch.zeros(400, 0), torch.arange(400) % 2, clicks)
+        found.append(oracle.uncertainty(torch.zeros(1, 0))[0, :2])
+    torch.testing.assert_close(*found, rtol=0.05, atol=0)

@@ -58,7 +58,7 @@ class FinalModel:
         members: list[FoldModels] = []
         for index, columns in enumerate(banks[0].columns):
             copies = [bank.members[index] for bank in banks]
-            ours = [model for model in copies if type(model) in (MLP, textbook.MLP)]
+            ours = [m for m in copies if isinstance(m, MLP) and type(m) in (MLP, textbook.MLP)]
             members.append(
                 StagedFit(ours, columns) if ours else Copies(copies, columns, self.device)
             )

@@ -75,9 +75,10 @@ class Corrections:
             return predicted, self.kernel.correct(context, predicted, with_errors)
         if context.device not in self._moved:
             with torch.inference_mode(False):  # they may serve autograd later
-                basis, terms = ([t.to(context.device) for t in p] for p in (self.basis, self.terms))
-            self._moved[context.device] = Basis(*basis), Terms(*terms)
-        values, terms = (moved := self._moved[context.device])[0](context), moved[1]
+                both = ([t.to(context.device) for t in p] for p in (self.basis, self.terms))
+                self._moved[context.device] = Basis(*next(both)), Terms(*next(both))
+        basis, terms = self._moved[context.device]
+        values = basis(context)
         with full_precision(context):
             corrected = (predicted.flatten(1) + values @ terms.weights).clamp(terms.low, terms.high)
             if not with_errors:

@@ -17,13 +17,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.moments import Measures
+from cbwlc_torch.core.moments import LARGEST_SURPRISE, Measures
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.basis import ANCHORS, Basis, distinct
 from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections, basis_sums
 from cbwlc_torch.oracles.neural.networks import standardised
 from cbwlc_torch.oracles.neural.stacking import FIRST_TRUST, PRIOR_STRENGTH
-from cbwlc_torch.oracles.standard_errors import StandardErrors
+from cbwlc_torch.oracles.standard_errors import StandardErrors, range_of
 
 SLOW, FAST = 0, 1
 FADING_POWER = 0.5  # after t rounds, round s has the slow weight (s / t) to this power
@@ -177,8 +177,12 @@ class ErrorModel:
         known, variance = np.where(is_known, errors, 0), corrections.variance[arm]
         by_slow = slow * corrections.trust[:, SLOW]
         left = (known - by_slow - fast * corrections.trust[:, FAST]) * is_known
+        most = LARGEST_SURPRISE * np.sqrt(variance)  # or every rare click would look like a change
         cells = (arm[:, None] * left.shape[1] + np.arange(left.shape[1])).ravel()
-        for sums, values in ((self.squares, left * left * weights[arm, None]), (self.recent, left)):
+        for sums, values in (
+            (self.squares, left * left * weights[arm, None]),
+            (self.recent, left.clip(-most, most)),
+        ):
             sums += np.bincount(cells, values.ravel(), sums.size).reshape(sums.shape)
         weighted = (parts * (is_known / variance)[..., None]).transpose(1, 2, 0)
         self.verdicts += weighted @ np.concatenate([parts, known[..., None]], 2).transpose(1, 0, 2)
@@ -260,7 +264,7 @@ class ErrorModel:
         noise = noise + np.zeros_like(counts)
 
         explained = ((at_anchors - levels) ** 2).mean(0)
-        possible = SPECIALISTS / len(levels) * (levels.max(0) - levels.min(0)) ** 2
+        possible = SPECIALISTS / len(levels) * range_of(levels, means.measures.count) ** 2
         prior = np.where(means.moments.alike, explained.mean(0) + possible, explained)
         penalty = np.maximum(noise / np.maximum(prior, noise / (self.rounds + 1)), FAINTEST_NOISE)
         system, size = self.gram.copy(), self.gram.shape[-1]
