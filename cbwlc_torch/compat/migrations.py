@@ -50,7 +50,7 @@ def upgrade_parts(stored: Any) -> None:
             if isinstance(own, dict) and "usual_best" in own:
                 del own["usual_best"], stored[prefix + "bonus"]
                 if (counts := stored.pop(prefix + "counts")).any():
-                    own["plays"] = counts
+                    own["plays_by_arm"] = counts
         # Users' own names are keys too, but never of a tensor.
         tensors = [str(key) for key, value in stored.items() if isinstance(value, torch.Tensor)]
         for key in [key for key in tensors if key.endswith(TRUST)]:
@@ -111,7 +111,7 @@ class _OldGame:
         self.payoff = self.state[EXTRA]["payoff"]
         self.usual = float(self.mean[0] * self.payoff["slopes"][0])
 
-        counts = self.state["primal." + EXTRA].get("plays")
+        counts = self.state["primal." + EXTRA].get("plays_by_arm")
         plays = counts.numpy() if counts is not None and counts.any() else self.largest.any(1) * 1.0
         plays = plays if plays.any() else np.ones(max(1, len(plays)))
         self.plays = books["observed"] * plays[:, None] / plays.sum()

@@ -52,7 +52,7 @@ class Snapshot(NamedTuple):
         # An arm starts with the highest reward, to get it tried. That hope fades as if its waiting
         # choices were plays, or it would take every round until it reports.
         for arm, choices in self.awaited.items():
-            if not primal.plays[arm]:
+            if not primal.plays_by_arm[arm]:
                 hope = predicted[:, arm, 0] * payoff.slopes[0] - payoff.usual
                 scores[:, arm] -= hope * (1 - 1 / math.sqrt(choices + 1))
         if not math.isfinite(sum(scores.tolist()[0]) if len(scores) == 1 else scores.sum().item()):
@@ -86,7 +86,8 @@ class Snapshot(NamedTuple):
         # A choice that awaits feedback will add to what is known, as a play has. Beyond one
         # deviation of the reward, a standard error says that the arm's plays have told little.
         growth = [
-            self.awaited.get(arm, 0) / (n + 1) for arm, n in enumerate(self.primal.plays.tolist())
+            self.awaited.get(arm, 0) / (n + 1)
+            for arm, n in enumerate(self.primal.plays_by_arm.tolist())
         ]
         return errors / (errors.clamp(min=1).square() * tensor_like(errors, growth)).add_(1).sqrt_()
 

@@ -62,7 +62,7 @@ class Player:
         if not (self.predicts_while_learning and learner.backlog):
             return bool(learner.backlog)
         # One report matters to an arm that has had few.
-        plays = learner.primal.plays[int(learner.backlog[-1].arm)]
+        plays = learner.primal.plays_by_arm[int(learner.backlog[-1].arm)]
         return len(learner.backlog) > min(SHARE_OF_PAST / 4 * learner.primal.rounds, plays / 2, 100)
 
     def move_prices_if_due(self) -> None:

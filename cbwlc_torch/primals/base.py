@@ -60,7 +60,7 @@ class Primal(Part, ABC):
     def __init__(self, setup: Setup, *, min_probability: float = 0.0) -> None:
         super().__init__(setup)
         self.rounds, arms = 0, len(setup.problem.arms)
-        self.plays = np.zeros(arms)  # of each arm, as far as the oracles remember
+        self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember
         self.min_probability = number("primal.min_probability", min_probability, 0, 1)
         if self.min_probability * arms > 1 + 1e-9:
             raise CbwlcError(
@@ -111,30 +111,32 @@ class Primal(Part, ABC):
         self.rounds += len(arm)
         if not self.continuous:
             kept = math.exp(-len(arm) / self.setup.memory) if self.setup.memory else 1
-            new = np.bincount(arm.cpu().numpy(), minlength=len(self.plays))
-            self.plays = kept * self.plays + new
+            new = np.bincount(arm.cpu().numpy(), minlength=len(self.plays_by_arm))
+            self.plays_by_arm = kept * self.plays_by_arm + new
 
     def uncertainty_by_counts(self, like: Tensor) -> Tensor:
         """What stands in for standard errors [n, K] that the oracles do not give.
 
         A score is in deviations of the reward, so that of a mean of n rounds is 1 / sqrt(n).
         """
-        errors = 1 / np.sqrt(self.plays + 1)
+        errors = 1 / np.sqrt(self.plays_by_arm + 1)
         if self.problem.arm_features is not None:  # such arms are not judged by their own rounds
-            errors[:] = 1 / math.sqrt(self.plays.sum() + 1)
+            errors[:] = 1 / math.sqrt(self.plays_by_arm.sum() + 1)
         if self.problem.null_index is not None and not self.problem.null_earns:
             errors[self.problem.null_index] = 0
         return tensor_like(like, errors.tolist()).expand_as(like)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"plays": torch.tensor(self.plays)}
+        return super().get_extra_state() | {"plays_by_arm": torch.tensor(self.plays_by_arm)}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Arms that the state lacks have no plays. If it has no counts, all share the rounds."""
         super().set_extra_state(state)
-        arms = len(self.plays)
-        plays = state.get("plays", torch.full((arms,), self.rounds / max(arms, 1))).cpu().numpy()
-        self.plays = np.r_[plays, np.zeros(arms - len(plays))]
+        arms = len(self.plays_by_arm)
+        plays = (
+            state.get("plays_by_arm", torch.full((arms,), self.rounds / max(arms, 1))).cpu().numpy()
+        )
+        self.plays_by_arm = np.r_[plays, np.zeros(arms - len(plays))]
 
 
 def leaders(gaps: Tensor) -> Tensor:

@@ -34,6 +34,6 @@ class Softmax(Optimistic):
         )
 
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
-        temperature = self.temperature or 1 / math.sqrt(self.plays.mean() + 1)
+        temperature = self.temperature or 1 / math.sqrt(self.plays_by_arm.mean() + 1)
         gaps = gaps_to_best(self.hopeful(scores, uncertainty)).double()
         return (gaps / -temperature).softmax(1).to(scores.dtype)

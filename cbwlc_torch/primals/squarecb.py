@@ -98,7 +98,7 @@ class SquareCB(Optimistic):
     @property
     def watchfulness(self) -> float:
         """Times se^2 / gap^2, the chance that an arm keeps. A gap counts as a deviation or more."""
-        return CURIOSITY_UNIT * self.curiosity / len(self.plays)
+        return CURIOSITY_UNIT * self.curiosity / len(self.plays_by_arm)
 
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         weigh, gamma = exact if self.normalisation == "exact" else closed_form, self.gamma
