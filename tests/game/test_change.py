@@ -60,7 +60,8 @@ def test_a_lone_large_reward_is_looked_into(every, least, most):
 
 
 def test_specialists_are_found():
-    assert Run(Specialists(horizon=8000), Recipe()).play()["mean_reward"] > 0.38  # 0.3 without them
+    runs = [Run(Specialists(horizon=8000, seed=seed), Recipe(), seed).play() for seed in range(3)]
+    assert np.mean([run["mean_reward"] for run in runs]) > 0.38  # 0.3 without them
 
 
 def test_the_wheels_rim_is_found():

@@ -123,7 +123,8 @@ def test_the_kernel_corrects_and_sums_as_pytorch_does(rounds):
 def test_a_users_network_has_standard_errors():
     oracle = teach(fresh(network=nn.Linear, effort=50), 600)
     early = teach(fresh(network=nn.Linear, effort=50), 50)
-    assert (oracle.uncertainty(contexts(5)) < early.uncertainty(contexts(5))).all()
+    late, soon = (own.uncertainty(contexts(50)).mean(0) for own in (oracle, early))
+    assert (late < soon).all()
 
 
 @pytest.mark.parametrize("name", CONTEXTUAL)

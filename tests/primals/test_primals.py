@@ -136,7 +136,7 @@ def test_the_one_point_gradient_climbs_and_stays_in_the_set(space, norm):
 
 @pytest.mark.parametrize("arms", [1, 2, 5, 32])
 def test_few_rows_in_plain_floats_draw_as_the_tensors_do(arms):
-    quick, tensors = (primals.SquareCB(setup(arms), greed=2) for _ in range(2))
+    quick, tensors = (primals.SquareCB(setup(arms), greed=2, optimism=1) for _ in range(2))
     assert quick._has_shortcut
     tensors._has_shortcut = False
     generator = torch.Generator().manual_seed(arms)
