@@ -39,6 +39,10 @@ class Measures:
     highest: np.ndarray
     _derived: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
+    def retracted_since(self, before: "Measures") -> np.ndarray:
+        """[K, M]: where an outcome that was believed `before` has since proved an outlier."""
+        return (self.high < before.high) | (self.low > before.low)
+
     def remembered(self, key: Hashable, work_out: Callable[..., Found], *arguments: Any) -> Found:
         """Something that follows from these measures, kept for exactly as long as they hold."""
         if key not in self._derived:

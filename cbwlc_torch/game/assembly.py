@@ -13,7 +13,7 @@ from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.game.books import Books
-from cbwlc_torch.game.lagrange import Learner, act
+from cbwlc_torch.game.lagrange import Learner, act, appraise
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.rounds import Decisions, Report, Request
 from cbwlc_torch.game.schedule import block_length
@@ -72,18 +72,15 @@ class Game(Part):
     @torch.no_grad()
     def estimate(self, *request: Any, **more: Any) -> tuple[Tensor, Tensor]:
         """The predicted outcomes and the scores that `choose` would draw from."""
-        policy, asked = self.learner.snapshot(), Request(*request, **more)
-        predicted, _ = policy.predict(asked)
-        scores, _ = self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))
-        return predicted, scores
+        found = appraise(self.learner.snapshot(), Request(*request, **more), self.books)
+        return found.predicted, found.scores
 
     @torch.no_grad()
     def probabilities(self, *request: Any, **more: Any) -> Tensor:
         """The chances [n, K] with which `choose` would draw each arm."""
         policy, asked = self.learner.snapshot(), Request(*request, **more)
-        predicted, errors = policy.predict(asked)
-        scores, _ = self.books.screen(asked, predicted, policy.lagrangian(asked, predicted))
-        return self.primal.probabilities(*policy.for_primal(asked, scores, errors))
+        found = appraise(policy, asked, self.books)
+        return self.primal.probabilities(*policy.for_primal(asked, found.scores, found.errors))
 
     def learn(self, choice: Decisions, outcomes: Tensor) -> None:
         """Enter, settle and learn a block, given the played arms' `outcomes` [n, M]."""

@@ -30,22 +30,27 @@ from torch import Tensor
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.game.books import Books
 from cbwlc_torch.game.payoff import Payoff
-from cbwlc_torch.game.rounds import Decisions, Report, Request
+from cbwlc_torch.game.rounds import Appraisal, Decisions, Report, Request
 from cbwlc_torch.game.snapshot import Snapshot
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.primals import Primal
 
 
-@torch.no_grad()
-def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
-    """Draw an arm for each round of `request`, among those that the `books` allow."""
+def appraise(policy: Snapshot, request: Request, books: Books) -> Appraisal:
+    """Score every arm for each round of `request`. One that the `books` bar gets -inf."""
     # 1. The dual's weights are in `policy.payoff`, as `Learner.reprice` last left them.
     # 2. The oracles predict the reward and each use, for every arm.
     predicted, errors = policy.predict(request)
     # 3. Each arm gets its Lagrangian: the reward, plus each limit's slack at its price.
     scores = policy.lagrangian(request, predicted)
-    scores, allowed = books.screen(request, predicted, scores)
+    return Appraisal(predicted, errors, *books.screen(request, predicted, scores))
+
+
+@torch.no_grad()
+def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
+    """Draw an arm for each round of `request`, among those that the `books` allow."""
+    predicted, errors, scores, allowed = appraise(policy, request, books)
     # 4. The primal draws an arm. Beyond the paper, it may also heed the scores' standard errors.
     arm, probability = policy.primal.choose(*policy.for_primal(request, scores, errors))
     return Decisions(

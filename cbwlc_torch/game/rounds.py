@@ -15,6 +15,15 @@ class Request(NamedTuple):
     groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`
 
 
+class Appraisal(NamedTuple):
+    """What the primal draws from."""
+
+    predicted: Tensor  # [n, K, M]
+    errors: Tensor | None  # their standard errors
+    scores: Tensor  # [n, K]
+    allowed: Tensor | None
+
+
 @dataclass(frozen=True)
 class Decisions:
     """The choices for a block, with what they were made from."""

@@ -16,6 +16,11 @@ from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.primals import Primal
 
 
+def _is_finite(values: Tensor) -> bool:
+    """For one row, plain floats take a fraction of the time."""
+    return math.isfinite(sum(values.tolist()[0]) if len(values) == 1 else values.sum().item())
+
+
 class Snapshot(NamedTuple):
     """The policy of the moment. `Learner.snapshot` makes one."""
 
@@ -55,7 +60,7 @@ class Snapshot(NamedTuple):
             if not primal.plays_by_arm[arm]:
                 hope = predicted[:, arm, 0] * payoff.slopes[0] - payoff.usual
                 scores[:, arm] -= hope * (1 - 1 / math.sqrt(choices + 1))
-        if not math.isfinite(sum(scores.tolist()[0]) if len(scores) == 1 else scores.sum().item()):
+        if not _is_finite(scores):
             raise CbwlcError(
                 f"The model predicted NaN or infinity at round {primal.rounds}. "
                 "Check the model, or lower model.learning_rate."
@@ -73,11 +78,8 @@ class Snapshot(NamedTuple):
             # larger that doubt, and finding out must not cost more than it could win.
             errors[..., 1:].clamp_(-1, 1)
             errors = torch.linalg.vector_norm(errors, dim=2)
-        if errors is None:
-            errors = self.primal.uncertainty_by_counts(scores)
-        elif not math.isfinite(
-            sum(errors.tolist()[0]) if len(errors) == 1 else errors.sum().item()
-        ):
+        errors = self.primal.standard_errors(scores, errors)
+        if not _is_finite(errors):
             raise CbwlcError(
                 f"The model's uncertainty is NaN or infinite at round {self.primal.rounds}."
             )

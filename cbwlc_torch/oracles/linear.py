@@ -22,13 +22,20 @@ class Linear(Residual):
         shared = setup.problem.arm_features
         self.ridge = Ridge(self.features, self.arms, len(self.targets), penalty, shared)
 
-    def predict(self, context: Tensor) -> Tensor:
+    def _predict(self, context: Tensor, leverage: Tensor) -> Tensor:
         centre, level = self.centres()
-        shrinkage = self.ridge.leverage(context).add_(1)[..., None]
-        return context.new_tensor(level).addcdiv(self.ridge.fitted(context, centre), shrinkage)
+        fitted = self.ridge.fitted(context, centre)
+        return context.new_tensor(level).addcdiv(fitted, (leverage + 1)[..., None])
+
+    def predict(self, context: Tensor) -> Tensor:
+        return self._predict(context, self.ridge.leverage(context))
 
     def uncertainty(self, context: Tensor) -> Tensor:
-        return self.ridge.uncertainty(context, self.means)
+        return self.ridge.uncertainty(self.ridge.leverage(context), self.means)
+
+    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor]:
+        leverage = self.ridge.leverage(context)
+        return self._predict(context, leverage), self.ridge.uncertainty(leverage, self.means)
 
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.ridge.add(context, arm, outcomes, self.retention(len(arm)))

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.core.parts import Setup, seeded
 from cbwlc_torch.errors import number, positive, whole
@@ -18,6 +17,7 @@ from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
 from cbwlc_torch.oracles.neural.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections
+from cbwlc_torch.oracles.neural.cusum import Cusum
 from cbwlc_torch.oracles.neural.error_model import ErrorModel, thinned
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
 from cbwlc_torch.oracles.neural.link import EDGE, Link

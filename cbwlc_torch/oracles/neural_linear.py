@@ -61,7 +61,8 @@ class NeuralLinear(Oracle):
         return predicted.clamp_(*map(context.new_tensor, means.bounds()))
 
     def uncertainty(self, context: Tensor) -> Tensor:
-        return self.ridge.uncertainty(self._design(context), self.teacher.means)
+        leverage = self.ridge.leverage(self._design(context))
+        return self.ridge.uncertainty(leverage, self.teacher.means)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.teacher.learn(context, arm, outcomes)

@@ -51,7 +51,7 @@ class Residual(Oracle):
         self.means.add(arm, news)
         if self.origins is None:
             now, rows = self.means.measures, self.means.rows(arm)
-            if (outliers := (now.high < before.high) | (now.low > before.low)).any():
+            if (outliers := now.retracted_since(before)).any():
                 self.retract(outliers)
             low, high = (torch.from_numpy(end[rows]).to(outcomes) for end in (now.low, now.high))
             outcomes = outcomes.clamp(low, high)

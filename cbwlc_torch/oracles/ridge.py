@@ -114,13 +114,13 @@ class Ridge(nn.Module):
         left, freedom = (seen.scatter - explained).clip(0), seen.count - fitted
         return np.where(freedom >= 1, left / np.maximum(freedom, 1), np.inf)
 
-    def uncertainty(self, context: Tensor, means: Means) -> Tensor:
-        """The predictions' standard errors [n, K, M], for the outcomes that `means` has seen."""
-        seen, key = means.measures, (self, self.gram._version, context.device)
+    def uncertainty(self, leverage: Tensor, means: Means) -> Tensor:
+        """Standard errors [n, K, M] at a `leverage` [n, K], for what `means` has seen."""
+        seen, key = means.measures, (self, self.gram._version, leverage.device)
         errors: StandardErrors = seen.remembered(
-            key, lambda: means.standard_errors(self.unexplained(seen)).like(context.float())
+            key, lambda: means.standard_errors(self.unexplained(seen)).like(leverage.float())
         )
-        return errors.at(self.leverage(context)[..., None])  # type: ignore[no-any-return]
+        return errors.at(leverage[..., None])  # type: ignore[no-any-return]
 
     def leverage(self, context: Tensor) -> Tensor:
         """phi' A^-1 phi for each row and arm, [n, K]."""

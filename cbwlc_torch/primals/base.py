@@ -114,6 +114,10 @@ class Primal(Part, ABC):
             new = np.bincount(arm.cpu().numpy(), minlength=len(self.plays_by_arm))
             self.plays_by_arm = kept * self.plays_by_arm + new
 
+    def standard_errors(self, scores: Tensor, given: Tensor | None) -> Tensor:
+        """Those `given` for the `scores` [n, K], or else what the arms' counts say."""
+        return self.uncertainty_by_counts(scores) if given is None else given
+
     def uncertainty_by_counts(self, like: Tensor) -> Tensor:
         """What stands in for standard errors [n, K] that the oracles do not give.
 

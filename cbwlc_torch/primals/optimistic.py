@@ -18,5 +18,4 @@ class Optimistic(Primal):
         """The `scores` with their bonus."""
         if not self.optimism:
             return scores
-        errors = self.uncertainty_by_counts(scores) if uncertainty is None else uncertainty
-        return scores.add(errors, alpha=self.optimism)
+        return scores.add(self.standard_errors(scores, uncertainty), alpha=self.optimism)

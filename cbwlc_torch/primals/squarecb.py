@@ -104,7 +104,7 @@ class SquareCB(Optimistic):
         weigh, gamma = exact if self.normalisation == "exact" else closed_form, self.gamma
         gaps = gaps_to_best(self.hopeful(scores, uncertainty))
         if self.curiosity:
-            errors = self.uncertainty_by_counts(scores) if uncertainty is None else uncertainty
+            errors = self.standard_errors(scores, uncertainty)
             # A chance is about 1 / (gamma gap), so this is the gap at which it would be kept.
             widest = (gaps.clamp(min=1) / errors).square() / (self.watchfulness * gamma)
             gaps = gaps.minimum(widest)

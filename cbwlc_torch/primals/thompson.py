@@ -51,7 +51,7 @@ class Thompson(Primal):
         self.width = positive("primal.width", width)
 
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
-        errors = self.uncertainty_by_counts(scores) if uncertainty is None else uncertainty
+        errors = self.standard_errors(scores, uncertainty)
         rows = max(1, MOST_NUMBERS // (CELLS * scores.shape[1]))
         parts = scores.split(rows), (self.width * errors).split(rows)
         return torch.cat(list(map(chances_of_being_best, *parts))).to(scores.dtype)

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cbwlc_torch.core.exploration import Cusum
 from cbwlc_torch.core.moments import Moments
+from cbwlc_torch.oracles.neural.cusum import Cusum
 
 
 def measured(values, arm=None, block=7, alike=False, arms=1):

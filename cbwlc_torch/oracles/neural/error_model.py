@@ -22,7 +22,7 @@ from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.basis import ANCHORS, Basis, distinct
 from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections, basis_sums
 from cbwlc_torch.oracles.neural.networks import standardised
-from cbwlc_torch.oracles.neural.stacking import FIRST_TRUST, PRIOR_STRENGTH
+from cbwlc_torch.oracles.neural.stacking import FIRST_TRUST, bounded_weights
 from cbwlc_torch.oracles.standard_errors import StandardErrors, range_of
 
 SLOW, FAST = 0, 1
@@ -126,12 +126,9 @@ class ErrorModel:
             sums, own_parts = corrections.sums(*own)
             self._add(sums.numpy(), columns, weights)
             parts[rows] = own_parts.numpy()
-        left, now = (
-            self._judge(corrections, parts, arm.numpy(), errors.numpy(), weights),
-            self.means.measures,
-        )
+        left = self._judge(corrections, parts, arm.numpy(), errors.numpy(), weights)
         low, high = self.means.bounds()
-        is_wild = ((now.high < before.high) | (now.low > before.low)).any(0)
+        is_wild = self.means.measures.retracted_since(before).any(0)
         if (is_wild := is_wild | (2 * (high - low) < corrections.span)).any():
             self._retract(is_wild)
         return left
@@ -238,12 +235,8 @@ class ErrorModel:
     def _trust(self) -> np.ndarray:
         """Each regression's weight, [M, 2], by least squares within [0, 1]."""
         curvature, pull = self.verdicts[..., :2], self.verdicts[..., 2]
-        trust = np.zeros_like(pull)
-        for own in (SLOW, FAST, SLOW, FAST):
-            free = pull[:, own] - curvature[:, 0, 1] * trust[:, 1 - own]
-            free += PRIOR_STRENGTH * FIRST_TRUST * (own == SLOW)
-            trust[:, own] = (free / (curvature[:, own, own] + PRIOR_STRENGTH)).clip(0, 1)
-        return trust
+        prior = np.array([FIRST_TRUST, 0.0])  # the fast one must first prove itself
+        return bounded_weights(curvature, pull, prior, np.zeros_like(pull), (0, 1))
 
     def _sharing(self) -> np.ndarray:
         """The share of an arm's leverage that is left once arms like it are counted, [K, 1]."""

@@ -29,6 +29,26 @@ def next_caution(caution: float, trust: float, novelty: float, rounds: int) -> f
     return min(1 + rounds / EARLY_ROUNDS, max(1.0, caution * growth))
 
 
+def bounded_weights(
+    curvature: np.ndarray,
+    pull: np.ndarray,
+    prior: np.ndarray,
+    start: np.ndarray,
+    bounds: tuple[float, float],
+) -> np.ndarray:
+    """Two parts' weights [M, 2] by least squares, from its normal equations and a `prior` [2].
+
+    Two sweeps of coordinate descent keep to the `bounds`, which a clamped solve would not.
+    """
+    weights, means = start.copy(), prior.tolist()
+    for part in (0, 1, 0, 1):
+        free = pull[:, part] + PRIOR_STRENGTH * means[part]
+        free -= curvature[:, 0, 1] * weights[:, 1 - part]
+        free /= curvature[:, part, part] + PRIOR_STRENGTH
+        weights[:, part] = np.minimum(np.maximum(free, bounds[0]), bounds[1])
+    return weights
+
+
 class Stacking(nn.Module):
     """For each outcome, an online logistic regression on the two parts' outputs.
 
@@ -81,16 +101,8 @@ class Stacking(nn.Module):
         precision = np.minimum(precision, LARGEST_SURPRISE**2 * slope / (error**2 + 1e-30))
         curvature = kept * curvature + np.einsum("nm,nmi,nmj->mij", precision * slope, parts, parts)
         pull = kept * pull + np.einsum("nm,nmi->mi", precision * (slope * logit + error), parts)
-        # Two sweeps of coordinate descent keep to the bounds, which a clamped solve would not.
-        least = EARLY_TRUST / (1 + rounds / EARLY_ROUNDS)
-        for part in (0, 1, 0, 1):
-            free = (
-                pull[:, part]
-                + PRIOR_STRENGTH * FIRST_TRUST
-                - curvature[:, 0, 1] * trust[:, 1 - part]
-            )
-            free /= curvature[:, part, part] + PRIOR_STRENGTH
-            trust[:, part] = np.minimum(np.maximum(free, least), MOST_TRUST)
+        bounds = EARLY_TRUST / (1 + rounds / EARLY_ROUNDS), MOST_TRUST
+        trust = bounded_weights(curvature, pull, np.full(2, FIRST_TRUST), trust, bounds)
         for buffer, values in zip(buffers, (trust, curvature, pull), strict=True):
             overwrite(buffer, values)
         return chance
