@@ -82,7 +82,7 @@ class Alarm(Part):
             return
         if (found := books.standing(horizon))["groups_broken"]:
             self.say(
-                f"{limit.name}: {found['groups_broken'].bit_length()}",  # again as they double
+                f"{limit}: {found['groups_broken'].bit_length()}",  # again as they double
                 f"The limit '{limit}' is broken in {found['groups_broken']:,} of "
                 f"{found['groups']:,} groups: {group_name(found['group'])} has used "
                 f"{found['used']:.6g}, and the bound comes to {found['bound']:.6g}.",
@@ -127,7 +127,7 @@ class Alarm(Part):
             "lost" if not is_over else "broken" if load - account.sign * held > margin else "held"
         )
         self.say(
-            f"{account.limit.name}: {stage}",
+            f"{account.limit}: {stage}",
             f"The limit '{account.limit}' {'is broken' if is_over else 'can no longer be kept'}: "
             f"after {budget.ledger.rounds:,} of {budget.horizon:,.0f} rounds the use is "
             f"{account.sign * load:.6g} in all, and the bound comes to "

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, ClassVar, TypeVar
@@ -13,11 +13,11 @@ from torch import Tensor
 from cbwlc_torch.budgets.guard import BudgetExhausted as BudgetExhausted
 from cbwlc_torch.budgets.guard import HardGuard, with_known
 from cbwlc_torch.budgets.ledger import Ledger
+from cbwlc_torch.budgets.windows import Window
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.moments import LARGEST_SURPRISE, Found
 from cbwlc_torch.core.parts import Part, Setup
 
-OVERTIME_WINDOW = 0.01  # of the horizon: how far ahead pacing looks once the horizon has passed
 ROUNDING = 1e-9
 AnyBudget = TypeVar("AnyBudget", bound="Budget")
 
@@ -59,7 +59,7 @@ class Budget(Part, ABC):
     """
 
     saved: ClassVar[tuple[str, ...]] = ("horizon", "sure_horizon")
-    may_stop: ClassVar[bool] = False  # whether it ends a run early rather than break a limit
+    may_stop = False  # whether it ends a run early rather than break a limit
     guard: HardGuard | None = None  # where caps are kept with certainty
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -74,6 +74,7 @@ class Budget(Part, ABC):
         self.ledger = Ledger(setup)
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
+        self.other_windows: Mapping[str | None, Window] = {}  # by period, where a limit has its own
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -95,19 +96,34 @@ class Budget(Part, ABC):
         """Pace for `horizon` rounds in all, of which only `sure` are certain to come."""
         self.horizon, self.sure_horizon = horizon, sure
 
+    def show(self, own: Window, others: Mapping[str | None, Window]) -> None:
+        """Take the standing from books that are kept elsewhere, as a live bandit's are."""
+        self.expect(own.horizon, own.sure)
+        self.ledger.show(own)
+        self.other_windows = others
+
+    def window(self, limit: Limit | None = None) -> Window:
+        """The rounds over which `limit` is kept. It is the horizon's, unless it has a period."""
+        if limit and limit.period in self.other_windows:
+            return self.other_windows[limit.period]
+        books = self.ledger
+        sums = books.totals, books.held, books.reports
+        return Window(books.rounds, self.horizon, self.sure_horizon, *sums)
+
     @property
     def rounds_left(self) -> float:
         """The rounds over which to spread what is left; at least 1, even past the horizon."""
-        left = self.horizon - self.ledger.rounds
-        return max(1.0, left if left > 0 else OVERTIME_WINDOW * self.horizon)
+        return self.window().rounds_left
 
     def load(self, account: Account) -> float:
         """The signed use so far, with what is held for choices that await feedback."""
-        return account.sign * self.ledger.committed(account.column)
+        sums = self.other_windows.get(account.limit.period) or self.ledger
+        return account.sign * (sums.totals[account.column] + sums.held[account.column])
 
     def left(self, account: Account) -> float:
         """The signed use that the limit still allows."""
-        return account.allowance(self.ledger.rounds + self.rounds_left) - self.load(account)
+        window = self.window(account.limit)
+        return account.allowance(window.rounds + window.rounds_left) - self.load(account)
 
     def slack_per_round(self, account: Account) -> float:
         """From the most sparing use up to the pace: the paper's B/T, for a use that starts at 0.
@@ -117,7 +133,7 @@ class Budget(Part, ABC):
         """
         low, high = self.ledger.usual_range(account.column)
         room = account.pace - min(account.sign * low, account.sign * high)
-        if room * self.horizon > high - low:
+        if room * (self.other_windows.get(account.limit.period) or self).horizon > high - low:
             return room
         return max(high - low, -room) or abs(account.pace) or 1.0
 

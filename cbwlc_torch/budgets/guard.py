@@ -67,7 +67,7 @@ class HardGuard:
 
     def worst(self, ledger: Ledger) -> np.ndarray:
         """[caps, K]: each arm's largest use as declared, or as reported where that is higher."""
-        return np.maximum(self.declared, ledger.moments.ends[1].T[self.columns])  # type: ignore[no-any-return]
+        return np.maximum(self.declared, ledger.most_used.T[self.columns])  # type: ignore[no-any-return]
 
     def room(self, ledger: Ledger, left: np.ndarray, wanted: int) -> int:
         """How many of `wanted` rounds fit in what is `left` [caps], even at their worst."""

@@ -17,7 +17,7 @@ class HardStop(Paced):
     def __init__(self, setup: Setup, *, safety: float = 0.0) -> None:
         super().__init__(setup, safety=safety)
         for limit in setup.problem.every_limit:
-            if limit.sign < 0 or limit.bound < 0:
+            if limit.sign < 0 or limit.least_bound < 0:
                 raise CbwlcError(
                     f"budget=hard_stop cannot keep '{limit}': that limit is unmet at the start, "
                     "so stopping would break it. Use budget=strict or budget=paced."

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor, from_numpy
 
+from cbwlc_torch.budgets.windows import Window
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE, Measures, Moments
 from cbwlc_torch.core.parts import Part, Setup
 
@@ -50,6 +51,7 @@ class Ledger(Part):
         self.heard_at = 0  # the round of the latest report of use
         self.unmeasured: list[tuple[int, list[float]]] = []  # on the books, but not in `moments`
         alike = [column == 0 for column in range(outcomes)]
+        self._most_used: np.ndarray | None = None
         self.moments = Moments(max(1, len(setup.problem.arms)), alike)
 
     @property
@@ -65,6 +67,27 @@ class Ledger(Part):
     def largest_by_arm(self) -> Tensor:
         """[K, outcomes]: the most that each arm has brought in a round, and at least 0."""
         return from_numpy(self.moments.ends[1]).clamp(min=0).float()
+
+    @property
+    def most_used(self) -> np.ndarray:
+        """[K, outcomes]: the most that each arm has been charged for a round; -inf if nothing."""
+        return self.moments.ends[1] if self._most_used is None else self._most_used
+
+    def show(self, window: Window) -> None:
+        """Take the sums from books that are kept elsewhere."""
+        self.rounds, self.totals = window.rounds, list(window.totals)
+        self.held, self.reports = list(window.held), list(window.reports)
+
+    def show_arms(
+        self,
+        unreported: dict[int, int],
+        debuts: dict[int, int],
+        heard_at: int,
+        most_used: np.ndarray,
+    ) -> None:
+        """The same for what those books know of each arm. There a charge may be corrected."""
+        self.unreported, self.debuts, self.heard_at = unreported, debuts, heard_at
+        self._most_used = most_used
 
     def record(self, arms: np.ndarray, values: np.ndarray) -> None:
         """Enter outcomes [n, M] of rounds that `hold` has counted. NaN is one that has not come."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget, once_for_the_measures
 from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, quoted
 
@@ -25,7 +26,8 @@ class Paced(Budget):
     The reserve is `safety` deviations of the use that is not yet known, so it melts away at the
     end. A guard bars an arm once playing it could leave too little for even the most frugal
     finish; it never bars the arm that is expected to use least.
-    The limits that a subclass passes to `keep_for_sure` are first guarded by their worst case.
+    `hard` limits, and those that a subclass passes to `keep_for_sure`, are first guarded by their
+    worst case.
     """
 
     saved = (*Budget.saved, "frugal")
@@ -36,6 +38,12 @@ class Paced(Budget):
         self.guarded = setup.problem.space is None
         self.frugal: list[float] = []  # each limit's mean signed use under its most sparing arm
         self.hard: list[Account] = []
+        if caps := [account for account in self.accounts if account.limit.hard]:
+            self.keep_for_sure(caps, "A hard limit")
+        self.may_stop = self.may_stop or any(limit.hard for limit in setup.problem.every_limit)
+
+    def is_hard(self, limit: Limit) -> bool:
+        return limit.hard
 
     def keep_for_sure(self, caps: list[Account], needed_by: str) -> None:
         """Make these at-most limits hard. `needed_by` names the setting that asks for it."""
@@ -44,20 +52,23 @@ class Paced(Budget):
 
     def _surely_left(self) -> np.ndarray:
         """Of each hard cap; never below 0, since an arm that uses nothing always fits."""
-        rounds = max(self.sure_horizon, self.ledger.rounds + 1)
-        return np.array([max(0.0, cap.allowance(rounds) - self.load(cap)) for cap in self.hard])
+        left = []
+        for cap in self.hard:
+            window = self.window(cap.limit)
+            left.append(cap.allowance(max(window.sure, window.rounds + 1)) - self.load(cap))
+        return np.array(left).clip(0)  # type: ignore[no-any-return]
 
     def target(self, account: Account) -> float:
-        rounds, ledger = self.rounds_left, self.ledger
-        deviations = math.sqrt(rounds)
+        window, ledger = self.window(account.limit), self.ledger
+        deviations = math.sqrt(rounds := window.rounds_left)
         if not account.prices:
             # Waiting choices add their own noise, and the error of the mean that they are held at.
-            reports = ledger.reports[account.column]
-            waiting = ledger.rounds - reports
+            reports = window.reports[account.column]
+            waiting = max(0, window.rounds - reports)
             deviations = math.sqrt(rounds + waiting * (1 + waiting / (reports + 1)))
             deviations += LAST_SURPRISES
         reserve = self.safety * ledger.spread(account.column) * deviations
-        most = LARGEST_RESERVE * min(self.unit(account) * self.horizon, account.width * rounds)
+        most = LARGEST_RESERVE * min(self.unit(account) * window.horizon, account.width * rounds)
         return (self.left(account) - min(reserve, most)) / rounds
 
     def review(self, predicted: Tensor, available: Tensor | None) -> None:
@@ -82,16 +93,17 @@ class Paced(Budget):
     def _tight(self, rounds: float) -> list[tuple[Account, float]]:
         """The limits whose headroom `rounds` rounds could use up, with that headroom: what is
         left beyond the needs of the most frugal finish."""
-        tight, rest = [], self.rounds_left
+        tight = []
         for index, account in enumerate(self.accounts if self.guarded else ()):
             least, width = self._least_and_width(account)
+            rest = (window := self.window(account.limit)).rounds_left
             # No use seen so far keeps the pace. Presume that an untried arm or context will, or
             # the guard would bar the exploration that could find it.
             if least >= account.pace and not account.prices:
                 least = account.pace - self.slack_per_round(account)
             # Use the model's frugal use only near the end. Early, poor predictions could make the
             # limit look out of reach, and the guard would then bar the exploration that mends them.
-            if self.frugal and rest <= END_GAME * self.horizon:
+            if self.frugal and rest <= END_GAME * window.horizon:
                 least = max(least, self.frugal[index])
             if (headroom := max(0.0, self.left(account) - least * rest)) < rounds * width:
                 tight.append((account, headroom + ROUNDING * self.slack_per_round(account)))

@@ -27,7 +27,7 @@ class Strict(Paced):
                 )
         self.fixed_epsilon = None if epsilon is None else positive("budget.epsilon", epsilon, 0.5)
         if setup.problem.null_arm is not None:
-            caps = [account for account in self.accounts if self._can_be_guarded(account)]
+            caps = [a for a in self.accounts if a.limit.hard or self._can_be_guarded(a)]
             self.keep_for_sure(caps, "budget=strict with a null arm")
 
     def _can_be_guarded(self, account: Account) -> bool:
@@ -37,20 +37,24 @@ class Strict(Paced):
         leave no arm sure to fit, so such a cap is only paced.
         """
         resource = self.problem.outcomes[account.column]
+        if not account.column or resource.tail:
+            return False
         if account.sign < 0 or resource.low is None or resource.low >= 0:
             return account.sign > 0
         return account.allowance(self.horizon) > (resource.high or 0) * math.sqrt(self.horizon)
 
     def is_hard(self, limit: Limit) -> bool:
         low = self.problem.outcomes[self.problem.column(limit)].low
-        return self.guard is not None and limit.sign > 0 and (low or 0) >= 0
+        is_use = self.problem.column(limit) > 0 and not limit.tail
+        has_null_arm = self.problem.null_arm is not None
+        return limit.hard or (has_null_arm and is_use and limit.sign > 0 and (low or 0) >= 0)
 
     def tightening(self, account: Account) -> float:
         """For each round. Unless fixed, it comes to a deviation of the whole run's use."""
         if self.fixed_epsilon is not None:
             largest = self.ledger.largest(account.column)
             return self.fixed_epsilon * self.problem.unit(account.limit, largest)
-        noise = self.ledger.spread(account.column) / math.sqrt(self.horizon)
+        noise = self.ledger.spread(account.column) / math.sqrt(self.window(account.limit).horizon)
         return min(noise, LARGEST_RESERVE * min(self.slack_per_round(account), account.width))
 
     def epsilon(self, account: Account) -> float:
@@ -59,4 +63,4 @@ class Strict(Paced):
         return self.tightening(account) / self.problem.unit(account.limit, largest)
 
     def left(self, account: Account) -> float:
-        return super().left(account) - self.tightening(account) * self.horizon
+        return super().left(account) - self.tightening(account) * self.window(account.limit).horizon

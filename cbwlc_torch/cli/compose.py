@@ -173,7 +173,8 @@ def resolved(config: DictConfig, overrides: Sequence[str], folder: str = ".") ->
     for name, bounds in limits.items() if isinstance(limits, dict) else ():
         for kind, twin in TWIN_KINDS.items():
             if (
-                f"budget.limits.{name}.{kind}" in given
+                isinstance(bounds, dict)
+                and f"budget.limits.{name}.{kind}" in given
                 and f"budget.limits.{name}.{twin}" not in given
             ):
                 bounds.pop(twin, None)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.inputs import Input
-from cbwlc_torch.core.limits import GroupLimit
+from cbwlc_torch.core.limits import GroupLimit, Tail, tail_name
 from cbwlc_torch.core.limits import Limit as Limit
 from cbwlc_torch.core.limits import parse_limits as parse_limits
 from cbwlc_torch.core.plain import plain
@@ -33,6 +33,7 @@ class Outcome:
     - `known`: whether each arm's use comes with the round, before the choice. Nor is that learned.
     - `known_terms`: the known resources that a learned outcome includes, as in reward = sales -
       cost. The model learns only the rest.
+    - `tail`: another outcome and a threshold, if this one is 1 where that is above it, and else 0.
     """
 
     name: str
@@ -41,9 +42,11 @@ class Outcome:
     prices: tuple[float, ...] | None = None
     known: bool = False
     known_terms: tuple[tuple[str, float], ...] = ()  # by name, with their weights
+    tail: Tail | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", plain(self.name))
+        object.__setattr__(self, "tail", self.tail and tuple(self.tail))
         if self.prices is not None:
             object.__setattr__(self, "prices", tuple(map(float, self.prices)))
             object.__setattr__(self, "low", min(self.prices))
@@ -94,6 +97,22 @@ class Outcome:
         return self.low, self.high
 
 
+def with_tails(outcomes: Sequence[Outcome], limits: Sequence[Limit]) -> list[Outcome]:
+    """The `outcomes` and the tails that percentile `limits` bound, each true to its source."""
+    by_name = {outcome.name: outcome for outcome in outcomes}
+    tails = [*(outcome.tail for outcome in outcomes), *(limit.tail for limit in limits)]
+    for tail in filter(None, tails):
+        if (source := by_name.get(tail[0])) is None:
+            raise unknown("resource", tail[0], list(by_name)[1:], "budget.limits")
+        prices = source.prices and tuple(float(price > tail[1]) for price in source.prices)
+        name = tail_name(tail)
+        by_name[name] = Outcome(name, 0.0, 1.0, prices, source.known, tail=tail)
+    return [
+        *(by_name[o.name] if o.tail else o for o in outcomes),
+        *list(by_name.values())[len(outcomes) :],
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """An instance of contextual bandits with linear constraints.
@@ -122,6 +141,8 @@ class Problem:
     budget_rounds: int | None = None  # what total bounds cover, if not the horizon: a log's rows
     group_limits: tuple[GroupLimit, ...] = ()  # any that are given among `limits` are moved here
     inputs: tuple[Input, ...] = ()  # the parts of a context that are raw tensors or ids
+    # In a Bandit, the rounds that are expected in each period other than the horizon's.
+    period_rounds: tuple[tuple[str | None, int], ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
@@ -146,8 +167,15 @@ class Problem:
         if self.arm_features is not None and len(self.arm_features) != len(self.arms):
             raise CbwlcError("arm_features needs one row for each arm.")
         for limit in self.every_limit:
-            if limit.resource not in names:
-                raise unknown("resource", limit.resource, names, "budget.limits")
+            if limit.source not in ("reward", *names):
+                raise unknown("resource", limit.source, names, "budget.limits")
+            if limit.resource not in ("reward", *names):
+                raise CbwlcError(
+                    f"'{limit}' needs a model of how often {limit.source!r} is above that bound. "
+                    "Only a Bandit, or a run on a file that has this bound, learns one."
+                )
+            if limit.hard and limit.resource == "reward":
+                raise CbwlcError(f"'{limit}' cannot be hard, since no choice reserves a reward.")
         for cap in (limit for limit in self.limits if limit.sign > 0):
             for floor in self.opposites(cap):
                 if self.pace(floor) > self.pace(cap):
@@ -165,9 +193,8 @@ class Problem:
 
     def with_limits(self, limits: Sequence[Limit], horizon: int) -> "Problem":
         """The same task for a budget of its own, whose totals cover `horizon` rounds."""
-        return replace(
-            self, limits=tuple(limits), group_limits=(), horizon=horizon, budget_rounds=None
-        )
+        own: dict[str, Any] = {"group_limits": (), "budget_rounds": None, "period_rounds": ()}
+        return replace(self, limits=tuple(limits), horizon=horizon, **own)
 
     @cached_property
     def _known_weights(self) -> Tensor | None:
@@ -207,15 +234,17 @@ class Problem:
 
     def column(self, limit: Limit) -> int:
         """Where the limit's resource stands in an outcome vector."""
-        return 1 + [resource.name for resource in self.resources].index(limit.resource)
+        return ["reward", *(resource.name for resource in self.resources)].index(limit.resource)
 
     def opposites(self, limit: Limit) -> list[Limit]:
-        """The limits on the same resource from the other side."""
-        return [o for o in self.limits if o.resource == limit.resource and o.sign != limit.sign]
+        """The limits on the same resource from the other side, over the same period."""
+        wanted = limit.resource, limit.period, -limit.sign
+        return [o for o in self.limits if (o.resource, o.period, o.sign) == wanted]
 
     def pace(self, limit: Limit) -> float:
         """The bound for one round, B/T."""
-        return limit.per_round(self.budget_rounds or self.horizon)
+        rounds = dict(self.period_rounds).get(limit.period)
+        return limit.per_round(rounds or self.budget_rounds or self.horizon)
 
     def unit(self, limit: Limit, largest_seen: float = 0.0) -> float:
         """What the paper divides a slack by: B/T. For a bound of zero, the size of the use.

@@ -12,7 +12,7 @@ from torch import Tensor
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import whole
 
-Limits = Mapping[str, Mapping[str, Any] | None]
+Limits = Mapping[str, Mapping[str, Any] | Sequence[Mapping[str, Any]] | None]
 ENV_STREAM = 1  # keeps an env's random numbers apart from a game's with the same seed
 
 

@@ -10,9 +10,9 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.limits import Limit, parse_limits
 from cbwlc_torch.core.names import arm_name
-from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.envs.groups import read_groups
@@ -34,6 +34,8 @@ def known_outcomes(problem: Problem, use: Mapping[str, Tensor]) -> Tensor | None
     if not use:
         return None
     blank = torch.full_like(next(iter(use.values())), torch.nan)
+    tails = [(r.name, *r.tail) for r in problem.resources if r.tail and r.tail[0] in use]
+    use = {**use, **{name: (use[source] > above).to(blank) for name, source, above in tails}}
     return torch.stack([blank, *(use.get(r.name, blank) for r in problem.resources)], 2)
 
 
@@ -61,6 +63,7 @@ class FileEnv(Env):
     encoder: Encoder | GrowingEncoder | None = (
         None  # a trained model's, in place of one fitted here
     )
+    percentiles: Sequence[Limit] = ()  # a trained model's limits, to measure where the file can
 
     def __post_init__(self) -> None:
         super().__init__(self.seed)
@@ -123,6 +126,13 @@ class FileEnv(Env):
             return Outcome(name, low, high, known=True)
         return Outcome(name, low, high, known_terms=tuple(amount.known_terms.items()))
 
+    def tails(self, outcomes: Sequence[Outcome]) -> list[tuple[Outcome, int, float]]:
+        """What percentile limits bound, each with its source's place and its threshold."""
+        names = [outcome.name for outcome in outcomes]
+        limits = [*self.declared_limits, *(c for c in self.percentiles if c.source in names)]
+        added = with_tails(outcomes, limits)[len(outcomes) :]
+        return [(o, names.index(o.tail[0]), o.tail[1]) for o in added if o.tail]
+
     def assemble(
         self,
         arms: Sequence[str],
@@ -170,6 +180,11 @@ class FileEnv(Env):
         grouped = Problem(**stated).group_limits  # a mistake in limits shows before the slow step
         self._check_known_beforehand([table.find(c.per) or "" for c in grouped], "per")
         self.groups, self.group_names = read_groups(table, grouped)
+        for position, limit in enumerate(grouped):
+            assert self.groups is not None
+            counts = self.groups[:, position].bincount(minlength=len(limit.named)).tolist()
+            if absent := [name for (name, _), n in zip(limit.named, counts, strict=False) if not n]:
+                warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
         if self.encoder is None:
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
         else:

@@ -89,6 +89,8 @@ class LoggedEnv(FileEnv):
             )
         parts = [self._outcome("reward", reward)]
         parts += [self._outcome(name, self.amounts.resource(name)) for name in self.amounts.specs]
+        for tail, source, threshold in self.tails([outcome for outcome, _ in parts]):
+            parts.append((tail, (parts[source][1] > threshold).double()))
         self.outcomes = torch.stack([values for _, values in parts], 1)
         stated = self._stated_propensities(arms)
         self.assemble(arms, [o for o, _ in parts], columns[0], null_arm=null_arm, null_earns=True)

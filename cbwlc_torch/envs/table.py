@@ -26,6 +26,10 @@ Lookup = Callable[[Tensor], Tensor]  # from rows [n] to one outcome of every arm
 MOST_CELLS_FOR_OPTIMUM = 3 * 10**8
 
 
+def _above(lookup: Lookup, threshold: float) -> Lookup:
+    return lambda rows: (lookup(rows) > threshold).double()
+
+
 @dataclass(eq=False, kw_only=True)
 class FullInformation(FileEnv):
     """The env knows what each arm would bring; the learner is told only of the one it plays."""
@@ -52,6 +56,8 @@ class FullInformation(FileEnv):
         self.same_for_all_arms: set[str] = set()
         parts = [self.read_reward(arms)]
         parts += [self._resource(name, self.amounts.resource(name)) for name in self.amounts.specs]
+        for tail, source, threshold in self.tails([outcome for outcome, _ in parts]):
+            parts.append((tail, _above(parts[source][1], threshold)))
         self.lookups = [lookup for _, lookup in parts]
         self.assemble(arms, [outcome for outcome, _ in parts], null_arm=self.null_name)
 

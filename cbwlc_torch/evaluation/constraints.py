@@ -44,17 +44,35 @@ class Constraints:
         self.to_loads = np.zeros((len(labels), outcomes.shape[2]))
         for position, limit in enumerate(self.limits):
             self.to_loads[position, problem.column(limit)] = limit.sign / self.units[position]
+        # More than a row's load can be, for the groups that have no bound.
+        self.ample = (
+            1 + np.abs(self.to_loads) @ outcomes.abs().amax((0, 1)).double().numpy()
+            if problem.group_limits
+            else None
+        )
         self.room = self.room_for({})
+
+    def _bounds(self, position: int) -> np.ndarray | float:
+        """Of each of that limit's rows. Without `names`, its named groups are the first."""
+        limit = self.limits[position]
+        if not (isinstance(limit, GroupLimit) and limit.named):
+            return limit.bound
+        names = self.names[position - len(self.problem.limits)] if self.names else dict(limit.named)
+        bounds = np.array([*map(limit.bound_for, names), limit.bound])
+        return bounds[self.group[self.owner == position].clip(None, len(names))]  # type: ignore[no-any-return]
 
     def room_for(self, bounds: Mapping[int, float]) -> np.ndarray:
         """[C], with other `bounds` for the limits at some positions."""
         room = np.zeros(len(self.owner))
         rounds = self.problem.budget_rounds or self.problem.horizon
         for position, limit in enumerate(self.limits):
-            own, bound = self.owner == position, bounds.get(position, limit.bound)
+            own, bound = self.owner == position, bounds.get(position, self._bounds(position))
             covered = self.count if isinstance(limit, GroupLimit) else self.sizes[own]
             total = bound * (self.sizes[own] if limit.is_mean else covered / rounds)
             room[own] = limit.sign * total / self.units[position]
+        if (is_free := np.isinf(room)).any():
+            assert self.ample is not None
+            room[is_free] = (10 * self.ample[self.owner] * self.sizes)[is_free]
         return room
 
     def matrix(self, rows: np.ndarray, outcomes: np.ndarray) -> sparse.csr_array:

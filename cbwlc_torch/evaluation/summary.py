@@ -1,6 +1,5 @@
 """A run's result, as `summary.json` holds it."""
 
-from dataclasses import asdict
 from typing import Any
 
 from cbwlc_torch.budgets.groups import GroupBooks
@@ -27,12 +26,14 @@ def _group_entry(books: GroupBooks, horizon: float) -> dict[str, Any]:
     miss = limit.sign * (found["used"] - found["bound"])
     miss = miss if found["groups_broken"] else min(miss, 0.0)
     return (
-        asdict(limit)
+        limit.described()
         | found
         | {
             "violation": miss,
             "relative_violation": miss / (abs(found["bound"]) or books.resource.magnitude or 1.0),
-            "stated_bound": limit.bound,
+            "stated_bound": limit.bound_for(found["group"])
+            if found["group"] is not None
+            else found["bound"],
             "price": None,
             "optimal_price": None,
         }

@@ -12,6 +12,7 @@ from cbwlc_torch.budgets.alarm import Alarm
 from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.duals import Dual
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.books import Books
 from cbwlc_torch.game.lagrange import Learner, act, appraise
 from cbwlc_torch.game.payoff import Payoff
@@ -45,6 +46,9 @@ class Game(Part):
         super().__init__(setup)
         self.oracle, self.direct, self.block = oracle, direct, block
         self.primal, self.dual, self.budget, self.alarm = primal, dual, budget, Alarm(setup)
+        for limit in setup.problem.every_limit:
+            if limit.hard and not budget.is_hard(limit):
+                raise CbwlcError(f"{type(budget).__name__} has no guard for the hard '{limit}'.")
         self.groups = [
             GroupBooks(replace(setup, seed=setup.seed + index), limit, budget.is_hard(limit))
             for index, limit in enumerate(setup.problem.group_limits, 1)

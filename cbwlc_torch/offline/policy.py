@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
@@ -77,7 +78,7 @@ class Policy:
         """The run's limits, with `changes` in place of those on the same sides. None lifts one."""
         limits = changed_limits(self.problem.every_limit, changes)
         names = [resource.name for resource in self.problem.resources]
-        for resource in (changes or {}).keys() - set(names):
+        for resource in (changes or {}).keys() - {"reward", *names}:
             raise unknown("resource", resource, names, "budget.limits")
         return limits
 
@@ -117,7 +118,12 @@ class Policy:
             return allocate(problem, population, explore, seed), []
         population = replace(population, outcomes=calibration.corrected(outcomes))
         is_strict = isinstance(self._predictor.game.budget, Strict | HardStop)
-        clearance = calibration.clearance if is_strict else None
+
+        def of_hard_limits(limit: Limit, sizes: np.ndarray) -> np.ndarray:
+            return calibration.clearance(limit, sizes) * (is_strict or limit.hard)
+
+        is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
+        clearance = of_hard_limits if is_cautious else None
         try:
             plan = allocate(problem, population, explore, seed, clearance)
         except Infeasible as error:
@@ -195,6 +201,8 @@ class Policy:
         `cbwlc evaluate --json` prints.
         """
         env: LoggedEnv | FullInformation
+        applied = self.limits_with(limits)
+        keys["percentiles"] = [limit for limit in applied if limit.tail]
         if "label" in keys or is_dataset(keys.get("path")):
             env = LabelsEnv(**keys, encoder=self._encoder)
         elif keys.get("id") or (
@@ -203,7 +211,6 @@ class Policy:
             env = TableEnv(**keys, encoder=self._encoder)
         else:
             env = LoggedEnv(**keys, encoder=self._encoder, replayed=False)
-        applied = self.limits_with(limits)
         chosen, seen = self._choose_in(env, applied), self._has_seen(env)
         if seen:
             warn(
@@ -229,7 +236,11 @@ class Policy:
             raise CbwlcError(
                 f"{env.table.source}: some rows offer none of the arms {quoted(arms)}."
             )
-        wanted = [resource.name for resource in self.problem.resources if resource.known]
+        wanted = [
+            resource.name
+            for resource in self.problem.resources
+            if resource.known and not resource.tail
+        ]
         if absent := [name for name in wanted if name not in env.known_use]:
             raise CbwlcError(
                 f"The run was trained with {quoted(absent)} in env.known. List it here."

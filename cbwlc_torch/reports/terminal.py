@@ -95,7 +95,9 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
     rows = []
     for name, total in decided.totals.items():
         bounds = [
-            words.bound_in_words(c.kind, c.bound, getattr(c, "per", None))
+            words.bound_in_words(
+                c.kind, None if getattr(c, "named", ()) else c.bound, getattr(c, "per", None)
+            )
             for c in decided.limits
             if c.resource == name
         ]

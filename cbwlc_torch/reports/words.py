@@ -41,9 +41,11 @@ def with_interval(estimate: Mapping[str, float]) -> str:
     return f"{figure(estimate['mean'])} ({interval(estimate)})"
 
 
-def bound_in_words(kind: str, bound: float | str, per: str | None = None) -> str:
+def bound_in_words(kind: str, bound: float | str | None, per: str | None = None) -> str:
     side = "at most" if kind.endswith("most") else "at least"
     scope = " a round" if kind.startswith("mean") else "" if per else " in all"
+    if bound is None:  # only named groups have one
+        bound = "its own bound"
     shown = bound if isinstance(bound, str) else figure(bound)
     return f"{side} {shown}{scope}" + (f" for each {per}" if per else "")
 

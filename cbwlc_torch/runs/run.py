@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets import BudgetExhausted, HardStop
+from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.envs import Env, Rounds
 from cbwlc_torch.envs.base import as_tensor
 from cbwlc_torch.evaluation.summary import summarise
@@ -52,7 +52,7 @@ class Run:
         self.game: Game = self.recipe.build(env.problem, seed, whole_run=True).to(self.device)
         for books, names in zip(self.game.groups, env.group_names, strict=True):
             books.number(names)
-        self.known = known or benchmarks(env, may_skip=isinstance(self.game.budget, HardStop))
+        self.known = known or benchmarks(env, may_skip=self.game.budget.may_stop)
         self.tally = Tally(self.game)
         self.seconds = 0.0  # spent in the loop
         self.exhausted = False

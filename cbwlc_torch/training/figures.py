@@ -31,9 +31,10 @@ class Figures:
         problem = run.game.problem
         self.outcome_tags = tags(outcome.name for outcome in problem.outcomes)
         self.arm_tags = tags(problem.arms[:MOST_ARMS_SHOWN])
-        self.limit_tags = [
-            f"{self.outcome_tags[problem.column(c)]}/{c.kind}" for c in problem.limits
-        ]
+        self.limit_tags: list[str] = []
+        for limit in problem.limits:
+            tag = f"{self.outcome_tags[problem.column(limit)]}/{limit.kind}"
+            self.limit_tags.append(tag + "_" * sum(t.startswith(tag) for t in self.limit_tags))
         self.mark()
 
     def _sums(self) -> dict[str, float]:

@@ -40,7 +40,7 @@ class NewRows:
 
     def _known(self, env: Mapping[str, Any]) -> Tensor | None:
         problem = self.problem
-        if not (names := [resource.name for resource in problem.resources if resource.known]):
+        if not (names := [r.name for r in problem.resources if r.known and not r.tail]):
             return None
         if "resources" not in env or (env.get("id") and not self.long):
             raise CbwlcError(

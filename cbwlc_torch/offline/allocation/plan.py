@@ -201,7 +201,7 @@ def _room(constraints: Constraints, clearance: Clearance | None) -> np.ndarray:
         assert clearance
         own = constraints.owner == position
         tighter = room[own] - clearance(limit, constraints.sizes[own]) / constraints.units[position]
-        room[own] = tighter.clip(0) if limit.sign > 0 and limit.bound > 0 else tighter
+        room[own] = tighter.clip(0) if limit.sign > 0 and limit.least_bound > 0 else tighter
     return room
 
 

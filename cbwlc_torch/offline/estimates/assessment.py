@@ -45,32 +45,40 @@ def _exact(value: float) -> Estimate:
 
 def _group_verdict(env: FileEnv, limit: GroupLimit, scores: np.ndarray, is_exact: bool) -> str:
     """Broken if it is in some group, even allowing for how many there are; kept if it is in all."""
-    groups = read_groups(env.table, [limit])[0]
+    groups, (names,) = read_groups(env.table, [limit])
     assert groups is not None
     group = groups[env.usable_rows, 0].numpy()
     found, order = set(), group.argsort(kind="stable")
     parts = np.split(scores[order], np.flatnonzero(np.diff(group[order])) + 1)
-    for part in parts:
+    for number, part in zip(np.unique(group), parts, strict=True):
+        if not np.isfinite(bound := limit.bound_for(names[number])):
+            continue
         use = Estimate.cautious(part).stretched(0 if is_exact else 1 + np.log(len(parts)) / 6)
         is_telling = is_exact or len(part) >= FEW_ROWS
-        found.add(_verdict(limit, limit.per_round(len(part)), use) if is_telling else "")
-    return "broken" if "broken" in found else "kept" if found == {"kept"} else "too close to call"
+        found.add(
+            _verdict(limit, bound / (1 if limit.is_mean else len(part)), use) if is_telling else ""
+        )
+    return "broken" if "broken" in found else "kept" if found <= {"kept"} else "too close to call"
 
 
 def _verdicts(
     env: FileEnv, limits: Sequence[Limit], uses: Sequence[Estimate], scores: np.ndarray
 ) -> list[dict[str, Any]]:
     """From each outcome's estimate, and each row's score [n, M]."""
-    columns = {resource.name: m for m, resource in enumerate(env.problem.resources, 1)}
+    columns = {outcome.name: m for m, outcome in enumerate(env.problem.outcomes)}
     verdicts = []
     for limit in limits:
         bound, verdict = limit.per_round(len(scores)), "not in the log"
-        if (column := columns.get(limit.resource)) and isinstance(limit, GroupLimit):
+        column = columns.get(limit.resource)
+        if column is not None and isinstance(limit, GroupLimit):
             is_exact = uses[column].low == uses[column].high
             verdict = _group_verdict(env, limit, scores[:, column], is_exact)
-        elif column:
+        elif column is not None:
             verdict = _verdict(limit, bound, uses[column])
-        verdicts.append(asdict(limit) | {"bound_per_round": bound, "verdict": verdict})
+        verdicts.append(
+            limit.described()
+            | {"bound_per_round": bound if np.isfinite(bound) else None, "verdict": verdict}
+        )
     return verdicts
 
 
@@ -92,7 +100,7 @@ def _result(
 
 def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
     """The env's problem under those of `limits` that it can measure, and its rows' groups."""
-    names = [resource.name for resource in env.problem.resources]
+    names = [outcome.name for outcome in env.problem.outcomes]
     measured, rows = [c for c in limits if c.resource in names], len(env.usable_rows)
     try:
         problem = env.problem.with_limits(measured, rows)

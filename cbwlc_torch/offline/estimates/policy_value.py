@@ -111,7 +111,7 @@ def frontier(problem: Problem, held_out: OutOfFold, headline: Comparison) -> dic
     held_out = held_out.select(slice(max(FOLDS, FRONTIER_CELLS // held_out.expected[0].numel())))
     planner, curves = Planner(problem, held_out), {}
     for position, limit in sorted(enumerate(problem.every_limit), key=lambda pair: -pair[1].sign):
-        if limit.resource in curves:
+        if limit.resource in (*curves, "reward") or getattr(limit, "named", None):
             continue
         points: list[dict[str, Any]] = []
         curves[limit.resource] = points
