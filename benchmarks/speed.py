@@ -166,7 +166,7 @@ def live(options: argparse.Namespace) -> Rows:
     for index in range(600):
         choice = bandit.choose({"topic": "abc"[index % 3], "chars": index})
         bandit.learn(choice.id, index % 2, {"usd": 1 + bandit.arms.index(choice.arm)})
-    width = bandit._desk.problem.features
+    width = bandit._worker.player.game.problem.features
     network = torch.nn.Sequential(
         torch.nn.Linear(width, 128), torch.nn.ReLU(), torch.nn.Linear(128, 6)
     )

@@ -1,11 +1,12 @@
 """Says once that a limit is broken, can no longer be kept, or is being spent blind."""
 
 import math
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
 from cbwlc_torch.budgets.groups import GroupBooks
-from cbwlc_torch.core.limits import group_name
+from cbwlc_torch.core.limits import Limit, group_name
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import warn
@@ -13,8 +14,33 @@ from cbwlc_torch.errors import warn
 BLIND_SHARE_OF_HORIZON = 0.05  # warn once this share of choices rests on no report of use
 
 
+# A forecast, a miss that counts holds, and a miss in reported use each have their own warning. The
+# first two may prove wrong, and must not silence the third.
+LOST, HELD, BROKEN, BLIND = "lost", "held", "broken", "blind"
+
+
+class Finding(NamedTuple):
+    limit: Limit
+    stage: str
+    message: str
+
+
+def miss_in_words(
+    limit: Limit, verdict: str, rounds: str, load: float, allowance: float, held: float
+) -> str:
+    figures = f"the use is {load:.6g} in all, and the bound comes to {allowance:.6g}"
+    if limit.tail:
+        figures = f"{load:.6g} are above it, where {allowance:.6g} may be"
+    return f"The limit '{limit}' {verdict}: after {rounds} rounds {figures}." + (
+        f" That counts {held:.6g} for choices that await feedback." if held else ""
+    )
+
+
 class Alarm(Part):
-    """Watches any budget's books. It changes no choice."""
+    """Watches any budget's books. It changes no choice.
+
+    A live bandit's books give their own verdicts, so there it `is_muted` and asked for `forecasts`.
+    """
 
     saved = ("said",)
 
@@ -23,57 +49,42 @@ class Alarm(Part):
         self.said: list[str] = []
         self.is_muted = False
 
+    def mute(self) -> None:
+        self.is_muted, self.said = True, []
+
     def say(self, topic: str, message: str) -> None:
-        if topic not in self.said and not self.is_muted:
+        if topic not in self.said:
             self.said.append(topic)
             warn(message)
 
+    def _say_all(self, findings: Iterable[Finding]) -> None:
+        for limit, stage, message in findings:
+            self.say(f"{limit}: {stage}", message)
+
     def check(self, budget: Budget) -> None:
-        ledger = budget.ledger
-        rounds_left = budget.horizon - ledger.rounds
         # A replayed log's length is only a forecast, so there the run says when it has ended.
-        if rounds_left <= 0 and budget.sure_horizon == budget.horizon:
-            self.close(budget, ledger.rounds)
-        elif rounds_left > 0:
-            for account in budget.accounts:
-                if (least := self._least_use(budget, account)) is not None:
-                    self._judge(budget, account, least)
-        if ledger.unreported:
-            self._check_feedback(budget)
+        if budget.ledger.rounds >= budget.horizon == budget.sure_horizon:
+            self.close(budget, budget.ledger.rounds)
+        self._say_all(self.forecasts(budget))
 
     def close(self, budget: Budget, rounds: float) -> None:
         """Judge the limits as they stand, over that many rounds."""
         for account in budget.accounts:
-            self._report(budget, account, rounds, 0.0, is_last=True)
+            self._say_all(self._misses(budget, account, rounds, 0.0, is_last=True))
 
-    def compare_with_declared(self, budget: Budget, arm: int, use: list[float], known: Any) -> None:
-        """A reported outcome vector, against the price lists, ranges and `known` use [K, M]."""
-        problem, is_guarded = self.problem, budget.guard is not None
-        for column, resource in enumerate(problem.resources, 1):
-            amount, name = use[column], resource.name
-            told = known[arm][column] if known and arm < len(known) else math.nan
-            if math.isnan(amount) or amount == told:
-                continue
-            if is_guarded and amount > told:
-                self.say(
-                    f"known {name}",
-                    f"A use of {name!r} is above the `known` one, so the limit is not sure.",
-                )
-            elif resource.prices and not math.isclose(amount, resource.prices[arm], rel_tol=1e-6):
-                self.say(
-                    f"price of {name} for {arm}",
-                    f"{problem.arms[arm]!r} used {amount:g} of {name!r}, but its price is listed "
-                    f"as {resource.prices[arm]:g}. Use is booked as reported, and the limit is "
-                    "guarded by the higher figure.",
-                )
-            elif not resource.prices and is_guarded:
-                most = 0.0 if arm == problem.null_index else resource.high
-                if most is not None and amount > most:
-                    self.say(
-                        f"range of {name}",
-                        f"A use of {name!r} is above its range, so the limit is not sure. It is "
-                        "guarded by the higher figure from now on.",
-                    )
+    def forecasts(self, budget: Budget) -> Iterator[Finding]:
+        """The limits that are missed even when each round to come uses the least that it can.
+
+        Where the number of rounds is only a forecast, it takes the one that is best for the limit.
+        """
+        for account in budget.accounts:
+            played, horizon, sure, *_ = budget.window(account.limit)
+            if played < horizon and (least := self._least_use(budget, account)) is not None:
+                gain_a_round = (account.pace if account.grows else 0.0) - least
+                rounds = max(played, horizon + math.copysign(horizon - sure, gain_a_round))
+                yield from self._misses(budget, account, rounds, least * (rounds - played), False)
+        if budget.ledger.unreported:
+            yield from self._blindness(budget)
 
     def check_groups(self, books: GroupBooks, horizon: float, is_over: bool) -> None:
         """Before the end, only a cap on the total of a use that cannot be undone is judged."""
@@ -92,60 +103,43 @@ class Alarm(Part):
         """The least signed use of a round to come, if that can be said."""
         ledger, column = budget.ledger, account.column
         resource = self.problem.outcomes[column]
-        ends = [ledger.lows[column], ledger.highs[column]] if ledger.reports[column] else []
+        ends = [ledger.lows[column], ledger.highs[column]]
+        ends = ends if ends[0] <= ends[1] else []
         if resource.low is not None and resource.high is not None:
             ends += [resource.low, resource.high]
-        elif ledger.reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
+        elif not ends or ledger.reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
             # Too few reports to trust their minimum. Assume only that a cost is never negative.
             return 0.0 if ends and account.sign > 0 and account.pace > 0 <= ends[0] else None
         least = min(account.sign * end for end in ends)
         may_use_nothing = self.problem.null_arm is not None or budget.may_stop
         return min(least, 0.0) if may_use_nothing else least
 
-    def _judge(self, budget: Budget, account: Account, least: float) -> None:
-        """Warn if the limit is missed even when each round to come uses the `least`.
-
-        Where their number is only a forecast, take the one that is best for the limit.
-        """
-        doubt, played = budget.horizon - budget.sure_horizon, budget.ledger.rounds
-        gain_a_round = (account.pace if account.grows else 0.0) - least
-        rounds = max(played, budget.horizon + math.copysign(doubt, gain_a_round))
-        self._report(budget, account, rounds, least * (rounds - played), is_last=False)
-
-    def _report(
+    def _misses(
         self, budget: Budget, account: Account, rounds: float, to_come: float, is_last: bool
-    ) -> None:
-        """A forecast, a miss that counts holds, and a miss in reported use each have their own
-        warning. The first two may prove wrong, and must not silence the third."""
+    ) -> Iterator[Finding]:
         allowance, load = account.allowance(rounds), budget.load(account)
         margin = allowance + ROUNDING * max(abs(allowance), abs(load))
         if load + to_come <= margin:
             return
-        is_over = is_last or (account.sign > 0 and load > allowance)
-        held = budget.ledger.held[account.column]
-        stage = (
-            "lost" if not is_over else "broken" if load - account.sign * held > margin else "held"
-        )
-        self.say(
-            f"{account.limit}: {stage}",
-            f"The limit '{account.limit}' {'is broken' if is_over else 'can no longer be kept'}: "
-            f"after {budget.ledger.rounds:,} of {budget.horizon:,.0f} rounds the use is "
-            f"{account.sign * load:.6g} in all, and the bound comes to "
-            f"{account.sign * allowance:.6g}."
-            + (f" That counts {held:.6g} for choices that await feedback." if held else ""),
-        )
+        limit, sign, window = account.limit, account.sign, budget.window(account.limit)
+        is_over, held = is_last or (sign > 0 and load > allowance), window.held[account.column]
+        stage = LOST if not is_over else BROKEN if load - sign * held > margin else HELD
+        verdict = "is broken" if is_over else "can no longer be kept"
+        figures = f"{window.rounds:,} of {window.horizon:,.0f}", sign * load, sign * allowance, held
+        yield Finding(limit, stage, miss_in_words(limit, verdict, *figures))
 
-    def _check_feedback(self, budget: Budget) -> None:
+    def _blindness(self, budget: Budget) -> Iterator[Finding]:
         ledger = budget.ledger
         waiting = sum(ledger.unreported.values())
         bearable = max(BLIND_SHARE_OF_HORIZON * budget.horizon, 1 / BLIND_SHARE_OF_HORIZON)
-        if waiting <= bearable or all(account.prices for account in budget.accounts):
+        if waiting <= bearable or not (learned := [a for a in budget.accounts if not a.prices]):
             return
         untold = sum(ledger.unreported[arm] for arm in budget.blind_arms())
         blind = max(untold, min(ledger.rounds - ledger.heard_at, waiting))
         if blind > bearable:
-            self.say(
-                "blind",
+            yield Finding(
+                learned[0].limit,
+                BLIND,
                 f"The budget is being spent blind: {blind:,} choices rest on no report of what "
                 "they use. Report it with `spend` as soon as it is known, or give `prices`.",
             )

@@ -159,13 +159,6 @@ class Ledger(Part):
         self.rounds += rounds
         self.held = [held + amount for held, amount in zip(self.held, use, strict=True)]
 
-    def await_report(self, arm: int, choices: int = 1) -> None:
-        """Note a choice whose use is still to be reported; -1 notes that it has been."""
-        self.unreported[arm] = self.unreported.get(arm, 0) + choices
-        self.debuts.setdefault(arm, self.rounds)
-        if choices < 0:
-            self.heard_at = self.rounds
-
     def has_reported(self, arm: int, column: int) -> bool:
         return bool(self.moments.ends[1, arm, column] > -math.inf)
 
@@ -188,7 +181,8 @@ class Ledger(Part):
         outcome = self.problem.outcomes[column]
         if outcome.low is not None and outcome.high is not None:
             return outcome.low, outcome.high
-        return (self.lows[column], self.highs[column]) if self.reports[column] else (0.0, 0.0)
+        low, high = self.lows[column], self.highs[column]
+        return (low, high) if low <= high else (0.0, 0.0)
 
     def usual_range(self, column: int) -> tuple[float, float]:
         return self.problem.outcomes[column].usual_range(

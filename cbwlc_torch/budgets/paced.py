@@ -56,7 +56,7 @@ class Paced(Budget):
         for cap in self.hard:
             window = self.window(cap.limit)
             left.append(cap.allowance(max(window.sure, window.rounds + 1)) - self.load(cap))
-        return np.array(left).clip(0)  # type: ignore[no-any-return]
+        return np.array(left).clip(0)
 
     def target(self, account: Account) -> float:
         window, ledger = self.window(account.limit), self.ledger

@@ -25,6 +25,7 @@ MOVED = {old + n: new + n for (old, new), names in KEPT_NAMES.items() for n in n
     "evaluation.allocation": "offline.allocation.plan",
     "evaluation.offline": "offline.estimates.assessment",
     "folder": "runs.run_folder",
+    "live.waiting": "live.books.records",
     "live.statement": "live.arguments",
     "loop": "runs.run",
     "oracles.bank": "oracles.multi_output",

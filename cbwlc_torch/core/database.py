@@ -1,26 +1,38 @@
 """One connection to SQLite or PostgreSQL. Statements mark their parameters with a question mark."""
 
 import contextlib
+import math
 import os
 import re
 import sqlite3
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 from cbwlc_torch.errors import CbwlcError
 
-SECONDS = 5  # for a connection, a lock or an answer
+SECONDS = 5  # for a transaction to get its connection and its lock, and for each later answer
 SCHEMES = ("postgresql://", "postgres://")
 # As libpq reads a URL, the user's part ends before the first slash. A slash in a password is a
 # mistake, which shows in a port that is no number; that password is hidden too.
 PASSWORD = re.compile(
-    r"(?<=://)([^:/@\s\[]*):([^/\s]*|(?!\d+[/,])\S*)(?=@)|([?&])password=([^&\s]*)&?"
+    r"(?<=://)([^:/@\s\[]*):([^/\s]*|(?!\d+[/,])\S*)(?=@)|(?<=[?&])((?:ssl)?password)=([^&\s]*)&?"
 )
+PASSWORD_VARIABLES = {"password": "PGPASSWORD", "sslpassword": "CBWLC_SSLPASSWORD"}
+# For PgBouncer's transaction mode, nothing may outlast a transaction: no setting, lock or prepared
+# statement. The server ends a transaction that hangs, so that it cannot keep a lock from others.
+BEGIN_WRITING = (
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {wait}; "
+    "SET LOCAL idle_in_transaction_session_timeout = {idle}"
+)
+BEGIN_READING = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
+# Seconds between tries for SQLite's lock. Its own pauses grow to 0.1 s, a thousand transactions.
+FIRST_PAUSE, LONGEST_PAUSE = 0.0002, 0.005
+Statement = tuple[str, Sequence[Any]]
 LOCK_KEY = 0x6362776C63
 
 
@@ -34,14 +46,12 @@ def is_url(source: object) -> bool:
 
 def without_password(text: str) -> str:
     """
-    >>> without_password("postgresql://me:p@ss@host/db?password=x&sslmode=require")
+    >>> without_password("postgresql://me:p@ss@host/db?password=x&sslpassword=y&sslmode=require")
     'postgresql://me@host/db?sslmode=require'
     """
-    return (
-        PASSWORD.sub(lambda found: found[1] or found[3] or "", text).removesuffix("?")
-        if "://" in text
-        else text
-    )
+    if "://" not in text:
+        return text
+    return PASSWORD.sub(lambda found: found[1] or "", text).rstrip("?&")
 
 
 def passwords_in(url: str) -> list[str]:
@@ -50,12 +60,13 @@ def passwords_in(url: str) -> list[str]:
 
 def hide_password(url: str) -> str:
     """The URL without its password, which this process and its children still get to use."""
-    for secret in passwords_in(url):
-        os.environ["PGPASSWORD"] = unquote(secret)
+    for found in PASSWORD.finditer(url):
+        if secret := found[2] or found[4]:
+            os.environ[PASSWORD_VARIABLES[found[3] or "password"]] = unquote(secret)
     return without_password(url)
 
 
-def _postgres(url: str) -> Any:
+def _postgres(url: str, seconds: float) -> Any:
     try:
         import psycopg
     except ImportError as error:
@@ -64,12 +75,13 @@ def _postgres(url: str) -> Any:
     class Impatient(psycopg.Connection[Any]):
         """A server that hangs enforces no time limit of its own."""
 
+        deadline = math.inf
+
         def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
             def timed() -> Any:
-                deadline = time.monotonic() + SECONDS
                 try:
                     wanted = next(gen)
-                    while (ready := (yield wanted)) or time.monotonic() < deadline:
+                    while (ready := (yield wanted)) or time.monotonic() < self.deadline:
                         wanted = gen.send(ready)
                 except StopIteration as end:
                     return end.value
@@ -77,25 +89,16 @@ def _postgres(url: str) -> Any:
 
             return super().wait(timed(), *arguments, **options)
 
-    connection = Impatient.connect(url, autocommit=True, connect_timeout=SECONDS)
-    # So that a worker which hangs cannot keep the lock from the others.
-    connection.execute(f"SET idle_in_transaction_session_timeout = '{2 * SECONDS}s'")
-    return connection
-
-
-def _sqlite(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, SECONDS, isolation_level=None, check_same_thread=False)
-    deadline = time.monotonic() + SECONDS
-    while True:
-        try:
-            connection.execute("PRAGMA journal_mode = WAL")
-            break
-        except sqlite3.OperationalError:  # this one statement does not wait for a lock
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.01)
-    connection.execute("PRAGMA synchronous = NORMAL")
-    return connection
+    key = None if "sslpassword=" in url else os.environ.get(PASSWORD_VARIABLES["sslpassword"])
+    return Impatient.connect(
+        url,
+        autocommit=True,
+        connect_timeout=math.ceil(seconds),
+        client_encoding="utf8",
+        sslpassword=key,
+        prepare_threshold=None,
+        cursor_factory=psycopg.ClientCursor,  # it can send several statements at once
+    )
 
 
 def is_store(path: Path) -> bool:
@@ -114,68 +117,202 @@ def refuse_store(path: Path) -> None:
         raise CbwlcError(f"{path} is a Bandit's store. Give it as `store`, or alone as the data.")
 
 
+def _is_busy(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF == sqlite3.SQLITE_BUSY
+
+
 class Database:
     """A connection to `source`, a SQLite file's path or a PostgreSQL URL.
 
-    It connects when it must, also again after a failure or a fork.
+    It connects when it must, also again after a failure or a fork. Threads take turns on it. Unless
+    it `creates`, or once it has been connected, a SQLite file must be there.
     """
 
-    def __init__(self, source: str | os.PathLike[str]) -> None:
+    def __init__(self, source: str | os.PathLike[str], creates: bool = True) -> None:
+        if not isinstance(source, str | os.PathLike):
+            raise CbwlcError(f"A store is a file's path or a URL, not {type(source).__name__}.")
         self.is_postgres, text = is_url(source), os.fspath(source)
-        if "://" in text and not self.is_postgres:
+        if ("://" in text and not self.is_postgres) or "\0" in text:
             raise CbwlcError(
                 "A store is a SQLite file's path, or a URL that starts with postgresql://."
             )
         self.source = text if self.is_postgres else str(Path(text).expanduser().absolute())
         self.name = without_password(self.source)
-        self.blob = "BYTEA" if self.is_postgres else "BLOB"
-        self._connection: Any = None
         self.lock = threading.RLock()
-        self._process = os.getpid()
+        self._connection: Any = None
+        self._process, self._creates = os.getpid(), creates
+        self._file: tuple[int, int] | None = None  # the device and inode that are open
+        self._deadline: float | None = None  # while a transaction is being begun
+        self._is_within = False
+
+    def _check_file(self) -> None:
+        """SQLite would go on writing to a deleted file, which no other worker can see."""
+        try:
+            found = os.stat(self.source)
+        except OSError:
+            found = None
+        if found is None or not found.st_size:
+            self.close()
+            raise StoreUnavailable(
+                f"The store {self.name} has been {'emptied' if found else 'deleted'}. Put it back, "
+                "or open a new Bandit, whose books start at zero."
+            )
+        if self._connection is not None and (found.st_dev, found.st_ino) != self._file:
+            self.close()
+
+    def _connect(self, deadline: float) -> None:
+        if self.is_postgres:
+            self._connection = _postgres(self.source, max(1.0, deadline - time.monotonic()))
+            return
+        if not self._creates:
+            self._check_file()
+        self._connection = sqlite3.connect(
+            self.source, 0, isolation_level=None, check_same_thread=False
+        )
+        _sqlite_databases.add(self)
+        self._run_in_sqlite("PRAGMA journal_mode = WAL", (), deadline)
+        self._run_in_sqlite("PRAGMA synchronous = NORMAL", (), deadline)
+        found = os.stat(self.source)
+        self._file, self._creates = (found.st_dev, found.st_ino), False
+        if found.st_size % 512:  # the smallest page; SQLite would read what is missing as zeros
+            raise sqlite3.DatabaseError("the file is cut short or damaged")
+
+    def _run_in_sqlite(
+        self, statement: str, parameters: Sequence[Any], deadline: float
+    ) -> list[Any]:
+        pause = FIRST_PAUSE
+        while True:
+            try:
+                return self._connection.execute(statement, parameters).fetchall()  # type: ignore[no-any-return]
+            except sqlite3.OperationalError as error:
+                if not _is_busy(error) or time.monotonic() > deadline:
+                    raise
+            time.sleep(pause)
+            pause = min(2 * pause, LONGEST_PAUSE)
+
+    def _run_in_postgres(self, statements: Sequence[Statement], deadline: float) -> list[Any]:
+        self._connection.deadline = deadline
+        text = "; ".join(statement for statement, _ in statements).replace("?", "%s")
+        cursor = self._connection.execute(text, [p for _, own in statements for p in own] or None)
+        while cursor.nextset():
+            pass
+        return cursor.fetchall() if cursor.description else []
 
     def execute(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
         """The statement's rows. A failure closes the connection, and raises `StoreUnavailable`."""
+        return self.execute_all([(statement, parameters)])
+
+    def execute_all(self, statements: Sequence[Statement]) -> list[Any]:
+        """The last one's rows. PostgreSQL gets them all in one message."""
         if self._process != os.getpid():
             self.close()
+        deadline = self._deadline or time.monotonic() + SECONDS
         try:
-            if self._connection is None and self.is_postgres:
-                self._connection = _postgres(self.source)
-            elif self._connection is None:
-                self._connection = _sqlite(Path(self.source))
-                _sqlite_databases.add(self)
-            statement = statement.replace("?", "%s") if self.is_postgres else statement
-            cursor = self._connection.execute(
-                statement, parameters or None if self.is_postgres else parameters
-            )
-            return cursor.fetchall() if cursor.description else []
-        except Exception as error:
+            if self._connection is None:
+                self._connect(deadline)
+            if self.is_postgres:
+                return self._run_in_postgres(statements, deadline)
+            for statement, parameters in statements:
+                rows = self._run_in_sqlite(statement, parameters, deadline)
+            return rows
+        except BaseException as error:
+            self.close()
             if not type(error).__module__.startswith(("sqlite3", "psycopg")):
                 raise
             detail = " ".join(str(error).split())
-        self.close()
         for secret in passwords_in(self.source):
             for part in {secret, unquote(secret), *re.split(r"[@/:%]", secret)} - {""}:
                 detail = detail.replace(part, "***")
         raise StoreUnavailable(f"The store {self.name} cannot be used: {detail}")
 
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Only one runs at a time, among all processes."""
-        start, was_open = time.monotonic(), self._connection is not None
-        locking = f"BEGIN; SELECT pg_advisory_xact_lock({LOCK_KEY})"
-        with self.lock:
-            try:
-                try:
-                    self.execute(begin := locking if self.is_postgres else "BEGIN IMMEDIATE")
-                except StoreUnavailable:
-                    if not was_open or time.monotonic() - start > 1:
-                        raise
-                    self.execute(begin)  # the server may have restarted since the last call
-                yield
-                self.execute("COMMIT")
-            except BaseException:  # a signal can come at any point, even as the lock is granted
-                self.close()
+    def _begin(self, statements: Sequence[Statement], deadline: float) -> list[Any]:
+        was_open, start, self._deadline = self._connection is not None, time.monotonic(), deadline
+        try:
+            if was_open and not self.is_postgres:
+                self._check_file()
+            return self.execute_all(statements)
+        except StoreUnavailable:
+            if not (self.is_postgres and was_open) or time.monotonic() - start > 1:
                 raise
+            return self.execute_all(statements)  # the server may have restarted since the last call
+        finally:
+            self._deadline = None
+
+    @contextlib.contextmanager
+    def session(
+        self, first: Sequence[Statement], kind: str | None = None, seconds: float | None = None
+    ) -> Iterator[tuple[list[Any], Callable[[Sequence[Statement]], None]]]:
+        """The connection for this thread alone; in a transaction, if `kind` is `read` or `write`.
+
+        Yields the rows of the `first` statements, and a function that commits early, after some
+        last statements. It waits `seconds` in all for other threads, the connection and the lock.
+        """
+        seconds = seconds or SECONDS
+        deadline = time.monotonic() + seconds
+        if kind and self.is_postgres:
+            limits = {"wait": round(1000 * seconds), "idle": round(2000 * seconds)}
+            first = [
+                (BEGIN_WRITING.format(**limits) if kind == "write" else BEGIN_READING, ()),
+                *first,
+            ]
+        elif kind:
+            first = [("BEGIN IMMEDIATE" if kind == "write" else "BEGIN", ()), *first]
+        if not self.lock.acquire(timeout=seconds):
+            raise StoreUnavailable(
+                f"The store {self.name} was not free within {seconds:g} seconds."
+            )
+        try:
+            rows = self._begin(first, deadline)
+            self._is_within = bool(kind)
+            yield rows, self._commit
+            if self._is_within:
+                self._commit(())
+        except StoreUnavailable:
+            self.close()
+            raise
+        except CbwlcError:
+            if self._is_within:
+                with contextlib.suppress(StoreUnavailable):
+                    self.execute("ROLLBACK")
+            raise
+        except BaseException:  # a signal can come at any point, even as the lock is granted
+            self.close()
+            raise
+        finally:
+            self._is_within = False
+            self.lock.release()
+
+    def _commit(self, last: Sequence[Statement]) -> None:
+        self.execute_all([*last, ("COMMIT", ())])
+        self._is_within = False
+
+    @contextlib.contextmanager
+    def transaction(self, seconds: float | None = None) -> Iterator[None]:
+        """For changes to the tables themselves. Only one runs at a time, among all processes."""
+        locking = [(f"SELECT pg_advisory_xact_lock({LOCK_KEY})", ())] * self.is_postgres
+        with self.session(locking, "write", seconds):
+            yield
+
+    def read(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        """One statement by itself, from any thread."""
+        with self.session([(statement, parameters)]) as (rows, _):
+            return rows
+
+    def write(self, statement: str, parameters: Sequence[Any] = ()) -> list[Any]:
+        with self.session([(statement, parameters)], "write") as (rows, _):
+            return rows
+
+    def vacuum(self, seconds: float) -> None:
+        """Leave nothing that was deleted in a SQLite store's files. Other workers wait."""
+        deadline = time.monotonic() + seconds
+        with self.session([("VACUUM", ())], seconds=seconds):
+            while self.execute("PRAGMA wal_checkpoint(TRUNCATE)")[0][0]:
+                if time.monotonic() > deadline:
+                    raise StoreUnavailable(
+                        f"A reader of {self.name} keeps deleted rows in its write-ahead log. End "
+                        "that reader's transaction, and make this call again."
+                    )
+                time.sleep(LONGEST_PAUSE)
 
     def has_table(self, name: str) -> bool:
         if self.is_postgres:

@@ -177,6 +177,13 @@ class Moments(nn.Module):
             )
         return self._read[0]
 
+    def take_over(self, earlier: "Moments") -> None:
+        """From those of as many arms and outcomes, or of fewer."""
+        self._read.clear()
+        for name in self.ARRAYS:
+            stored = getattr(earlier, name)
+            getattr(self, name)[:, : stored.shape[1], : stored.shape[2]] = stored
+
     def get_extra_state(self) -> dict[str, Any]:
         return {name: torch.tensor(getattr(self, name)) for name in self.ARRAYS}
 

@@ -46,6 +46,7 @@ class Outcome:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", plain(self.name))
+        object.__setattr__(self, "known_terms", tuple(map(tuple, self.known_terms)))
         object.__setattr__(self, "tail", self.tail and tuple(self.tail))
         if self.prices is not None:
             object.__setattr__(self, "prices", tuple(map(float, self.prices)))

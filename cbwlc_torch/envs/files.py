@@ -196,9 +196,14 @@ class FileEnv(Env):
     def extent(self) -> dict[str, int]:
         return {"horizon": self.length}
 
+    def never_by_default(self) -> list[str]:
+        """Columns that are context only if `context` lists them."""
+        return []
+
     def _context_columns(self) -> list[str]:
         if self.context is None:
-            free = [name for name in self.table.named_columns if name not in self.used_columns]
+            taken = {*self.used_columns, *self.never_by_default()}
+            free = [name for name in self.table.named_columns if name not in taken]
             free = [name for name in free if not (self.long and self.long.differing(name).any())]
             return free if self.encoder else list(filter(self._can_be_encoded, free))
         names = list(

@@ -28,6 +28,7 @@ from cbwlc_torch.tables.arm_columns import (
     arm_cells,
     arm_indices,
     distinct_arms,
+    logged_time,
 )
 from cbwlc_torch.tables.encoding.columns import stable_hash
 from cbwlc_torch.tables.guessing import leaks
@@ -95,6 +96,9 @@ class LoggedEnv(FileEnv):
         stated = self._stated_propensities(arms)
         self.assemble(arms, [o for o, _ in parts], columns[0], null_arm=null_arm, null_earns=True)
         self._settle_propensities(stated)
+
+    def never_by_default(self) -> list[str]:
+        return logged_time(self.table)
 
     def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
         arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"

@@ -18,7 +18,7 @@ class Books:
     """`budget` has the limits over all rounds, and `groups` those with `per`. `alarm` warns.
 
     With `trims_outliers`, an outlying use reaches the dual only through the lowered target.
-    Below, a choice's `groups` are [n, L] for a block, or [L] for one choice.
+    A live bandit keeps its sums elsewhere, and shows them to the budget and the groups.
     """
 
     def __init__(
@@ -56,15 +56,11 @@ class Books:
             scores = scores - books.charges(scores, use, group, budget)
         return scores.where(allowed, -math.inf), allowed
 
-    def enter(self, groups: Any, rounds: int = 1, held: Sequence[float] | None = None) -> None:
-        """Count the `rounds` of a block; or one choice, which holds `held` until it is settled.
-
-        With -1 rounds and the negated hold it takes a choice off, and with 0 it changes a hold.
-        """
-        held = held or [0.0] * len(self.ledger.held)
-        self.ledger.hold(held, rounds)
+    def enter(self, groups: Any, rounds: int) -> None:
+        """Count the `rounds` of a block."""
+        self.ledger.hold([0.0] * len(self.ledger.held), rounds)
         for books, group in self._by_limit(groups):
-            books.enter(group, held[books.column], max(-1, min(rounds, 1)))
+            books.enter(group, 0.0)
 
     def settle(self, arms: np.ndarray, groups: Any, outcomes: np.ndarray) -> None:
         """Book the `outcomes` [n, M] of choices that were entered. NaN is one that has not come."""
@@ -72,12 +68,12 @@ class Books:
         for books, group in self._by_limit(groups):
             books.enter(np.reshape(group, -1), np.nan_to_num(outcomes[:, books.column]), 0)
 
-    def revise(self, groups: Any, change: Sequence[float]) -> None:
-        """Change a hold for a better prediction. Pacing spreads that over the rounds left, but it
-        is kept from the dual: shown as one round's use, a backlog would make the price jump."""
-        self.enter(groups, 0, change)
-        pairs = zip(self.priced_loads, self.budget.accounts, strict=True)
-        self.priced_loads = [load + a.sign * change[a.column] for load, a in pairs]
+    def overlook(self, change: Sequence[float]) -> None:
+        """Keep a `change` in each limit's load from the dual, when holds were predicted anew.
+
+        Pacing spreads it over the rounds left. As one round's use it would make the price jump.
+        """
+        self.priced_loads = [a + b for a, b in zip(self.priced_loads, change, strict=True)]
 
     def _by_limit(self, groups: Any) -> Any:
         return () if groups is None else zip(self.groups, np.asarray(groups).T, strict=False)
@@ -94,6 +90,8 @@ class Books:
 
     def check_limits(self, rounds: float | None = None) -> None:
         """Warn of any that is broken or lost. With `rounds`, the game has ended after so many."""
+        if self.alarm.is_muted:
+            return
         budget = self.budget
         self.alarm.check(budget) if rounds is None else self.alarm.close(budget, rounds)
         is_over = rounds is not None or self.ledger.rounds >= budget.horizon == budget.sure_horizon

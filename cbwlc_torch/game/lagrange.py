@@ -3,7 +3,8 @@
 `act` takes steps 2 to 4, at the prices of step 1. The caller plays the arm. `Learner.learn` is
 step 5, and ends with the next round's step 1.
 
-A run and a live bandit both go through these four calls, for a block of n rounds at a time:
+A run goes through these four calls, for a block of n rounds at a time. So does a live bandit, whose
+choices are entered and settled in `live/books`.
 
     choice = act(learner.snapshot(), request, books)
     books.enter(...)      the rounds, and what they hold until their use is known
@@ -21,6 +22,7 @@ A run and a live bandit both go through these four calls, for a block of n round
 
 import itertools
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -85,11 +87,9 @@ class Learner:
         self.train_oracles()
         self.move_prices(books, choice.predicted, choice.available)
 
-    def await_reward(self, arm: int, choices: int = 1) -> None:
-        """Count a choice whose reward comes later; with -1, one that no longer waits."""
-        self.awaited[arm] = self.awaited.get(arm, 0) + choices
-        if not self.awaited[arm]:
-            del self.awaited[arm]
+    def await_rewards(self, awaited: dict[int, int]) -> None:
+        """Note, for each arm, the choices whose reward is still to come."""
+        self.awaited = awaited
 
     def observe(self, report: Report) -> None:
         """Queue outcomes for the oracles, and show the primal its payoff."""
@@ -150,7 +150,10 @@ class Learner:
         """What `act` needs. It holds until the learner next trains or moves its prices."""
         return Snapshot(self.oracle, self.direct, self.primal, self.payoff, self.awaited)
 
-    def take_over(self, earlier: "Learner") -> None:
-        """Go on with what an `earlier` learner had observed, and not yet learned."""
-        self.backlog, self.plays = earlier.backlog, earlier.plays
-        self.awaited = earlier.awaited
+    def take_over(self, backlog: Iterable[Report], plays: list[int]) -> None:
+        """Go on with what an earlier learner had observed, and not yet learned."""
+        self.backlog, self.plays = deque(backlog), list(plays)
+
+    def take_prices(self, payoff: Payoff) -> None:
+        """Go by the prices of a learner that runs elsewhere."""
+        self.payoff = payoff

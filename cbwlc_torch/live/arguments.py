@@ -1,4 +1,4 @@
-"""From the live interface's arguments to a problem."""
+"""From the live interface's arguments to its terms, and to changes in them."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,13 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 from cbwlc_torch.core.forks import call_with_threads
-from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.limits import PERIODS, Limit, changed_limits, parse_limits
 from cbwlc_torch.core.names import arm_name, find_arm, price_list
 from cbwlc_torch.core.plain import plain
-from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, number, unknown
+from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, whole
+from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.calendar import zone_named
 from cbwlc_torch.tables.encoding.arm_features import arm_features as read_arm_features
+from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES
+from cbwlc_torch.tables.encoding.growing import BUCKETS
 
 
 def state_problem(
@@ -29,12 +33,17 @@ def state_problem(
     """Check these arguments of `Bandit`, and build the `Problem` that they describe."""
     if isinstance(arms, str) or not hasattr(arms, "__iter__"):
         raise CbwlcError(f"arms must be a list of names, not {arms!r}.")
-    names, parsed = tuple(map(arm_name, arms)), parse_limits(limits)
-    every = list(dict.fromkeys(plain([*(limits or {}), *prices, *resources])))
+    names, parsed = tuple(map(arm_name, arms)), parse_limits(limits, by_calendar=True)
+    if isinstance(resources, str) or not all(isinstance(d, Mapping) for d in (prices, ranges)):
+        raise CbwlcError("`resources` must be a list of names, and `prices` and `ranges` dicts.")
+    limited = [name for name in limits or {} if name != "reward"]
+    every = list(dict.fromkeys(plain([*limited, *prices, *resources])))
     for name in ranges.keys() - {"reward", *every}:
         raise unknown("outcome", name, ["reward", *every], "ranges")
 
     def outcome(name: str) -> Outcome:
+        if name in prices and not isinstance(prices[name], Mapping):
+            raise CbwlcError(f"prices.{name} must look like {{arm: amount}}.")
         if name in prices:
             return Outcome(name, prices=price_list(f"prices.{name}", prices[name], names))
         if name not in ranges:
@@ -45,11 +54,12 @@ def state_problem(
         return Outcome(name, low, high)
 
     null_name = None if null_arm is None else arm_name(null_arm)
+    reward, *uses = with_tails(list(map(outcome, ["reward", *every])), parsed)
     return Problem(
         arms=names,
         horizon=horizon,
-        reward=outcome("reward"),
-        resources=tuple(map(outcome, every)),
+        reward=reward,
+        resources=tuple(uses),
         limits=parsed,
         null_arm=null_name,
         null_earns=True,
@@ -59,44 +69,12 @@ def state_problem(
     )
 
 
-def reported_use(
-    problem: Problem, used: Mapping[str, Any] | None, earlier: list[float] | None
-) -> list[float]:
-    """An outcome vector with what is `used` and was reported `earlier`, and NaN for the rest."""
-    used = {} if used is None else used
-    if not isinstance(used, Mapping):
-        raise CbwlcError(f"`used` must be a dict of amounts by resource, not {used!r}.")
-    names = [resource.name for resource in problem.resources]
-    vector = list(earlier or [math.nan] * len(problem.outcomes))
-    for name, given in used.items():
-        if name not in names:
-            raise unknown("resource", name, names, "used")
-        column, amount = 1 + names.index(name), number(f"used[{name!r}]", given, -1e30, 1e30)
-        if vector[column] != amount and not math.isnan(vector[column]):
-            raise CbwlcError(
-                f"This choice's use of {name!r} was reported already, as {vector[column]:g}."
-            )
-        vector[column] = amount
-    return vector
-
-
-def outcome_vector(problem: Problem, reward: Any, use: list[float]) -> list[float]:
-    """The reward and every resource's use."""
-    vector = [number("reward", reward, -1e30, 1e30), *use[1:]]
-    for resource, amount in zip(problem.resources, use[1:], strict=True):
-        if math.isnan(amount):
-            raise CbwlcError(
-                f"`used` lacks the resource {resource.name!r}. Give 0 if none was used."
-            )
-    return vector
-
-
 def with_prices(problem: Problem, prices: Mapping[str, Mapping[Any, float]]) -> Problem:
     """Arms that are left out keep their price."""
     listed = {
         r.name: dict(zip(problem.arms, r.prices, strict=True))
         for r in problem.resources
-        if r.prices
+        if r.prices and not r.tail
     }
     for name, changes in prices.items():
         if name not in listed or not isinstance(changes, Mapping):
@@ -106,16 +84,18 @@ def with_prices(problem: Problem, prices: Mapping[str, Mapping[Any, float]]) -> 
         }
     resources = tuple(
         replace(r, prices=price_list(f"prices.{r.name}", listed[r.name], problem.arms))
-        if r.prices
+        if r.name in listed
         else r
         for r in problem.resources
     )
-    return replace(problem, resources=resources)
+    return replace(problem, resources=tuple(with_tails([problem.reward, *resources], ())[1:]))
 
 
 def with_arm(problem: Problem, name: Any, prices: Mapping[str, float], like: Any) -> Problem:
     """The problem with one more arm. Where arms have features, it gets those of the arm `like`."""
-    listed = [resource.name for resource in problem.resources if resource.prices]
+    listed = [
+        resource.name for resource in problem.resources if resource.prices and not resource.tail
+    ]
     for resource in prices.keys() - set(listed):
         raise unknown("price list", resource, listed, "prices")
     if absent := [resource for resource in listed if resource not in prices]:
@@ -123,11 +103,12 @@ def with_arm(problem: Problem, name: Any, prices: Mapping[str, float], like: Any
             f"The new arm needs a price for {absent[0]!r}: prices={{{absent[0]!r}: ...}}."
         )
     resources = tuple(
-        replace(r, prices=(*r.prices, number(f"prices.{r.name}", prices[r.name])))
-        if r.prices
+        replace(r, prices=(*(r.prices or ()), number(f"prices.{r.name}", prices[r.name])))
+        if r.name in listed
         else r
         for r in problem.resources
     )
+    resources = tuple(with_tails([problem.reward, *resources], ())[1:])
     described = problem.arm_features
     if described is not None:
         if like is None:
@@ -140,3 +121,100 @@ def with_arm(problem: Problem, name: Any, prices: Mapping[str, float], like: Any
     return replace(
         problem, arms=(*problem.arms, arm_name(name)), resources=resources, arm_features=described
     )
+
+
+def _positive_or_never(key: str, value: Any) -> float:
+    return math.inf if value == math.inf else positive(key, value)
+
+
+def settings(
+    features: Any = None,
+    max_waiting: Any = None,
+    hold_for: Any = None,
+    retain: Any = None,
+    alert_at: Any = None,
+) -> dict[str, Any]:
+    """Those that are given of the terms that any worker may set for all."""
+    given: dict[str, Any] = {}
+    if features is not None:
+        given["features"] = whole("features", features, 1, MAX_FEATURES - BUCKETS)
+    if max_waiting is not None:
+        given["max_waiting"] = whole("max_waiting", max_waiting)
+    if hold_for is not None:
+        given["hold_for"] = _positive_or_never("hold_for", hold_for)
+    if retain is not None:
+        given["retain"] = number("retain", retain, 0) if retain != math.inf else math.inf
+    if alert_at is not None:
+        shares = plain(alert_at) if isinstance(plain(alert_at), list) else [alert_at]
+        given["alert_at"] = tuple(sorted({positive("alert_at", share, 1) for share in shares}))
+    return given
+
+
+def calendar_terms(
+    problem: Problem,
+    horizon: int | None,
+    period: Any,
+    timezone: Any,
+    wait: Any,
+    default_reward: Any,
+) -> Terms:
+    """If each limit names its period, the longest of those is the bandit's."""
+    own = [limit.period for limit in problem.every_limit]
+    if period is None and own and all(own):
+        period = max(own, key=PERIODS.index)
+    if horizon is None and period is None:
+        raise CbwlcError("Give a `horizon` in rounds, or a `period` such as 'month'.")
+    if (wait is None) != (default_reward is None):
+        raise CbwlcError("`wait` and `default_reward` go together: give both.")
+    zone_named(timezone := plain(timezone))
+    if period is not None:
+        period = one_of("period", plain(period), PERIODS)
+    if wait is not None:
+        wait, default_reward = (
+            positive("wait", wait),
+            number("default_reward", default_reward, -1e30, 1e30),
+        )
+    return Terms(problem, period, timezone, horizon if period else None, wait, default_reward)
+
+
+def _under(problem: Problem, limits: Sequence[Limit], horizon: int) -> Problem:
+    outcomes = with_tails(problem.outcomes, limits)
+    return replace(
+        problem.with_limits((), horizon), resources=tuple(outcomes[1:]), limits=tuple(limits)
+    )
+
+
+def updated(terms: Terms, limits: Any, prices: Any, horizon: Any) -> Terms:
+    old = terms.problem
+    if not isinstance(prices, Mapping | None):
+        raise CbwlcError("prices must look like {resource: {arm: amount}}.")
+    limits = changed_limits(old.every_limit, limits, True, terms.period)
+    rounds = old.horizon if horizon is None else whole("horizon", horizon)
+    guess = rounds if terms.period and horizon is not None else terms.guess
+    return terms.changed(
+        problem=_under(with_prices(old, prices or {}), limits, rounds), guess=guess
+    )
+
+
+def for_new_period(terms: Terms, horizon: Any, limits: Any) -> Terms:
+    old = terms.problem
+    limits = old.every_limit if limits is None else parse_limits(limits, by_calendar=True)
+    rounds = (old.budget_rounds or old.horizon) if horizon is None else whole("horizon", horizon)
+    guess = rounds if terms.period and horizon is not None else terms.guess
+    return terms.changed(problem=_under(old, limits, rounds), guess=guess)
+
+
+def with_new_arm(terms: Terms, name: str, prices: Any, like: Any) -> Terms:
+    if not isinstance(prices := prices or {}, Mapping):
+        raise CbwlcError("prices must look like {resource: amount}.")
+    if name not in terms.retired:
+        return terms.changed(problem=with_arm(terms.problem, name, prices, like))
+    problem = with_prices(terms.problem, {resource: {name: p} for resource, p in prices.items()})
+    return terms.changed(problem=problem, retired=tuple(a for a in terms.retired if a != name))
+
+
+def without_arm(terms: Terms, name: str) -> Terms:
+    arm = find_arm(name, terms.arms, "remove_arm")
+    if len(terms.arms) == 1:
+        raise CbwlcError(f"{arm!r} is the last arm, so it cannot be removed.")
+    return terms.changed(retired=(*terms.retired, arm))

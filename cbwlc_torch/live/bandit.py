@@ -1,41 +1,47 @@
 """The live interface: named arms and raw contexts in, choices out."""
 
-import contextlib
-import copy
+import hashlib
+import math
 import os
 import threading
 import time
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.core.database import Database
 from cbwlc_torch.core.forks import limit_threads_if_forked
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, number, positive, whole
+from cbwlc_torch.errors import CbwlcError, warn, whole
 from cbwlc_torch.game.recipe import Recipe, Spec
+from cbwlc_torch.live import arguments, erasure, journal, saving
 from cbwlc_torch.live import contexts as raw
-from cbwlc_torch.live import journal, saving
-from cbwlc_torch.live.arguments import state_problem
-from cbwlc_torch.live.calendar import FIRST_GUESS, Calendar
-from cbwlc_torch.live.desk import Desk
+from cbwlc_torch.live.books import choices, statements
+from cbwlc_torch.live.books.clock import checked as checked_time
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.memory import Memory
+from cbwlc_torch.live.books.records import Id
+from cbwlc_torch.live.books.terms import MAX_WAITING as MAX_WAITING
+from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.calendar import FIRST_GUESS
+from cbwlc_torch.live.outlook import Standing
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
-from cbwlc_torch.live.requests import Request
-from cbwlc_torch.live.sharing import Sharing
-from cbwlc_torch.live.status import status_of
-from cbwlc_torch.live.store import Store
-from cbwlc_torch.live.waiting import CANCELLED, Id, Waiting, checked_id
+from cbwlc_torch.live.requests import Known, Request, checked_id
+from cbwlc_torch.live.restating import restate, vetted
+from cbwlc_torch.live.store.opening import open_store
+from cbwlc_torch.live.store.sharing import SharedWorker
+from cbwlc_torch.live.store.tables import Tables
+from cbwlc_torch.live.worker import Options, Worker
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder
 
-MAX_WAITING = saving.MAX_WAITING
-Known = Mapping[str, Mapping[Any, float]]
+OnAlert = Callable[[dict[str, Any]], object]
+_reopening: dict[int, threading.Lock] = {}  # by process, since a fork may inherit a held lock
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,19 +59,24 @@ class Bandit:
     - `arms`: their names. `null_arm` is one that uses nothing. `arm_features` is a frame or file
       with a row for each.
     - `horizon`: the number of rounds. With `period` it is only a first guess of a period's traffic.
-    - `limits`: `{resource: {kind: bound}}`. `resources` names further ones to track.
+    - `limits`: `{resource: {kind: bound}}`, or a list of those for a resource. `resources`
+      names further ones to track.
     - `prices`: `{resource: {arm: amount}}`, for use that is the same in every round.
     - `ranges`: `{outcome: (low, high)}` for one round. A hard stop needs it for learned resources,
       and `preset="paper"` for all outcomes.
     - `seed`: for the models and the draws. It does not make a bandit on a store repeatable.
     - `model`, `models`, `primal`, `dual`, `budget`, `preset`: the parts, as in a `Recipe`.
-    - `features`: places to set aside for context keys, if later contexts bring many new ones.
+    - `features`: places to set aside for context keys, so that the model need not grow later.
     - `max_waiting`: how many choices may await feedback before the oldest expires.
-    - `log`: a JSON Lines file that gets a line at each `learn`; or True, to keep them in the store.
+    - `log`: a JSON Lines file with a line for each outcome; or True, to keep them in the store.
     - `store`: a SQLite file or `postgresql://` URL, through which processes share one bandit.
+      Several bandits share a store, each under its `name`.
     - `period`: the budget renews each `hour`, `day`, `week` or `month` in `timezone`. `clock` gives
       the time, in Unix seconds.
     - `wait`, `default_reward`: after that many seconds without a reward, a choice gets this one.
+    - `hold_for`: after that many seconds without a report, a choice's hold is set free.
+    - `on_alert`: gets a dict for each warning about a limit, and at a cap's shares `alert_at`.
+    - `retain`: the days for which a closed choice keeps its context and its line in the log.
 
     >>> bandit = Bandit(arms=["small", "large"], horizon=1000, limits={"usd": {"at_most": 25}})
     >>> choice = bandit.choose({"topic": "math", "chars": 312})
@@ -95,7 +106,7 @@ class Bandit:
         budget: Spec = "paced",
         preset: str | Mapping[str, Any] | None = None,
         features: int | None = None,
-        max_waiting: int = MAX_WAITING,
+        max_waiting: int | None = None,
         log: str | Path | bool | None = None,
         store: str | Path | None = None,
         period: str | None = None,
@@ -103,13 +114,16 @@ class Bandit:
         clock: Callable[[], float] = time.time,
         wait: float | None = None,
         default_reward: float | None = None,
+        name: str = "default",
+        hold_for: float | None = None,
+        on_alert: OnAlert | None = None,
+        alert_at: Sequence[float] | None = None,
+        retain: float | None = None,
     ) -> None:
-        if horizon is None and period is None:
-            raise CbwlcError("Give a `horizon` in rounds, or a `period` such as 'month'.")
-        if (wait is None) != (default_reward is None):
-            raise CbwlcError("`wait` and `default_reward` go together: give both.")
+        options = _options(name, clock, log, on_alert, store)
+        settings = arguments.settings(features, max_waiting, hold_for, retain, alert_at)
         horizon = None if horizon is None else whole("horizon", horizon)
-        problem = state_problem(
+        problem = arguments.state_problem(
             arms,
             horizon or FIRST_GUESS,
             limits,
@@ -119,114 +133,78 @@ class Bandit:
             null_arm=null_arm,
             arm_features=arm_features,
         )
+        terms = arguments.calendar_terms(problem, horizon, period, timezone, wait, default_reward)
         recipe = Recipe(model, primal, dual, budget, preset, models or {})
-        builder = Builder(recipe, whole("seed", seed, 0), period is not None)
-        width = 1 if features is None else whole("features", features) + BUCKETS
-        player = Player(builder.build(replace(problem, features=width)), Waiting(max_waiting))
-        desk = Desk(builder, player, None if features is None else GrowingEncoder(width))
-        desk.calendar = (
-            None if period is None else Calendar(plain(period), plain(timezone), horizon)
+        builder, width = (
+            Builder(recipe, whole("seed", seed, 0)),
+            settings.get("features", 0) + BUCKETS,
         )
-        if wait is not None:
-            desk.default = positive("wait", wait), number("default_reward", default_reward)
-        self._open(desk, log, store, clock)
+        game = builder.build(replace(problem, features=1 if features is None else width))
+        for message in recipe.config_warnings(game).values():
+            warn(message)
+        player = Player(builder, game, None if features is None else GrowingEncoder(width))
+        self._open(Memory(vetted(terms, game)), player, options, store, settings)
 
-    def _open(self, desk: Desk, log: Any, store: Any, clock: Callable[[], float]) -> None:
-        if log is True and store is None:
-            raise CbwlcError(
-                "log=True keeps the log in the `store`. Without one, give a file's path."
-            )
-        self._log = log if isinstance(log, bool | None) else journal.checked_path(log)
-        self._own_desk, self._clock, self._sharing = desk, clock, None
-        desk.keeps_log = keeps_log = bool(log)
-        self._start_in_this_process()
-        if store is not None:
-            recipe = desk.builder.recipe
-
-            def thaw(state: bytes) -> Desk:
-                shared = saving.thawed(state, recipe)
-                shared.keeps_log, shared.is_shared = keeps_log, True
-                return shared
-
-            self._sharing = Sharing(
-                Store(store), desk, saving.frozen(saving.content_of(desk)), thaw
-            )
-            self._do_chores()
-
-    def _start_in_this_process(self) -> None:
-        self._process, self._lock = os.getpid(), threading.RLock()
-        self._helper: threading.Thread | None = None
-        self._wake = threading.Event()
+    def _open(
+        self,
+        books: Memory,
+        player: Player,
+        options: Options,
+        store: Any,
+        settings: Mapping[str, Any],
+        origin: str | None = None,
+    ) -> None:
+        if settings:
+            books.put_terms(books.terms.changed(**settings))
+            books.head.due = -math.inf
+        self._retain_at = -math.inf
+        self._own_worker: Worker = (
+            Worker(books, player, options)
+            if store is None
+            else open_store(store, books, player, options, settings, origin)
+        )
 
     @property
-    def _desk(self) -> Desk:
-        return self._sharing.desk if self._sharing else self._own_desk
-
-    @contextlib.contextmanager
-    def _turn(self) -> Iterator[Desk]:
-        """The desk, up to date with the store and the clock, and for this caller alone."""
-        if self._process != os.getpid():
-            if not self._sharing:
-                raise CbwlcError(
-                    "This Bandit was made in another process, and each copy would spend the whole "
-                    "budget. Give it a `store`, or make it after the fork."
+    def _worker(self) -> Worker:
+        worker = self._own_worker
+        if worker.process == (process := os.getpid()):
+            return worker
+        if not isinstance(worker, SharedWorker):
+            raise CbwlcError(
+                "This Bandit was made in another process, and each copy would spend the whole "
+                "budget. Give it a `store`, or make it after the fork."
+            )
+        limit_threads_if_forked()
+        with _reopening.setdefault(process, threading.Lock()):
+            if self._own_worker is worker:
+                self._own_worker = _rejoined(
+                    worker.records.database.source, worker.recipe, worker.options
                 )
-            limit_threads_if_forked()
-            self._start_in_this_process()
-            self._sharing.position = None  # the parent may have been in the middle of a change
-        with self._lock:
-            shared = self._sharing.turn(self._log is True) if self._sharing else None
-            with shared or contextlib.nullcontext(self._own_desk) as desk:
-                desk.lines.clear()
-                if desk.calendar or desk.default:
-                    desk.look_at_clock(number("clock()", self._clock()))
-                    if desk.lines and isinstance(self._log, Path):
-                        journal.append(self._log, "\n".join(desk.lines))
-                yield desk
+        return self._own_worker
 
-    def _do_chores(self) -> None:
-        """Train, and keep the store small. Neither holds up a choice for long."""
-        desk = self._desk
-        if desk.player.is_training_due:
-            is_safe = desk.player.predicts_while_learning
-            with contextlib.nullcontext() if is_safe else self._lock, desk.training:
-                desk.player.game.learner.train_oracles()
-        if self._sharing and self._sharing.wants_snapshot:
-            with self._lock, self._desk.training:
-                position, content = (
-                    self._sharing.position,
-                    copy.deepcopy(saving.content_of(self._desk)),
-                )
-            state = saving.frozen(content)
-            with self._lock, contextlib.suppress(StoreUnavailable):  # the feedback itself is in
-                if position is not None and self._sharing.wants_snapshot:
-                    self._sharing.save_snapshot(position, state)
-
-    def _leave_chores_to_a_thread(self) -> None:
-        """For what other workers, or the clock, have brought."""
-        if not (self._sharing or self._desk.default):
-            return
-        if self._desk.player.is_training_due or (self._sharing and self._sharing.wants_snapshot):
-            if self._helper is None or not self._helper.is_alive():
-                arguments = weakref.WeakMethod(self._do_chores), self._wake
-                self._helper = threading.Thread(target=_help_out, args=arguments)
-                self._helper.start()
-            self._wake.set()
+    def _after_a_call(self) -> None:
+        worker = self._own_worker
+        retain = worker.records.terms.retain
+        if (
+            retain is not None
+            and retain < math.inf
+            and not self._retain_at - 3600 <= worker.now < self._retain_at
+        ):
+            self._retain_at = erasure.apply_retention(worker)
 
     @property
     def arms(self) -> tuple[str, ...]:
         """The arms' names, less any that were removed."""
-        with self._turn() as desk:
-            return desk.arms
+        return self._worker.turn(lambda books: books.terms.arms, writes=False)
 
     def _columns(self) -> list[str] | None:
-        return self._desk.encoder.names if isinstance(self._desk.encoder, Encoder) else None
+        encoder = self._worker.player.encoder
+        return encoder.names if isinstance(encoder, Encoder) else None
 
     def _choose(self, requests: Sequence[Request]) -> list[Choice]:
-        with self._turn() as desk:
-            answers = desk.choose(requests)
-            self._leave_chores_to_a_thread()
-        return [Choice(id_, desk.problem.arms[arm], chance) for id_, arm, chance in answers]
+        answers = self._worker.choose(requests)
+        self._after_a_call()
+        return [Choice(*answer) for answer in answers]
 
     def choose(
         self,
@@ -242,7 +220,9 @@ class Bandit:
         `{resource: {arm: amount}}`.
         """
         id = None if id is None else checked_id(id)
-        return self._choose([Request(raw.one(context, self._columns()), allowed, id, known)])[0]
+        return self._choose(
+            [Request(raw.one(context, self._columns()), _listed(allowed), id, known)]
+        )[0]
 
     def choose_many(self, contexts: Any, allowed: Sequence[Any] | None = None) -> list[Choice]:
         """Draw an arm for each row. `allowed` is one list of arms, or a list for each row.
@@ -268,68 +248,59 @@ class Bandit:
         known: Known | None = None,
     ) -> dict[str, float]:
         """Each arm's chance, if `choose` were called now. It changes nothing."""
-        with self._turn() as desk:
-            chances = desk.probabilities(
-                Request(raw.one(context, self._columns()), allowed, None, known)
-            )
-            return {arm: chances[desk.problem.arms.index(arm)] for arm in desk.arms}
+        request = Request(raw.one(context, self._columns()), _listed(allowed), None, known)
+        return self._worker.probabilities(request)
 
-    def _do(self, action: str, **arguments: Any) -> None:
-        with self._turn() as desk:
-            desk.do(action, **plain(arguments))
+    def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
+        id = checked_id(id)
+        self._worker.report(lambda books: action(books, id, *arguments))
+        self._after_a_call()
 
-    def spend(self, id: Id, used: Mapping[str, float], *, arm: Any = None) -> None:
-        """Report a choice's use as soon as it is known. Its reward may come later, or never.
-
-        `used` is `{resource: amount}`. `id` and `arm` are as for `learn`.
-        """
-        self._do("spend", id=checked_id(id), used=used, arm=_name(arm))
-        self._do_chores()
-
-    def _is_retry(self, desk: Desk, id: Id, ending: Any) -> bool:
+    def _may_be_retry(self, id: Id) -> bool:
         """Only with a store or a caller's own id can a call's answer have been lost."""
-        closed = desk.player.waiting.closed.get(id)
-        return bool(closed and (desk.is_shared or isinstance(id, str)) and closed[2] == ending)
+        return self._worker.is_shared or isinstance(id, str)
+
+    def spend(
+        self, id: Id, used: Mapping[str, float], *, arm: Any = None, key: Id | None = None
+    ) -> None:
+        """Report a choice's use whenever it is known. It goes to the choice's own period.
+
+        `used` is `{resource: amount}`. A new `key` makes a further charge, such as a second
+        attempt's, and the same key again is a retry. `id` and `arm` are as for `learn`.
+        """
+        self._report(choices.spend, id, used, None if key is None else checked_id(key, "key"), arm)
 
     def learn(
         self, id: Id, reward: float, used: Mapping[str, float] | None = None, *, arm: Any = None
     ) -> None:
-        """Report a choice's outcome, at any time and in any order. An error changes nothing.
+        """Report a choice's reward, at any time and in any order. An error changes nothing.
 
-        `id` is the choice's, and `used` is `{resource: amount}` for what `spend` has not reported.
+        `id` is the choice's. `used` is `{resource: amount}`, unless that comes through `spend`.
         `arm` is the one that was really used, if that was a fallback.
         """
-        id = checked_id(id)
-        with self._turn() as desk:
-            ending = (
-                plain([reward, used, _name(arm)]) if desk.is_shared or isinstance(id, str) else None
-            )
-            if self._is_retry(desk, id, ending):
-                return
-            outcomes, index, line = desk.line_for(id, reward, used, arm)
-            if line and isinstance(self._log, Path):
-                journal.append(self._log, line)
-            desk.do("learn", id=id, outcomes=outcomes, arm=index, ending=ending)
-            desk.lines += [line] if line else []
-        self._do_chores()
+        self._report(choices.learn, id, reward, used, arm, self._may_be_retry(id))
+
+    def correct(self, id: Id, used: Mapping[str, float]) -> None:
+        """Put `used` in the place of all that the choice was charged for those resources."""
+        self._report(choices.correct, id, used)
+
+    def fail(self, id: Id, used: Mapping[str, float] | None = None) -> None:
+        """The arm did not work. The choice's hold is free again, and what it `used` is booked.
+
+        An arm that keeps failing is rested, and probed until it is well.
+        """
+        self._report(choices.fail, id, used)
 
     def cancel(self, id: Id) -> None:
         """A choice was not carried out. What it held is free again; what it has spent stays."""
-        with self._turn() as desk:
-            if not self._is_retry(desk, id := checked_id(id), CANCELLED):
-                desk.do("cancel", id=id)
+        self._report(choices.cancel, id, self._may_be_retry(id))
 
     def update(
         self, limits: Limits | None = None, prices: Known | None = None, horizon: int | None = None
     ) -> None:
         """Change some bounds, listed prices or the horizon. The books stay as they are."""
-        prices = {
-            resource: {arm_name(a): p for a, p in listed.items()}
-            if isinstance(listed, Mapping)
-            else listed
-            for resource, listed in (prices or {}).items()
-        }
-        self._do("update", limits=limits, prices=prices, horizon=horizon)
+        limits, prices = plain(limits), plain(prices)
+        restate(self._worker, lambda terms: arguments.updated(terms, limits, prices, horizon))
 
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
@@ -338,25 +309,89 @@ class Bandit:
 
         `prices` is `{resource: amount}`. If arms have features, it takes those of the arm `like`.
         """
-        self._do("add_arm", name=arm_name(name), prices=prices or {}, like=_name(like))
+        name, prices, worker = arm_name(plain(name)), plain(prices), self._worker
+
+        def added(terms: Terms) -> Terms:
+            listed = {r: terms.outcomes[r].prices for r in terms.resources}
+            is_retry = (
+                worker.is_shared
+                and name in terms.arms
+                and (prices or {}) == {r: p[terms.places[name]] for r, p in listed.items() if p}
+            )
+            return terms if is_retry else arguments.with_new_arm(terms, name, prices, like)
+
+        restate(worker, added)
 
     def remove_arm(self, name: Any) -> None:
         """It is not chosen again, but its waiting choices still take feedback."""
-        self._do("remove_arm", name=arm_name(name))
+        name, worker = arm_name(plain(name)), self._worker
+        restate(
+            worker,
+            lambda terms: (
+                terms
+                if worker.is_shared and name in terms.retired
+                else arguments.without_arm(terms, name)
+            ),
+        )
 
     def new_period(self, horizon: int | None = None, limits: Limits | None = None) -> None:
-        """Start a new budget and keep what has been learned. What is not given stays as it was."""
-        self._do("new_period", horizon=horizon, limits=limits)
+        """Judge the budget, and start a new one. What is learned, or not given, stays as it was.
+
+        A limit that names its own period goes on in it.
+        """
+        limits = plain(limits)
+        restate(self._worker, lambda terms: arguments.for_new_period(terms, horizon, limits), True)
 
     def status(self) -> dict[str, Any]:
         """This period's books. `used` has been reported; `held` is for choices without feedback."""
-        with self._turn() as desk:
-            return status_of(desk)
+        worker = self._worker
+
+        def read(books: Ledger) -> tuple[dict[str, Any], Standing]:
+            found = statements.status(books)
+            if period := books.terms.period:
+                found["horizon"] = round(found["rounds"] + worker.outlook.to_come(books, period))
+            return found, worker.outlook.standing(books)
+
+        (found, standing), player = worker.turn(read, writes=False, is_whole=True), worker.player
+        prices: dict[str, float] = {}
+        with player.lock:
+            if (player.token, player.spans) != (
+                standing.terms.token,
+                standing.spans,
+            ) or not player.learns:
+                worker.prepare(player, standing)
+            for limit, price in zip(
+                player.game.problem.limits, player.game.payoff.prices, strict=True
+            ):
+                prices[limit.name] = prices.get(limit.name, 0.0) + price
+        self._after_a_call()
+        return found | {"prices": prices}
+
+    def history(self) -> list[dict[str, Any]]:
+        """Each limit's closed periods, oldest first, with all that was booked to them since."""
+        return self._worker.turn(statements.history, writes=False, is_whole=True)
+
+    def forget(self, /, **match: Any) -> int:
+        """Erase the contexts and log lines whose keys have these values. Returns how many.
+
+        Totals stay, a group's under a hash of its name. docs/live.md says what the model carries.
+        """
+        return erasure.forget(self._worker, match)
+
+    def _content(self, write: Callable[[dict[str, Any]], Any], with_recipe: bool) -> Any:
+        with (worker := self._worker).learning:
+            player, dump = worker.whole()
+            with player.lock, player.training:
+                return write(saving.with_books(saving.content_of(player, with_recipe), dump))
 
     def save(self, path: str | Path) -> None:
         """Write everything, waiting choices included. A failed write leaves the old file whole."""
-        with self._turn() as desk, desk.training:
-            checkpoints.write_content(Path(path), saving.content_of(desk))
+        self._content(lambda content: checkpoints.write_content(Path(path), content), True)
+
+    def close(self) -> None:
+        """Let another worker be the learner, and close the store's connection. A call reopens it."""
+        if self._own_worker.process == os.getpid():
+            self._own_worker.close()
 
     @classmethod
     def load(
@@ -367,35 +402,71 @@ class Bandit:
         log: str | Path | bool | None = None,
         store: str | Path | None = None,
         clock: Callable[[], float] = time.time,
+        name: str = "default",
+        hold_for: float | None = None,
+        on_alert: OnAlert | None = None,
+        alert_at: Sequence[float] | None = None,
+        retain: float | None = None,
     ) -> "Bandit":
         """Open what `save` wrote, or a training run's folder or checkpoint.
 
         `trust` allows importing classes of your own that the file names. A new `store` starts
-        from the file. `log`, `store` and `clock` are as for a new `Bandit`.
+        from the file. The other arguments are as for a new `Bandit`.
         """
+        options = _options(name, clock, log, on_alert, store)
+        settings = arguments.settings(hold_for=hold_for, retain=retain, alert_at=alert_at)
         saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
-        bandit._open(saving.desk_from(saved, saved.recipe), log, store, clock)
+        origin = None if store is None else hashlib.sha256(saved.path.read_bytes()).hexdigest()
+        books, player = saving.opened(saved, None, checked_time(clock()))
+        bandit._open(books, player, options, store, settings, origin)
         return bandit
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A copy on a store is the same bandit. Any other has books of its own."""
-        with self._turn() as desk, desk.training:
-            state = saving.frozen(saving.content_of(desk, with_recipe=False))
-        store = self._sharing.store.database.source if self._sharing else None
-        return state, desk.builder.recipe, self._log, store, self._clock
+        worker = self._worker
+        if isinstance(worker, SharedWorker):
+            return None, worker.recipe, worker.options, worker.records.database.source
+        return (
+            self._content(saving.frozen, False),
+            worker.player.builder.recipe,
+            worker.options,
+            None,
+        )
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._open(saving.thawed(*state[:2]), *state[2:])
+        if len(state) == 5:  # from before checkpoint format 5
+            state = *state[:2], Options(clock=state[4], log=state[2]), state[3]
+        frozen, recipe, options, store = state
+        if frozen is None:
+            self._retain_at, self._own_worker = -math.inf, _rejoined(store, recipe, options)
+        else:
+            books, player = saving.opened(
+                saving.thawed(frozen), recipe, checked_time(options.clock())
+            )
+            self._open(books, player, options, store, {})
 
 
-def _name(arm: Any) -> str | None:
-    return None if arm is None else arm_name(arm)
+def _listed(allowed: Any) -> Any:
+    """A choice may be drawn again, so an iterator must not be used up."""
+    return list(allowed) if isinstance(allowed, Iterator) else allowed
 
 
-def _help_out(chores: Callable[[], Any], wake: threading.Event) -> None:
-    """It ends when it has been idle for a moment, so that it keeps no process alive."""
-    while wake.wait(0.5) and (do := chores()):
-        wake.clear()
-        do()
-        del do
-        time.sleep(0.01)  # lets reports gather, since a batch costs little more than one
+def _rejoined(source: str, recipe: Recipe, options: Options) -> SharedWorker:
+    return SharedWorker(Tables(Database(source, creates=False), options.name), recipe, options)
+
+
+def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any) -> Options:
+    if not (isinstance(name, str) and 0 < len(name) <= 200 and name.isprintable()):
+        raise CbwlcError(
+            f"name must be a string of 1 to 200 printable characters, not {name!r:.80}."
+        )
+    if not callable(clock) or not (on_alert is None or callable(on_alert)):
+        raise CbwlcError(f"{'on_alert' if callable(clock) else 'clock'} must be a function.")
+    if log is True and store is None:
+        raise CbwlcError("log=True keeps the log in the `store`. Without one, give a file's path.")
+    return Options(
+        plain(name),
+        clock,
+        log if isinstance(log, bool | None) else journal.checked_path(log),
+        on_alert,
+    )

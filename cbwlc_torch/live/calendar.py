@@ -3,19 +3,41 @@
 import datetime
 import math
 import zoneinfo
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from cbwlc_torch.errors import CbwlcError, one_of
+from cbwlc_torch.errors import CbwlcError
 
 HOUR = 3600
-PERIODS = ("hour", "day", "week", "month")
+HOURS_IN = {"hour": 1, "day": 24, "week": 168, "month": 730}
 HOURS_REMEMBERED = 10 * 168
 EVEN_REQUESTS = 5  # what each hour of the day and day of the week starts with
 LEVEL_REQUESTS = 30  # what the last period's level is worth in this one
 LEVEL_MEMORY = 1 / 4  # of a period
 FIRST_GUESS = 10_000  # requests a period, where none is given; it is worth one request
+
+
+def zone_named(timezone: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(timezone)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError) as error:
+        raise CbwlcError(f"timezone: {timezone!r} is no name such as 'Europe/Paris'.") from error
+
+
+def _hour_around(moment: float, zone: zoneinfo.ZoneInfo) -> tuple[float, float]:
+    """Where clocks change by half an hour, the change ends one hour and begins the next."""
+
+    def phase(time: float) -> float:
+        offset = datetime.datetime.fromtimestamp(time, zone).utcoffset()
+        return (offset.total_seconds() if offset else 0) % HOUR
+
+    own = phase(second := math.floor(moment))
+    start = second - (second + own) % HOUR
+    quarters = [start + quarter * HOUR / 4 for quarter in range(4)]
+    within = [time for time in quarters if phase(time) == own] or quarters
+    return min(within[0], second), max(within[-1] + HOUR / 4, second + 1)
 
 
 def period_around(moment: float, period: str, zone: zoneinfo.ZoneInfo) -> tuple[float, float]:
@@ -25,32 +47,23 @@ def period_around(moment: float, period: str, zone: zoneinfo.ZoneInfo) -> tuple[
     >>> (end - start) / 3600  # the clocks went forward
     23.0
     """
-    local = datetime.datetime.fromtimestamp(moment, zone)
     if period == "hour":
-        start = local.replace(minute=0, second=0, microsecond=0).timestamp()
-        return start, start + HOUR
+        return _hour_around(moment, zone)
+    local = datetime.datetime.fromtimestamp(math.floor(moment), zone)
     first = local.date() - datetime.timedelta(
         {"day": 0, "week": local.weekday(), "month": local.day - 1}[period]
     )
     after = first + datetime.timedelta({"day": 1, "week": 7, "month": 31}[period])
     days = first, after.replace(day=1) if period == "month" else after
     start, end = (datetime.datetime.combine(day, datetime.time(), zone).timestamp() for day in days)
-    return start, end
+    return start, max(end, math.floor(moment) + 1)  # clocks may go back across midnight
 
 
 class Calendar:
     """Traffic is a level, times a factor for the hour of the day and one for the weekday."""
 
-    SAVED = ("start", "end", "since", "counts", "usual", "guess")
-
-    def __init__(self, period: str, timezone: str, guess: int | None) -> None:
-        self.period, self.timezone = one_of("period", period, PERIODS), timezone
-        try:
-            self.zone = zoneinfo.ZoneInfo(timezone)
-        except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError) as error:
-            raise CbwlcError(
-                f"timezone: {timezone!r} is no name such as 'Europe/Paris'."
-            ) from error
+    def __init__(self, period: str, zone: zoneinfo.ZoneInfo, guess: float | None) -> None:
+        self.period, self.zone = period, zone
         self.start = self.end = -math.inf
         self.since: float | None = None  # the first request
         self.counts: dict[int, int] = {}  # by the second at which the hour starts
@@ -74,10 +87,16 @@ class Calendar:
         self.counts = dict(sorted(self.counts.items())[-HOURS_REMEMBERED:])
         self._outlook = (-math.inf,)
 
-    def count(self, now: float) -> None:
-        self.since = now if self.since is None else self.since
-        hour = int(now - (now - self.start) % HOUR)
-        self.counts[hour] = self.counts.get(hour, 0) + 1
+    def see(self, counts: Mapping[int, int], since: float | None, now: float) -> None:
+        """Take in some hours' requests, by their start. The first request came at `since`."""
+        self.since = since
+        for start, count in sorted(counts.items()):
+            if start >= self.end:
+                self.turn(start)
+            if count or start in self.counts:
+                self.counts[int(start - (start - self.start) % HOUR)] = count
+        if now >= self.end:
+            self.turn(now)
 
     def _places(self, hours: Any) -> tuple[np.ndarray, np.ndarray]:
         local = [datetime.datetime.fromtimestamp(hour, self.zone) for hour in hours]
@@ -129,13 +148,3 @@ class Calendar:
         mass += factor * (now - max(hour, now if self.since is None else self.since)) / HOUR
         level = (count + self.counts.get(hour, 0)) / mass
         return float(level * (factor * (hour + HOUR - now) / HOUR + later))
-
-    def to_plain(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in self.SAVED} | {"counts": dict(self.counts)}
-        return own | {"period": self.period, "timezone": self.timezone}
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Calendar":
-        calendar = cls(plain["period"], plain["timezone"], None)
-        vars(calendar).update({name: plain[name] for name in cls.SAVED})
-        return calendar

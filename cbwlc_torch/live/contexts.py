@@ -108,31 +108,3 @@ def many(contexts: Any, names: Sequence[str] | None) -> list[Mapping[Any, Any]]:
             "choose_many takes a frame, a 2-D array or a list. For one context, use choose."
         )
     return [one(context, names) for context in contexts]
-
-
-def _json_value(key: Any, value: Any) -> Any:
-    if type(value) in (str, int, float, bool):
-        return value
-    if type(value := plain_value(value)).__name__ in ("NoneType", "NAType", "NaTType"):
-        return None
-    if isinstance(value, datetime.date):
-        return {"date": value.isoformat()}
-    if isinstance(value, list | set | frozenset):
-        return [_json_value(key, item) for item in value]
-    if isinstance(value, str | int):
-        return value
-    if hasattr(value, "__float__"):
-        return float(value)
-    raise CbwlcError(
-        f"The context's {key!r} must be a number, text, a date or a list, not {value!r:.80}."
-    )
-
-
-def to_json(context: Mapping[Any, Any]) -> dict[str, Any]:
-    """For a store. The context is flat, so a dict can mark a date."""
-    return {str(key): _json_value(key, value) for key, value in context.items()}
-
-
-def from_json(context: Mapping[str, Any]) -> dict[str, Any]:
-    read = datetime.datetime.fromisoformat
-    return {k: read(v["date"]) if isinstance(v, dict) else v for k, v in context.items()}

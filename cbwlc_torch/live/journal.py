@@ -1,20 +1,28 @@
 """A JSON Lines log of choices and outcomes, which `env=logged` reads."""
 
+import contextlib
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
+from cbwlc_torch.core import atomic
 from cbwlc_torch.core.database import refuse_store
-from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.live.waiting import Pending
-from cbwlc_torch.tables.arm_columns import BARRED
+from cbwlc_torch.live.books.records import Entry
+from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.tables.arm_columns import BARRED, CHOICE_ID, TIME_KEYS
 from cbwlc_torch.tables.cells import plain_value
 
-OWN_KEYS = ("choice_id", "arm", "propensity", "available", BARRED, "reward")
+try:
+    import fcntl
+except ImportError:  # on Windows, a file that is open cannot be replaced at all
+    fcntl = None  # type: ignore[assignment]
+
+OWN_KEYS = (CHOICE_ID, "arm", "propensity", "available", BARRED, "reward")
+OUTCOMES_START = f'"{CHOICE_ID}": '  # within a string, its quotes would be escaped
 
 
 def _plain(value: Any) -> Any:
@@ -24,52 +32,96 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | list | tuple | None) else str(value)
 
 
-def describe(
-    context: Mapping[Any, Any], available: Sequence[str] | None, resources: Sequence[str]
-) -> str:
-    """What is known at the time of a choice, as JSON, so that later edits of `context` miss it."""
+def line_start(context: Mapping[Any, Any], resources: Sequence[str]) -> str:
+    """The context's part of a line. It is written at the choice, so that later edits miss it."""
     record = {str(key): _plain(value) for key, value in context.items()}
-    if taken := record.keys() & {*OWN_KEYS, *resources}:
+    taken = record.keys() & {*OWN_KEYS, *resources}
+    if taken := taken or set(TIME_KEYS[1:] * (set(TIME_KEYS) <= {*record, *resources})):
         raise CbwlcError(
             f"The log has its own column {quoted(sorted(taken))}. Rename that context key."
         )
-    return json.dumps(
-        record if available is None else record | {"available": available}, default=_plain
+    return json.dumps(record, default=_plain)[:-1] + ", " * bool(record)
+
+
+def _outcomes(start: str, entry: Entry, terms: Terms) -> str:
+    is_taken = TIME_KEYS[0] in terms.resources or f'"{TIME_KEYS[0]}": ' in start
+    facts = {CHOICE_ID: entry.id, TIME_KEYS[is_taken]: entry.time, "arm": entry.arm}
+    outcomes = {name: entry.used.get(name) for name in ("reward", *terms.resources)}
+    return json.dumps(facts | {"propensity": entry.probability} | outcomes)[1:]
+
+
+def line_for(start: str, entry: Entry, terms: Terms) -> str:
+    """`available` is what the choice was really drawn from: the offer, less what was barred."""
+    offer: dict[str, Any] = {"available": entry.offer} if entry.offer else {}
+    if entry.barred:
+        drawn_from = [arm for arm in entry.offer or terms.problem.arms if arm not in entry.barred]
+        offer = {"available": drawn_from, BARRED: entry.barred}
+    return (
+        start + (json.dumps(offer)[1:-1] + ", " if offer else "") + _outcomes(start, entry, terms)
     )
 
 
-def line_for(
-    entry: Pending, id: int | str, problem: Problem, outcomes: Sequence[float]
-) -> str | None:
-    """`available` is what the choice was really drawn from: the offer, less what was barred."""
-    if entry.record is None:
-        return None
-    record, arms = json.loads(entry.record), problem.arms
-    out = [arms[arm] for arm in entry.barred or ()]
-    if barred := [arm for arm in record.get("available", arms) if arm in out]:
-        record["available"] = [arm for arm in record.get("available", arms) if arm not in out]
-        record[BARRED] = barred
-    record |= {"choice_id": id, "arm": arms[entry.arm], "propensity": entry.probability}
-    names = ["reward", *(resource.name for resource in problem.resources)]
-    return json.dumps(record | dict(zip(names, map(_plain, outcomes), strict=True)))
+def restated(line: str, entry: Entry, terms: Terms) -> str:
+    """With the choice's outcomes as they now stand."""
+    start = line.rpartition(OUTCOMES_START)[0]
+    return start + _outcomes(start, entry, terms)
 
 
-def checked_path(log: str | Path) -> Path:
+def time_of(line: str) -> float | None:
+    """None for a line that is not the bandit's, or is from before lines had a time."""
+    with contextlib.suppress(ValueError):
+        pairs = list(json.loads("{" + OUTCOMES_START + line.rpartition(OUTCOMES_START)[2]).items())
+        if len(pairs) > 1 and pairs[1][0] in TIME_KEYS:
+            return float(pairs[1][1])
+    return None
+
+
+def checked_path(log: Any) -> Path:
     """Refused now, rather than at the first feedback."""
+    if not isinstance(log, str | os.PathLike):
+        raise CbwlcError(f"log must be a file's path or True, not {log!r}.")
     refuse_store(path := Path(log).absolute())
     if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
         raise CbwlcError(f"The log {path} cannot be written. Check its folder.")
     return path
 
 
-def append(path: Path, text: str) -> None:
-    """Add a line. If the disk takes only part of it, that part is removed again."""
-    line = f"{text}\n".encode()
-    try:
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[IO[bytes]]:
+    """Open for appending, and not to be replaced by another worker meanwhile."""
+    while True:
         with path.open("ab", buffering=0) as file:
-            end = file.tell()
-            if file.write(line) != len(line):
+            if fcntl:
+                fcntl.flock(file, fcntl.LOCK_EX)
+            if os.fstat(file.fileno()).st_nlink:
+                yield file
+                return
+
+
+def append(path: Path, lines: Sequence[str]) -> None:
+    """If the disk takes only part of them, that part is removed again."""
+    data = "".join(f"{line}\n" for line in lines).encode()
+    try:
+        with _locked(path) as file:
+            end = file.seek(0, os.SEEK_END)
+            if file.write(data) != len(data):
                 file.truncate(end)
                 raise OSError(0, "the disk is full")
     except OSError as error:
         raise CbwlcError(f"{path} cannot be written: {error.strerror}.") from error
+
+
+def lines_of(path: Path) -> Iterator[str]:
+    if path.exists():
+        with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
+            yield from file
+
+
+def drop_lines(path: Path, goes: Callable[[str], bool]) -> None:
+    """Write the file anew without them. Other workers wait to append."""
+    with (
+        _locked(path) if fcntl else contextlib.nullcontext(),
+        atomic.replacing(path) as draft,
+        draft.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
+    ):
+        file.writelines(line for line in lines_of(path) if not goes(line))

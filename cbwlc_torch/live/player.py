@@ -1,59 +1,402 @@
-"""The core under late feedback: each choice holds budget until its outcome comes."""
+"""The core for a live bandit: it draws from the books' standing, and learns from their lessons."""
 
 import copy
 import math
-import operator
+import threading
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from cbwlc_torch.budgets.alarm import BLIND, BROKEN, LOST, Finding
+from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.core.problem import Problem
-from cbwlc_torch.errors import warn
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.lagrange import act
 from cbwlc_torch.game.rounds import Report, Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
-from cbwlc_torch.live.waiting import Id, Pending, Waiting
+from cbwlc_torch.live.books.records import Amounts, Context, Head, Lesson, Span
+from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.outlook import Standing
+from cbwlc_torch.live.rebuilding import Builder
+from cbwlc_torch.live.requests import Checked, Known
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
+from cbwlc_torch.tables.encoding.encoder import Encoder
+from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder, NoRoom
 
-
-def _unspent(held: list[float], spent: list[float] | None) -> list[float]:
-    if spent is None:
-        return held
-    return [amount if math.isnan(told) else 0.0 for amount, told in zip(held, spent, strict=True)]
+HORIZON_DRIFT = 2.0  # once a forecast is off by this factor, the game's units are worked out again
+MOST_GATHERED = 32  # lessons; the guards know nothing of a dear round until it is taught
+Drawn = tuple[str, float, Amounts, list[str] | None]  # the arm, its chance, its use, those barred
 
 
 def _row(values: Any) -> Tensor:
     return torch.from_numpy(np.array([values]))
 
 
-class Player:
-    """Drives a `game` one choice at a time, and says when its learner's stages are due.
+def _padded(report: Report, problem: Problem) -> Report:
+    """For a problem with a longer context, or with more outcomes."""
+    context, outcomes = report.context, report.outcomes
+    more = len(problem.outcomes) - outcomes.shape[1]
+    return report._replace(
+        context=nn.functional.pad(context, (0, problem.features - context.shape[1])),
+        outcomes=nn.functional.pad(outcomes, (0, more), value=math.nan),
+        new=(report.new or [True] * outcomes.shape[1]) + [False] * more if more else report.new,
+    )
 
-    It works in encoded contexts and arm numbers, and is not safe across threads by itself.
+
+def _known_table(known: Known, terms: Terms) -> Tensor:
+    """[1, K, M], with NaN for the outcomes that are not known."""
+    arms = terms.problem.arms
+    columns = {name: [by_arm.get(arm, 0.0) for arm in arms] for name, by_arm in known.items()}
+    for name, source, threshold in terms.tails:
+        if source in columns:
+            columns[name] = [float(use > threshold) for use in columns[source]]
+    return _row([columns.get(name, [math.nan] * len(arms)) for name in terms.outcomes]).mT
+
+
+class Player:
+    """One worker's game and encoder. Unless it `learns`, it is a frozen copy of the learner's.
+
+    Its callers hold `lock`, except for `train`.
     """
 
-    def __init__(self, game: Game, waiting: Waiting) -> None:
-        self.game, self.waiting = game, waiting
-        self.take_up(game)
-        self.due = 0  # the round at which prices next move
-        self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
+    def __init__(
+        self, builder: Builder, game: Game, encoder: Encoder | GrowingEncoder | None
+    ) -> None:
+        self.builder, self.encoder = builder, encoder  # None until the first context sizes it
+        self.lock, self.training = threading.RLock(), threading.RLock()
+        self.learns = True
+        self.token: str | None = None  # of the terms that the game is for
+        self.spans: list[Span] = []
+        self.position = 0  # the lessons that it has had
+        self.judged_at = -1  # the position at which training was last considered
+        self._take_up(game)
 
-    def take_up(self, game: Game) -> None:
-        """Go on with another game."""
-        game.learner.take_over(self.game.learner)
+    def _take_up(self, game: Game) -> None:
         self.game, oracle = game, game.oracle
+        self.due = 0  # the round at which prices next move
+        self.expected = 0.0  # the horizon that the dual was last told of
+        self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
+        self.told: set[tuple[object, str]] = set()
+        self.no_excess = np.full((len(game.problem.arms), len(game.problem.outcomes)), -math.inf)
+        game.alarm.mute()
+        for books in game.groups:
+            books.show("", 0, 0.0, 0)  # a run's groups stand by name, and no name may be kept
         self.predicts_while_learning = bool(
             oracle and oracle.predicts_while_learning and not game.direct
         )
         if self.predicts_while_learning:  # its first prediction may not race with training
-            with torch.no_grad():
+            with torch.no_grad(), torch.inference_mode(False):
                 game.learner.snapshot().predict(
                     Request(torch.zeros(1, game.problem.features).float())
                 )
+
+    # Following the books
+
+    def successor(
+        self, problem: Problem, restarts: bool = False, keeps_prices: bool = True
+    ) -> tuple[Builder, Game]:
+        """A game for `problem` with all that this one has learned. This one stays as it is."""
+        old, builder = self.game, self.builder.for_outcomes(self.game.problem, problem)
+        with self.training:
+            game = builder.rebuilt(old, problem, restarts, keeps_prices)
+            game.learner.take_over(
+                [_padded(r, problem) for r in old.learner.backlog], old.learner.plays
+            )
+        return builder, game
+
+    def problem_under(self, terms: Terms) -> Problem:
+        own = self.game.problem
+        return replace(
+            terms.problem, features=own.features, inputs=own.inputs, fundamental=own.fundamental
+        )
+
+    def _rebuild(self, problem: Problem, standing: Standing, restarts: bool = False) -> None:
+        is_same_epoch = all(
+            a.epoch == b.epoch for a, b in zip(self.spans, standing.spans, strict=False)
+        )
+        with self.training:
+            self.builder, game = self.successor(problem, restarts, is_same_epoch or not restarts)
+            self._take_up(game)
+        self._show(standing)
+        game.books.take_use()  # the dual has seen that use, or it is of no concern to this period
+        game.learner.reprice(game.books)
+
+    def _forecast_problem(self, standing: Standing) -> Problem:
+        problem = self.problem_under(terms := standing.terms)
+        own, *others = ((p, max(1, round(standing.windows[p].horizon))) for p in terms.paced)
+        try:
+            return replace(problem, horizon=own[1], period_rounds=tuple(others))
+        except CbwlcError:  # at this forecast a total and a mean contradict each other
+            return problem
+
+    def _has_drifted(self, standing: Standing) -> bool:
+        problem = self.game.problem
+        planned = dict(problem.period_rounds)
+        return any(
+            not 1 / HORIZON_DRIFT
+            < window.horizon / planned.get(period, problem.horizon)
+            < HORIZON_DRIFT
+            for period, window in standing.windows.items()
+        )
+
+    def follow(self, standing: Standing) -> None:
+        """Bring the game into line with the books: their terms, their periods and their sums."""
+        terms, old = standing.terms, self.game.problem
+        is_new = terms.token != self.token and (
+            (old.arms, old.resources, old.every_limit)
+            != (terms.problem.arms, terms.problem.resources, terms.problem.every_limit)
+            or (not standing.spans[0].period and old.horizon != terms.problem.horizon)
+        )
+        restarts = bool(self.spans) and standing.spans != self.spans
+        if is_new or restarts or (standing.spans[0].period and self._has_drifted(standing)):
+            problem = self._forecast_problem(standing)
+            if (
+                is_new
+                or restarts
+                or (problem.horizon, problem.period_rounds) != (old.horizon, old.period_rounds)
+            ):
+                self._rebuild(problem, standing, restarts)
+        self.token, self.spans = terms.token, standing.spans
+        if (
+            self.learns
+            and isinstance(self.encoder, GrowingEncoder)
+            and terms.features + BUCKETS > self.encoder.width
+        ):
+            self._widen(terms.features + BUCKETS, standing)
+        self._show(standing)
+
+    def _show(self, standing: Standing) -> None:
+        game, others = self.game, dict(standing.windows)
+        own, most_used = others.pop(standing.terms.paced[0]), self.no_excess
+        game.budget.show(own, others)
+        if own.horizon != self.expected:
+            self.expected = own.horizon
+            game.dual.expect(own.horizon)
+        game.learner.await_rewards(standing.awaited)
+        if standing.excess:
+            most_used, columns = most_used.copy(), list(standing.terms.outcomes)
+            for arm, name, amount in standing.excess:
+                most_used[arm, columns.index(name)] = amount
+        before = standing.choices - own.rounds  # the ledger counts from its period's start
+        debuts = {arm: number - before for arm, number in standing.debuts.items()}
+        game.budget.ledger.show_arms(
+            standing.unreported, debuts, standing.heard_at - before, most_used
+        )
+
+    # Encoding
+
+    def _widen(self, width: int, standing: Standing) -> None:
+        self._rebuild(replace(self.game.problem, features=width), standing)
+        if isinstance(self.encoder, GrowingEncoder):
+            self.encoder.widen(width)
+
+    def encode(
+        self, context: Mapping[Any, Any], standing: Standing, adapts: bool = True
+    ) -> np.ndarray:
+        """Only the learner's encoding takes in new keys and scales."""
+        adapts = adapts and self.learns
+        if self.encoder is None:
+            encoder = GrowingEncoder.sized_for(context)
+            if not adapts:
+                return np.zeros(self.game.problem.features, np.float32)
+            self._widen(max(encoder.width, standing.terms.features + BUCKETS), standing)
+            self.encoder = GrowingEncoder(self.game.problem.features)
+        row = np.zeros(self.encoder.width, np.float32)
+        if isinstance(self.encoder, Encoder):
+            self.encoder.encode_row(context, row)
+            return row
+        try:
+            self.encoder.encode_row(context, row, adapts)
+        except NoRoom:
+            self._widen(self.encoder.width_for(context), standing)
+            return self.encode(context, standing)
+        return row
+
+    def encoding(
+        self, context: Context | None, standing: Standing, adapts: bool
+    ) -> np.ndarray | None:
+        """Of a stored context. None if it is gone, or clashes with keys that came meanwhile."""
+        if context is None or context.encoded is not None:
+            return context and context.encoded
+        try:
+            return None if context.values is None else self.encode(context.values, standing, adapts)
+        except CbwlcError:
+            return None
+
+    def _stacked(self, rows: Sequence[np.ndarray]) -> Tensor:
+        """Those that were encoded before the context grew lack its new places."""
+        width = self.game.problem.features
+        if len(rows) == 1 and len(rows[0]) == width:
+            return torch.from_numpy(rows[0][None])
+        stacked = np.zeros((len(rows), width), np.float32)
+        for row, padded in zip(rows, stacked, strict=True):
+            padded[: len(row)] = row[:width]
+        return torch.from_numpy(stacked)
+
+    # Choosing
+
+    def are_prices_due(self, standing: Standing) -> bool:
+        return standing.windows[standing.terms.paced[0]].rounds >= self.due
+
+    def move_prices_if_due(self) -> bool:
+        """Returns whether they moved."""
+        game, learner, rounds = self.game, self.game.learner, self.game.books.ledger.rounds
+        if not self.learns:
+            return False
+        if rounds < game.books.priced_at - (self.due - game.books.priced_at):  # many are undone
+            self.due = 0
+            game.books.take_use()
+        if rounds >= self.due or len(learner.plays) > SHARE_OF_PAST * game.primal.rounds:
+            learner.count_plays()
+        if rounds < self.due:
+            return False
+        if rounds > game.books.priced_at:
+            learner.move_prices(game.books, *self.latest or ())
+        self.due = rounds + max(1, game.room())
+        return True
+
+    def room(self) -> int:
+        """How many contexts one `request` may have."""
+        until_due = self.due - self.game.budget.ledger.rounds if self.learns else math.inf
+        return int(max(1, min(self.game.room(), until_due)))
+
+    def request(
+        self,
+        asked: Sequence[Checked],
+        encoded: Sequence[np.ndarray],
+        standing: Standing,
+        out: Iterable[str],
+    ) -> Request:
+        """For one request, or several without groups or `known`. The arms in `out` are left out."""
+        arms, offers, out = standing.terms.problem.arms, [one.offer for one in asked], set(out)
+        available = groups = None
+        if out or any(offers):
+            sets = [set(offer or arms) - out for offer in offers]
+            available = torch.tensor([[arm in offer for arm in arms] for offer in sets])
+        if standing.groups:
+            shown = zip(self.game.groups, standing.groups, strict=True)
+            groups = _row([books.show(*own) for books, own in shown])
+        known = _known_table(asked[0].known, standing.terms) if asked[0].known else None
+        return Request(self._stacked(encoded), available, known, groups)
+
+    def draw(self, request: Request, asked: Sequence[Checked], terms: Terms) -> list[Drawn]:
+        with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
+            decisions = act(self.game.learner.snapshot(), request, self.game.books)
+        self.latest = decisions.predicted, request.available
+        arms, predicted, drawn = terms.problem.arms, decisions.predicted.numpy(), []
+        allowed = request.available if decisions.allowed is None else decisions.allowed
+        rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), asked, strict=True)
+        for row, (arm, probability, one) in enumerate(rows):
+            barred = None
+            if allowed is not None:
+                is_allowed = allowed[row].tolist()
+                barred = [a for a in one.offer or arms if not is_allowed[terms.places[a]]] or None
+            drawn.append(
+                (
+                    arms[arm],
+                    probability,
+                    self._use(arm, predicted[row, arm].tolist(), terms),
+                    barred,
+                )
+            )
+        return drawn
+
+    def _use(self, arm: int, predicted: list[float], terms: Terms) -> Amounts:
+        for column, outcome in enumerate(self.game.problem.outcomes):
+            if outcome.prices:
+                predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
+        held = self.game.budget.amount_to_hold(arm, predicted)
+        return {name: float(held[column]) for name, column in terms.held.items()}
+
+    def predicted_use(self, arm: str, encoded: Sequence[np.ndarray], terms: Terms) -> list[Amounts]:
+        """What choices of that arm would hold, if they were made now."""
+        oracle, place, found = self.game.oracle, terms.places[arm], []
+        assert oracle is not None
+        rows = max(
+            1, MOST_PREDICTIONS // (len(terms.places) * len(terms.outcomes) + oracle.features)
+        )
+        for first in range(0, len(encoded), rows):
+            with torch.no_grad():
+                predicted = oracle.predict(self._stacked(encoded[first : first + rows]))
+            own = played(predicted, torch.full((len(predicted),), place))
+            found += [self._use(place, outcomes, terms) for outcomes in own.tolist()]
+        return found
+
+    def rehearsal(self) -> "Player":
+        """A copy of all that a choice would change. It shares the oracles."""
+        game, trial = self.game, copy.copy(self)
+        shared = game.oracle, game.direct, game.setup, game.problem, game.learner.backlog
+        trial.game = copy.deepcopy(game, {id(part): part for part in shared})
+        if self.learns and isinstance(self.encoder, GrowingEncoder):
+            trial.encoder = copy.deepcopy(self.encoder)
+        return trial
+
+    # Learning
+
+    def has_lessons_due(self, head: Head) -> bool:
+        """The default oracle would only store a few lessons, so they may as well gather.
+
+        They cannot wait for an arm that has had few plays, nor past a move of the prices.
+        """
+        if not (waiting := head.lessons - self.position) or not self.predicts_while_learning:
+            return waiting > 0
+        if waiting > min(SHARE_OF_PAST / 4 * self.position, MOST_GATHERED):
+            return True
+        return waiting > head.turns.get(head.last_arm or "", 0) / 4
+
+    def teach(self, lessons: Sequence[tuple[Lesson, np.ndarray | None]], terms: Terms) -> set[int]:
+        """Each comes with its encoded context, if that is kept.
+
+        Returns the arms whose waiting choices now hold amounts that are out of date.
+        """
+        game, ledger, names = self.game, self.game.budget.ledger, terms.outcomes
+        self.position += len(lessons)
+        arms = np.array([terms.places[lesson.arm] for lesson, _ in lessons])
+        outcomes = np.array(
+            [[lesson.outcomes.get(n, math.nan) for n in names] for lesson, _ in lessons]
+        )
+        is_new = [[name in lesson.new for name in names] for lesson, _ in lessons]
+        alike: dict[object, list[int]] = {}
+        for row, (_, encoded) in enumerate(lessons):
+            if encoded is not None:
+                alike.setdefault(tuple(is_new[row]) if game.primal.only_counts else row, []).append(
+                    row
+                )
+        for rows in alike.values():
+            context, new = self._stacked([lessons[row][1] for row in rows]), is_new[rows[0]]  # type: ignore[misc]
+            played = context, torch.from_numpy(arms[rows]), torch.from_numpy(outcomes[rows])
+            draw = self._draw_of(lessons[rows[0]][0], terms)
+            game.learner.observe(Report(*played, *draw, None if all(new) else new))
+        earlier = ledger.measures
+        ledger.record(arms, np.where(is_new, outcomes, math.nan))
+        return set() if ledger.measures is earlier else self._outdated(earlier, terms)
+
+    def _outdated(self, earlier: Measures, terms: Terms) -> set[int]:
+        """Feedback may never come to correct an early hold, so do it as an arm's reports double."""
+        problem, now, arms = self.game.problem, self.game.budget.ledger.measures, set[int]()
+        for limit in (
+            limit for limit in problem.every_limit if limit.resource not in terms.guarded
+        ):
+            column = problem.column(limit)
+            has_doubled = np.frexp(earlier.count[:, column])[1] != np.frexp(now.count[:, column])[1]
+            if prices := problem.outcomes[column].prices:
+                has_doubled &= now.high[:, column] > prices
+            arms.update(np.flatnonzero(has_doubled).tolist())
+        return arms
+
+    def _draw_of(self, lesson: Lesson, terms: Terms) -> tuple[Tensor | None, Tensor | None]:
+        """Its chance and the arms allowed, for a primal that weighs payoffs by them."""
+        if self.game.primal.only_counts or lesson.probability is None:
+            return None, None
+        allowed = (
+            _row([arm not in lesson.barred for arm in terms.places]) if lesson.barred else None
+        )
+        return _row(np.float32(lesson.probability)), allowed
 
     @property
     def is_training_due(self) -> bool:
@@ -62,251 +405,33 @@ class Player:
         if not (self.predicts_while_learning and learner.backlog):
             return bool(learner.backlog)
         # One report matters to an arm that has had few.
-        plays = learner.primal.plays_by_arm[int(learner.backlog[-1].arm)]
-        return len(learner.backlog) > min(SHARE_OF_PAST / 4 * learner.primal.rounds, plays / 2, 100)
+        reports = list(learner.backlog)
+        plays = learner.primal.plays_by_arm[reports[-1].arm.numpy()].min()
+        rounds = sum(len(report.arm) for report in reports)
+        return bool(rounds > min(SHARE_OF_PAST / 4 * learner.primal.rounds, plays / 2, 100))
 
-    def move_prices_if_due(self) -> None:
-        game, learner, rounds = self.game, self.game.learner, self.game.books.ledger.rounds
-        if rounds >= self.due or len(learner.plays) > SHARE_OF_PAST * game.primal.rounds:
-            learner.count_plays()
-        if rounds >= self.due:
-            if rounds > game.books.priced_at:
-                learner.move_prices(game.books, *self.latest or ())
-            self.due = rounds + max(1, game.room())
-
-    def room(self) -> int:
-        self.move_prices_if_due()
-        return max(1, min(self.game.room(), self.due - self.game.budget.ledger.rounds))
-
-    def number_groups(self, names: Sequence[Sequence[str]]) -> list[list[int]]:
-        each = self.game.groups
-        return [[b.number([name])[0] for b, name in zip(each, row, strict=True)] for row in names]
-
-    def request(
-        self, contexts: np.ndarray, available: Tensor | None, known: Any, groups: Sequence[Any]
-    ) -> Request:
-        """For at most `room()` contexts, each with its group names. `known` is for just one."""
-        self.move_prices_if_due()
-        numbers = torch.tensor(self.number_groups(groups)) if self.game.groups else None
-        return Request(torch.from_numpy(contexts), available, known and _row(known), numbers)
-
-    def draw(self, request: Request) -> list[Pending]:
-        """A choice for each context, still to be entered."""
-        contexts, available = request.context.numpy(), request.available
-        known = None if request.known is None else request.known[0].tolist()
-        with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
-            decisions = act(self.game.learner.snapshot(), request, self.game.books)
-        self.latest = decisions.predicted, available
-        entries, predicted = [], decisions.predicted.numpy()
-        barred = None if decisions.allowed is None else ~decisions.allowed.numpy()
-        rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), strict=True)
-        for row, (arm, probability) in enumerate(rows):
-            entry = Pending(contexts[row].copy(), arm, probability, None, False, None, known=known)
-            entry.barred = None if barred is None else np.flatnonzero(barred[row]).tolist()
-            entry.groups = None if decisions.groups is None else decisions.groups[row].tolist()
-            entry.held = self._amount_to_hold(entry, predicted[row, arm].tolist())
-            entries.append(entry)
-        return entries
-
-    def enter(self, choice_id: Id, entry: Pending) -> None:
-        """Put a choice on the books at what it holds."""
-        budget = self.game.budget
-        budget.ledger.await_report(entry.arm)
-        entry.guessed = entry.arm in budget.blind_arms()
-        self.game.books.enter(entry.groups, 1, entry.held)
-        if expired := self.waiting.add(choice_id, entry):
-            self._expire(expired)
-        self.game.learner.await_reward(entry.arm)
-        if budget.ledger.rounds >= budget.horizon:
-            self.game.books.check_limits()
-
-    def warn_at_the_horizon(self, choices: int) -> None:
-        budget = self.game.budget
-        if budget.ledger.rounds <= budget.horizon < budget.ledger.rounds + choices:
-            warn(
-                f"The horizon of {budget.horizon:,.0f} choices has passed. Limits on totals stay "
-                "as they are, and limits on means go on. Call new_period for a new budget."
-            )
-
-    def rehearsal(self) -> "Player":
-        """A copy that shares the oracles, and says nothing."""
-        game, trial = self.game, copy.copy(self)
-        shared = game.oracle, game.direct, game.setup, game.problem, game.learner.backlog
-        trial.game = copy.deepcopy(game, {id(part): part for part in shared})
-        trial.game.alarm.is_muted = True
-        return trial
-
-    def _change_hold(self, entry: Pending, held: list[float], rounds: int = 0) -> None:
-        assert entry.held is not None
-        self.game.books.enter(entry.groups, rounds, list(map(operator.sub, held, entry.held)))
-        entry.held = held
-
-    def _amount_to_hold(self, entry: Pending, predicted: list[float]) -> list[float]:
-        arm, budget = entry.arm, self.game.budget
-        for column, outcome in enumerate(self.game.problem.outcomes):
-            if outcome.prices:
-                predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
-        held = budget.amount_to_hold(arm, predicted)
-        for books in self.game.groups:
-            if books.guard:
-                books.guard.hold_worst(budget.ledger, arm, held)
-        if entry.known is None or arm >= len(entry.known):
-            return held
-        return [
-            guess if math.isnan(k) else k for guess, k in zip(held, entry.known[arm], strict=True)
-        ]
-
-    def _expire(self, entry: Pending) -> None:
-        """Its hold stays for good. One made in ignorance is first brought up to date."""
-        self.game.learner.await_reward(entry.arm, -1)
-        if self.waiting.expired == 1:
-            warn(
-                f"More than max_waiting={self.waiting.capacity:,} choices await feedback. The "
-                "oldest now expire, and stay counted at their predicted use."
-            )
-        if entry.guessed:
-            self._predict_again([entry])
-
-    def _predict_again(self, entries: Iterable[Pending]) -> None:
-        """Bring holds up to date with what has been learned since they were made."""
-        game, budget = self.game, self.game.budget
-        oracle, ledger = game.oracle, budget.ledger
-        holding = [entry for entry in entries if entry.held is not None]
-        if oracle is None:
+    def train(self) -> None:
+        """If it is due. Choices go on meanwhile, where the oracles allow it."""
+        if self.judged_at == self.position:
             return
-        rows = max(1, MOST_PREDICTIONS // (len(game.problem.arms) * len(ledger.held)))
-        for first in range(0, len(holding), rows):
-            part = holding[first : first + rows]
-            with torch.no_grad():
-                predicted = oracle.predict(torch.from_numpy(np.stack([e.context for e in part])))
-            arms = torch.tensor([entry.arm for entry in part])
-            for entry, outcomes in zip(part, played(predicted, arms).tolist(), strict=True):
-                assert entry.held is not None
-                held = _unspent(self._amount_to_hold(entry, outcomes), entry.spent)
-                game.books.revise(entry.groups, list(map(operator.sub, held, entry.held)))
-                entry.held = held
+        with self.lock:
+            self.judged_at = self.position
+            if not self.is_training_due:
+                return
+            if not self.predicts_while_learning:
+                self.game.learner.train_oracles()
+                return
+        with self.training:
+            self.game.learner.train_oracles()
 
-    def move_to(self, entry: Pending, arm: int) -> None:
-        """Book a choice to the arm that was used in its place."""
-        if arm == entry.arm:
-            return
-        entry.drawn, before, entry.arm = (
-            entry.arm if entry.drawn is None else entry.drawn,
-            entry.arm,
-            arm,
-        )
-        self.game.learner.await_reward(before, -1)
-        self.game.learner.await_reward(arm)
-        entry.record = None  # it was not drawn at random, so it would bias a log
-        if entry.held is not None:
-            self.game.budget.ledger.unreported[before] -= 1
-            self.game.budget.ledger.await_report(arm)
-            self._predict_again([entry])
-
-    def cancel(self, entry: Pending) -> None:
-        self.game.learner.await_reward(entry.arm, -1)
-        if entry.held is not None:
-            if not entry.spent or self._lacks_use(entry.spent):
-                self.game.budget.ledger.unreported[entry.arm] -= 1
-            # One that has used something stays a round.
-            self._change_hold(entry, [0.0] * len(entry.held), 0 if entry.spent else -1)
-
-    def settle(self, entry: Pending, outcomes: list[float]) -> None:
-        """Give the books and the learner what is new in `outcomes`. NaN is what has not come."""
-        game, before = self.game, entry.spent or [math.nan] * len(outcomes)
-        new = [b != b and o == o for b, o in zip(before, outcomes, strict=True)]
-        if not any(new):
-            return
-        entry.spent = outcomes
-        if new[0]:
-            game.learner.await_reward(entry.arm, -1)
-        rows = _row(entry.context), _row(entry.arm), _row(outcomes)
-        game.learner.observe(Report(*rows, *self._draw_of(entry), None if all(new) else new))
-        if entry.held is not None:
-            self._book(
-                entry, before, [o if n else math.nan for o, n in zip(outcomes, new, strict=True)]
-            )
-        game.alarm.compare_with_declared(game.budget, entry.arm, outcomes, entry.known)
-
-    def _draw_of(self, entry: Pending) -> tuple[Tensor | None, Tensor | None]:
-        """Its chance and the arms allowed, for a primal that weighs payoffs by them."""
-        if self.game.primal.only_counts or entry.held is None or entry.drawn is not None:
-            return None, None
-        allowed = ~np.isin(range(len(self.game.problem.arms)), entry.barred or [])
-        return _row(np.float32(entry.probability)), _row(allowed) if entry.barred else None
-
-    def _book(self, entry: Pending, before: list[float], reported: list[float]) -> None:
-        """Put what is reported in the place of what was held."""
-        assert entry.held is not None and entry.spent is not None
-        budget, ledger, held = self.game.budget, self.game.budget.ledger, entry.held
-        self._change_hold(entry, _unspent(held, entry.spent))
-        earlier = ledger.measures
-        self.game.books.settle(np.array([entry.arm]), entry.groups, np.array([reported]))
-        if self._lacks_use(before) and not self._lacks_use(entry.spent):
-            ledger.await_report(entry.arm, -1)
-        # Feedback may never come to correct an early hold, so do it as the arm's reports double.
-        for account in budget.accounts if self.waiting.entries else ():
-            column = account.column
-            if math.isnan(reported[column]):
-                continue
-            is_certain = account.prices or budget.guard
-            is_surprise = is_certain and account.sign * (reported[column] - held[column]) > 0
-            counts = (seen.count[entry.arm, column] for seen in (earlier, ledger.measures))
-            has_doubled = len({int(count).bit_length() for count in counts}) > 1
-            if is_surprise or (has_doubled and not account.prices):
-                self._predict_again(e for e in self.waiting.entries.values() if e.arm == entry.arm)
-                break
-        self.game.books.check_limits()
-
-    def _lacks_use(self, outcomes: list[float]) -> bool:
-        learned = [outcomes[a.column] for a in self.game.budget.accounts if not a.prices]
-        return any(map(math.isnan, learned or outcomes[:1]))
-
-    def start_period(self, game: Game) -> None:
-        """Choices still waiting will teach the oracles, but stay on the old period's books."""
-        self.take_up(game)
-        self.due, self.latest = 0, None
-        for entry in self.waiting.entries.values():
-            entry.held = None
-
-    def restate(self, game: Game) -> None:
-        """Group numbers carry over only where the limits that have `per` are the same ones."""
-        if [(b.column, b.limit.per) for b in self.game.groups] != [
-            (b.column, b.limit.per) for b in game.groups
-        ]:
-            for entry in self.waiting.entries.values():
-                entry.groups = None
-        self.take_up(game)
-        self.due = 0
-
-    def keep_old_prices(self, old: Problem) -> None:
-        """A waiting choice costs what was listed when it was made."""
-        pairs = zip(old.outcomes, self.game.problem.outcomes, strict=True)
-        for column in [m for m, (then, now) in enumerate(pairs) if then.prices != now.prices]:
-            for entry in self.waiting.entries.values():
-                entry.known = entry.known or [[math.nan] * len(old.outcomes) for _ in old.arms]
-                for use, price in zip(entry.known, old.outcomes[column].prices or (), strict=False):
-                    use[column] = price if math.isnan(use[column]) else use[column]
-
-    def add_arm(self, game: Game) -> None:
-        self.take_up(game)
-        self.latest = None
-
-    def to_plain(self) -> dict[str, Any]:
-        learner = self.game.learner
-        reports = [
-            (r.context[0], r.arm.item(), r.outcomes[0].tolist(), r.new) for r in learner.backlog
-        ]
-        timing = {"due": self.due, "latest": self.latest, "plays": learner.plays}
-        return timing | {"waiting": self.waiting.to_plain(), "lessons": reports}
-
-    @classmethod
-    def from_plain(cls, game: Game, plain: Mapping[str, Any]) -> "Player":
-        player, learner = cls(game, Waiting.from_plain(plain["waiting"])), game.learner
-        player.due, player.latest = plain["due"], plain["latest"]
-        learner.plays = plain.get("plays", [])
-        for entry in player.waiting.entries.values():
-            learner.await_reward(entry.arm)
-        for context, arm, outcomes, new in plain.get("lessons", ()):
-            learner.backlog.append(Report(context[None], _row(arm), _row(outcomes), new=new))
-        return player
+    def findings(self) -> list[Finding]:
+        """What is newly foreseen. The books themselves say when a limit is broken."""
+        found = []
+        for finding in self.game.alarm.forecasts(self.game.budget):
+            limit, stage = finding.limit, finding.stage
+            if stage != BLIND and (limit.is_mean or limit.sign < 0):
+                finding = finding._replace(stage=(stage := LOST))
+            if stage != BROKEN and (limit, stage) not in self.told:
+                self.told.add((limit, stage))
+                found.append(finding)
+        return found

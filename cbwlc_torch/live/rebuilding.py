@@ -1,76 +1,115 @@
 """A live bandit's games: the first, and each that takes over when the problem changes."""
 
-import torch
+from collections.abc import Iterable
+from dataclasses import replace
 
-from cbwlc_torch.budgets import HardStop
+import torch
+from torch import nn
+
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, warn
-from cbwlc_torch.evaluation.yardsticks import check_known_prices
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.runs.warm_starts import ORACLES, carry_over
+from cbwlc_torch.oracles import MLP, Linear, NeuralLinear, OnlineGradientDescent, Oracle
+from cbwlc_torch.oracles.multi_output import MultiOutput
+from cbwlc_torch.runs.warm_starts import carry_over, study_blocks
 
-LEARNED = (*ORACLES, "primal.", "budget.ledger.moments.")
+PRICES = ("dual.log_odds", "dual.limit_weights")
 
 
 def _side(limit: Limit) -> tuple[object, ...]:
-    return limit.resource, limit.sign, getattr(limit, "per", None)
+    return limit.resource, limit.sign, getattr(limit, "per", None), limit.period
 
 
-def _repriced(game: Game) -> Game:
-    """Reprice after the books or dual were replaced, without showing the dual past use again."""
-    game.books.take_use()
-    game.learner.reprice(game.books)
-    return game
+def _teach_again(new: Oracle, old: MLP) -> None:
+    """From its replay. The places that were added to the context are 0 in those rounds."""
+    replay = old.replay
+    with torch.no_grad():
+        for rows in study_blocks(len(replay)):
+            context, arm, outcomes = replay.by_age(
+                len(replay) - 1 - torch.arange(rows.start, rows.stop)
+            )
+            new.learn(nn.functional.pad(context, (0, new.features - old.features)), arm, outcomes)
+
+
+def _widen(new: Oracle, old: Oracle) -> None:
+    """Give `new` what `old` has learned, where `new` takes a longer context."""
+    teacher = old.teacher if isinstance(old, NeuralLinear) else old
+    is_linear = isinstance(old, Linear) and old.problem.arm_features is None
+    if isinstance(teacher, MLP):
+        _teach_again(new, teacher)
+    elif is_linear or isinstance(old, OnlineGradientDescent):  # the context is their last axis
+        carry_over(new, old.state_dict(), ("",))
+    elif [getattr(t, "shape", 0) for t in old.state_dict().values()] == [
+        getattr(t, "shape", 0) for t in new.state_dict().values()
+    ]:
+        new.load_state_dict(old.state_dict())
+    else:
+        warn(
+            f"The contexts have outgrown {type(old).__name__}, so it learns afresh. The books "
+            "stay. A larger `features` would have left room."
+        )
 
 
 class Builder:
-    """Builds each game from one `recipe` and `seed`; `by_calendar` if its horizon is a forecast."""
+    """Builds each game from one `recipe` and `seed`.
 
-    def __init__(self, recipe: Recipe, seed: int, by_calendar: bool = False) -> None:
-        self.recipe, self.seed, self.by_calendar = recipe, seed, by_calendar
-        self.warned_of: set[str] = set()
+    An outcome that was added later stands `apart`, with a model of its own, so that the others'
+    model goes on as it is.
+    """
+
+    def __init__(self, recipe: Recipe, seed: int, apart: Iterable[str] = ()) -> None:
+        self.recipe, self.seed, self.apart = recipe, seed, tuple(apart)
+
+    @property
+    def whole_recipe(self) -> Recipe:
+        models = dict.fromkeys(self.apart, self.recipe.model)
+        return replace(self.recipe, models={**self.recipe.models, **models})
 
     def build(self, problem: Problem) -> Game:
         with torch.inference_mode(False):
-            game = self.recipe.build(problem, self.seed, quiet=True)
-        for topic, message in self.recipe.config_warnings(game).items():
-            if topic not in self.warned_of:
-                self.warned_of.add(topic)
-                warn(message)
-        # By the calendar the horizon is only a forecast, which is no ground for a refusal.
-        if not isinstance(game.budget, HardStop) and not self.by_calendar:
-            check_known_prices(problem)
-        return game
+            return self.whole_recipe.build(problem, self.seed, quiet=True)
 
-    def next_period(self, old: Game, problem: Problem, keeps_prices: bool = False) -> Game:
-        game = self.build(problem)
-        prices = ("dual.log_odds", "dual.limit_weights") if keeps_prices else ()
-        carry_over(game, old.state_dict(), (*LEARNED, *prices))
-        return _repriced(game)
+    def for_outcomes(self, old: Problem, new: Problem) -> "Builder":
+        added = [
+            outcome.name for outcome in new.outcomes[len(old.outcomes) :] if outcome.is_learned
+        ]
+        return Builder(self.recipe, self.seed, [*self.apart, *added])
 
-    def widened(self, old: Game, problem: Problem) -> Game:
-        game = self.build(problem)
-        try:
-            carry_over(game, old.state_dict(), ("",))
-        except (RuntimeError, KeyError) as error:
-            raise CbwlcError(f"This model cannot take another arm: {error}") from error
-        return game
-
-    def restated(self, old: Game, problem: Problem) -> Game:
-        """With the same books, under other bounds, prices or horizon."""
-        game, before = self.build(problem), old.problem
+    def rebuilt(self, old: Game, problem: Problem, restarts: bool, keeps_prices: bool) -> Game:
+        """With all that `old` has learned. If it `restarts`, a period has just begun."""
+        game, before, state = self.build(problem), old.problem, old.state_dict()
         is_alike = list(map(_side, before.limits)) == list(map(_side, problem.limits))
-        said = ("alarm.",) * (before.every_limit == problem.every_limit)
-        carry_over(
-            game, old.state_dict(), (*LEARNED, "budget.ledger.", *said, *("dual.",) * is_alike)
-        )
-        earlier = {_side(books.limit): books for books in old.groups}
+        kept = ["primal.", *(PRICES if restarts else ("dual.",)) * (is_alike and keeps_prices)]
+        has_same_outcomes = len(before.outcomes) == len(problem.outcomes)
+        kept += ["budget.ledger."] * (has_same_outcomes and not restarts)
+        try:
+            with torch.inference_mode(False):
+                self._carry_oracles(game, old)
+                carry_over(game, state, tuple(kept))
+        except (RuntimeError, KeyError) as error:
+            raise CbwlcError(f"This model cannot take another arm or outcome: {error}") from error
+        moments = game.budget.ledger.moments
+        moments.take_over(old.budget.ledger.moments)
+        for column, (then, now) in enumerate(zip(before.outcomes, problem.outcomes, strict=False)):
+            for arm, prices in enumerate(zip(then.prices or (), now.prices or (), strict=False)):
+                if prices[0] != prices[1]:  # its reports would contradict the new price
+                    moments.forget(arm, column)
+        earlier = {_side(books.limit): books for books in old.groups if not restarts}
         for books in (books for books in game.groups if _side(books.limit) in earlier):
             books.load_state_dict(earlier[_side(books.limit)].state_dict())
-        for column, (then, now) in enumerate(zip(before.outcomes, problem.outcomes, strict=True)):
-            for arm, prices in enumerate(zip(then.prices or (), now.prices or (), strict=True)):
-                if prices[0] != prices[1]:  # its reports would contradict the new price
-                    game.budget.ledger.moments.forget(arm, column)
-        return _repriced(game)
+        return game
+
+    @staticmethod
+    def _carry_oracles(game: Game, old: Game) -> None:
+        if old.direct or not (
+            isinstance(old.oracle, MultiOutput) and isinstance(game.oracle, MultiOutput)
+        ):
+            carry_over(game, old.state_dict(), ("oracle.", "direct."))
+            return
+        for new, member in zip(game.oracle.members, old.oracle.members, strict=False):
+            if new.features == member.features:
+                carry_over(new, member.state_dict(), ("",))
+            elif old.budget.ledger.measures.count.any():
+                _widen(new, member)

@@ -1,18 +1,20 @@
-"""From the arguments of one `choose` to what the game takes."""
+"""The arguments of one `choose`, and their checks."""
 
-import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
 
+from cbwlc_torch.core.limits import group_of
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown
-from cbwlc_torch.live.waiting import Id
-from cbwlc_torch.tables.encoding.columns import level
+from cbwlc_torch.live import journal
+from cbwlc_torch.live.books.records import Id
+from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.tables.table import loose
+
+Known = Mapping[str, Mapping[Any, float]]
 
 
 class Request(NamedTuple):
@@ -21,7 +23,26 @@ class Request(NamedTuple):
     context: Mapping[Any, Any]
     allowed: Iterable[Any] | None = None
     id: Id | None = None
-    known: Mapping[str, Mapping[Any, float]] | None = None
+    known: Known | None = None
+
+
+class Checked(NamedTuple):
+    """A `Request` under the bandit's terms."""
+
+    context: Mapping[Any, Any]
+    id: Id | None
+    offer: list[str] | None
+    known: Known | None
+    groups: dict[str, str]
+    line: str | None  # the start of its line in the log
+    terms: str  # their token
+
+
+def checked_id(choice_id: Any, what: str = "choice id") -> Id:
+    if isinstance(choice_id, bool) or not isinstance(choice_id, int | str | np.integer):
+        hint = "give the `id` of a Choice" if what == "choice id" else "give a string or a number"
+        raise CbwlcError(f"Unknown {what} {choice_id!r}: {hint}.")
+    return str.__str__(choice_id) if isinstance(choice_id, str) else int(choice_id)
 
 
 def offer_of(
@@ -30,6 +51,8 @@ def offer_of(
     """The arms that may be chosen, or None for all."""
     if allowed is None and not retired:
         return None
+    if not isinstance(allowed, Iterable | None):
+        raise CbwlcError(f"`allowed` must be a list of arms, not {allowed!r}.")
     names = problem.arms if allowed is None else [allowed] if isinstance(allowed, str) else allowed
     found = (find_arm(name, problem.arms, "allowed") for name in names)
     if not (offer := [arm for arm in found if arm not in retired]):
@@ -37,45 +60,46 @@ def offer_of(
     return offer
 
 
-def mask_of(offers: Sequence[list[str] | None], arms: Sequence[str]) -> Tensor | None:
-    """[n, K]: which arms each request offers. None if they all offer every arm."""
-    if not any(offers):
-        return None
-    sets = [set(offer or arms) for offer in offers]
-    return torch.tensor([[arm in offer for arm in arms] for offer in sets])
-
-
-def known_use(known: Any, offer: list[str] | None, problem: Problem) -> list[list[float]] | None:
-    """[K, M], with NaN for the outcomes that are not known. The null arm uses nothing."""
+def known_use(known: Any, offer: list[str] | None, problem: Problem) -> Known | None:
+    """`known` with the arms' own names. The null arm uses nothing."""
     if not isinstance(known := known or {}, Mapping) or not all(
         isinstance(k, Mapping) for k in known.values()
     ):
         raise CbwlcError("`known` must look like {'usd': {'small': 0.1, 'large': 2}}.")
-    if needed := [r.name for r in problem.resources if r.known and r.name not in known]:
+    resources = [resource for resource in problem.resources if not resource.tail]
+    if needed := [r.name for r in resources if r.known and r.name not in known]:
         raise CbwlcError(
             f"This model was trained with the use of {quoted(needed)} known. Give it in `known`."
         )
-    if not known:
-        return None
-    names = [resource.name for resource in problem.resources]
-    table = [[math.nan] * len(problem.outcomes) for _ in problem.arms]
+    names, checked = [resource.name for resource in resources], {}
     for name, by_arm in known.items():
         if name not in names:
             raise unknown("resource", name, names, "known")
-        given = {find_arm(arm, problem.arms, "known"): use for arm, use in by_arm.items()}
-        if absent := [a for a in offer or problem.arms if a not in given and a != problem.null_arm]:
+        given = {} if problem.null_arm is None else {problem.null_arm: 0.0}
+        for arm, use in by_arm.items():
+            given[find_arm(arm, problem.arms, "known")] = number(
+                f"known[{name!r}]", use, -1e30, 1e30
+            )
+        if absent := [arm for arm in offer or problem.arms if arm not in given]:
             raise CbwlcError(f"known[{name!r}] lacks {quoted(absent)}. Give 0 if none is used.")
-        for row, arm in zip(table, problem.arms, strict=True):
-            row[1 + names.index(name)] = number(f"known[{name!r}]", given.get(arm, 0), -1e30, 1e30)
-    return table
+        checked[names[names.index(name)]] = given
+    return checked or None
 
 
-def group_names(context: Mapping[Any, Any], problem: Problem) -> list[str]:
-    """Under each limit that has `per`."""
-    names = []
+def group_names(context: Mapping[Any, Any], problem: Problem) -> dict[str, str]:
+    """By each limit's `per`."""
+    names = {}
     for limit in problem.group_limits:
         alike = (key for key in context if loose(str(key)) == loose(limit.per))
         if (key := limit.per if limit.per in context else next(alike, None)) is None:
             raise CbwlcError(f"The context lacks the key {limit.per!r}, which '{limit}' needs.")
-        names.append(level(context[key]))
+        names[limit.per] = group_of(context[key])
     return names
+
+
+def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
+    problem, context = terms.problem, request.context
+    offer = offer_of(request.allowed, problem, terms.retired)
+    line = journal.line_start(context, terms.resources) if is_logged else None
+    facts = known_use(request.known, offer, problem), group_names(context, problem), line
+    return Checked(context, request.id, offer, *facts, terms.token)

@@ -120,7 +120,7 @@ class Policy:
         is_strict = isinstance(self._predictor.game.budget, Strict | HardStop)
 
         def of_hard_limits(limit: Limit, sizes: np.ndarray) -> np.ndarray:
-            return calibration.clearance(limit, sizes) * (is_strict or limit.hard)
+            return calibration.clearance(limit, sizes) if is_strict or limit.hard else 0 * sizes
 
         is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
         clearance = of_hard_limits if is_cautious else None

@@ -136,6 +136,13 @@ class MLP(Oracle):
             self._link = Link.of(self.means, self.replay.rows.device)
         return self._link
 
+    @property
+    def rows_to_predict(self) -> int:
+        """How many of the replay's latest rows its predictions rest on."""
+        return (
+            0 if self.mixture.is_retired else min(len(self.replay), self.neighbours + self.unseen)
+        )
+
     def _inputs(self, context: Tensor) -> Tensor:
         return context if self.features else context.new_zeros(len(context), 1)
 

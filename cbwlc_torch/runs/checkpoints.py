@@ -25,7 +25,7 @@ from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
-VERSION = 4
+VERSION = 5
 FILE_NAME = "last.ckpt"
 OWN_CLASSES = frozenset(
     f"{module}.{name}"

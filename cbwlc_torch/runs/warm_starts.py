@@ -1,10 +1,10 @@
 """Giving a new game what an earlier game or a log has taught."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
@@ -17,7 +17,7 @@ ORACLES = ("oracle.", "direct.")
 STUDY_SHARE = 1 / 20  # of the rows so far: each block is judged before it is learned
 
 
-def carry_over(game: Game, state: Mapping[str, Any], prefixes: tuple[str, ...]) -> None:
+def carry_over(game: nn.Module, state: Mapping[str, Any], prefixes: tuple[str, ...]) -> None:
     """Load the entries of `state` under `prefixes`. Arms that it lacks stay fresh."""
     fresh = game.state_dict()
     wanted, offered = ({key for key in keys if key.startswith(prefixes)} for keys in (fresh, state))
@@ -55,6 +55,14 @@ def from_checkpoint(game: Game, earlier: Checkpoint) -> None:
         carry_over(game, earlier.state_for(game, ("primal.",)), ("primal.",))
 
 
+def study_blocks(rows: int) -> Iterator[slice]:
+    """So many rows, in the blocks that an oracle learns them in."""
+    done = 0
+    while done < rows:
+        start, done = done, min(rows, done + max(1, min(4096, int(STUDY_SHARE * done))))
+        yield slice(start, done)
+
+
 def from_log(game: Game, log: LoggedEnv) -> None:
     """Train the oracles on every row of `log`, whose contexts are encoded as the game's are."""
     problem = game.problem
@@ -70,9 +78,7 @@ def from_log(game: Game, log: LoggedEnv) -> None:
     columns = [
         logged.index(name) if name in logged else 0 for name in names
     ]  # price lists go unread
-    device, done = game.dual.weights().device, 0
-    while done < len(log.order):
-        rows = log.order[done : done + max(1, min(4096, int(STUDY_SHARE * done)))]
+    device = game.dual.weights().device
+    for rows in map(log.order.__getitem__, study_blocks(len(log.order))):
         block = log.contexts[rows], arms[log.logged_arm[rows]], log.outcomes[rows][:, columns]
         game.study(*(tensor.to(device) for tensor in block))
-        done += len(rows)

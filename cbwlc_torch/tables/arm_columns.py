@@ -16,6 +16,8 @@ from cbwlc_torch.tables.table import Table
 
 MAX_ARMS_IN_A_COLUMN = 10_000
 BARRED = "barred_by_budget"  # the column in which a Bandit's log has what its guard kept from it
+CHOICE_ID = "choice_id"
+TIME_KEYS = ("time", "choice_time")  # of its lines; the second, where the user has the first
 JOINER = "+"
 PLACEHOLDER = "{arm}"
 
@@ -142,3 +144,16 @@ class Availability:
             self.columns[0], np.asarray(~mask.any(1)), "leaves this row with no available arm."
         )
         return mask
+
+
+def logged_time(table: Table) -> list[str]:
+    """The column, if any, in which a Bandit's log has each choice's time. It is not its context."""
+    if CHOICE_ID not in table.columns:
+        return []
+    later = table.columns[table.columns.index(CHOICE_ID) + 1 :]
+    # It follows the id, unless the log begins with lines that had no time.
+    return [
+        name
+        for name in later
+        if name in TIME_KEYS and (name == later[0] or table.column(name, 1)[0] is None)
+    ]

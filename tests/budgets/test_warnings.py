@@ -33,9 +33,8 @@ def test_a_broken_cap_is_said_once_also_across_a_restart(said, tmp_path):
     bandit.learn(bandit.choose().id, 1, {"usd": 10})
     assert len(said()) == 1
     assert "'usd at_most 50' is broken" in said()[0]
-    assert bandit.status()["limits"] == [
-        {"resource": "usd", "kind": "at_most", "bound": 50, "used": 70, "left": -20}
-    ]
+    limit = {"resource": "usd", "kind": "at_most", "period": None, "per": None}
+    assert bandit.status()["limits"] == [limit | {"bound": 50, "used": 70, "left": -20}]
 
 
 def test_a_floor_out_of_reach_is_said_before_the_end(said):

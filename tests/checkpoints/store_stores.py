@@ -141,7 +141,7 @@ def store_case(name, path):
 
 
 if __name__ == "__main__":
-    from cbwlc_torch.live.store import VERSION
+    from cbwlc_torch.live.store.schema import VERSION
 
     warnings.simplefilter("ignore")
     (home := HOME / f"v{VERSION}").mkdir(parents=True, exist_ok=True)

@@ -123,14 +123,14 @@ def test_a_hard_stop_uses_known_costs_to_the_last_cent():
 def test_one_exhausted_customer_does_not_block_the_others(tmp_path):
     limits, prices = {"usd": {"at_most": 3, "per": "customer"}}, {"usd": {"a": 1, "b": 2}}
     bandit = Bandit(["a", "b"], 50, limits, prices=prices, budget="hard_stop", model="means")
-    with pytest.raises(BudgetExhausted, match="what 'ann' has left"):
+    with pytest.raises(BudgetExhausted, match="what 'Ann' has left"):
         for _ in range(4):
             bandit.choose({"customer": "Ann"})
     bandit.save(tmp_path / "b.ckpt")
     bandit = Bandit.load(tmp_path / "b.ckpt")
     assert bandit.choose({"customer": "Bo"}).arm in "ab"
     standing = bandit.status()["limits"][0]
-    assert (standing["group"], standing["used"], standing["groups"]) == ("ann", 3, 2)
+    assert (standing["group"], standing["used"], standing["groups"]) == ("Ann", 3, 2)
     with pytest.raises(CbwlcError, match="lacks the key 'customer'"):
         bandit.choose({})
 

@@ -84,4 +84,5 @@ def test_waiting_choices_are_counted_through_every_ending(tmp_path):
     bandit.save(tmp_path / "saved.ckpt")
     arms = ["abc".index(arm) for arm in waiting.values()]
     for own in (bandit, Bandit.load(tmp_path / "saved.ckpt")):
-        assert own._desk.player.game.learner.awaited == {arm: arms.count(arm) for arm in arms}
+        own.choose()  # its game is shown the books just before
+        assert own._worker.player.game.learner.awaited == {arm: arms.count(arm) for arm in arms}

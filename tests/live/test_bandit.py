@@ -199,7 +199,8 @@ def test_past_the_horizon_totals_stay_capped_and_a_new_period_keeps_what_was_lea
         late = bandit.choose_many([{"topic": "math"}] * 50)
     assert bandit.status()["used"]["usd"] + bandit.status()["held"]["usd"] <= 1200
     bandit.new_period(100, {"usd": {"at_most": 5000}})
-    bandit.learn(late[0].id, 0.0, {"usd": 3})
+    with pytest.warns(CbwlcWarning, match="broken in a period that has ended"):
+        bandit.learn(late[0].id, 0.0, {"usd": 30})
     assert (bandit.status()["rounds"], bandit.status()["used"]) == (0, {"usd": 0})
     assert bandit.choose({"topic": "math"}).probability > 0.95
 

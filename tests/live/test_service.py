@@ -17,7 +17,6 @@ import pytest
 
 from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError, StoreUnavailable
 from cbwlc_torch.core.database import Database
-from cbwlc_torch.live import sharing
 from cbwlc_torch.oracles import MLP
 
 PAID = {"arms": ["free", "paid"], "horizon": 1000, "limits": {"usd": {"at_most": 100}}}
@@ -33,7 +32,7 @@ def serve(bandit, rounds):
 
 def test_workers_share_books_ids_and_feedback(store):
     first, second = (Bandit(**PAID, store=store) for _ in range(2))
-    odd = "'); DROP TABLE cbwlc_events; --\0%s?"
+    odd = "'); DROP TABLE cbwlc_choices; --\0%s?"
     choice = first.choose({odd: odd}, ["paid"], id=odd)
     assert second.choose({}, id=odd) == choice
     assert (second.status()["held"], second.status()["rounds"]) == ({"usd": 1}, 1)
@@ -47,14 +46,14 @@ def test_workers_share_books_ids_and_feedback(store):
     )
 
 
-def test_every_worker_learns_from_all_and_the_store_stays_small(store, monkeypatch):
-    monkeypatch.setattr(sharing, "FEWEST_EVENTS_A_SNAPSHOT", 60)
+def test_every_worker_learns_from_all_and_the_store_stays_small(store):
     options = {"arms": ["low", "high"], "horizon": 500, "model": {"hidden": [4]}, "store": store}
     busy, idle = Bandit(**options), Bandit(**options)
     for x in np.random.default_rng(0).normal(size=250):
         choice = busy.choose({"x": x, "at": np.datetime64("2024-01-01")})
         busy.learn(choice.id, float((choice.arm == "high") == (x > 0)))
-    assert Database(store).execute("SELECT count(*) FROM cbwlc_events")[0][0] < 200
+    for table in ("lessons", "contexts"):
+        assert Database(store).execute(f"SELECT count(*) FROM cbwlc_{table}")[0][0] < 100
     for worker in (idle, Bandit(**options)):
         assert worker.status()["rounds"] == 250
         assert (

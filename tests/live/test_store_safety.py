@@ -1,6 +1,7 @@
 """What a process does beside its Bandit must not cost the store its lock or its content."""
 
 import enum
+import json
 import signal
 import sqlite3
 import subprocess
@@ -13,7 +14,6 @@ import torch
 
 from cbwlc_torch import Bandit, CbwlcError, Limit, Outcome, Problem, Recipe
 from cbwlc_torch.core.database import without_password
-from cbwlc_torch.live import sharing
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -27,8 +27,7 @@ def logged_as_another_process_sees_it(store):
 
 
 @pytest.mark.parametrize("word", [np.str_, Word])
-def test_values_that_only_pass_for_plain_ones_are_stored_plain(word, tmp_path, monkeypatch):
-    monkeypatch.setattr(sharing, "FEWEST_EVENTS_A_SNAPSHOT", 2)
+def test_values_that_only_pass_for_plain_ones_are_stored_plain(word, tmp_path):
     usd, half = word("usd"), np.float64(0.5)
     limits = {usd: {word("at_most"): np.float64(9)}}
     options = {"period": word("day"), "timezone": np.str_("UTC"), "model": word("means")}
@@ -42,9 +41,12 @@ def test_values_that_only_pass_for_plain_ones_are_stored_plain(word, tmp_path, m
         )
         bandit.learn(choice.id, half, {usd: half / 9}, arm=word("a"))
     bandit.save(tmp_path / "saved")
-    ((number, snapshot),) = sqlite3.connect(store).execute("SELECT * FROM cbwlc_snapshot")
-    (tmp_path / "snapshot").write_bytes(snapshot)
-    assert number > 0
+    database = sqlite3.connect(store)
+    kept = json.loads(*database.execute("SELECT head FROM cbwlc_bandits").fetchone())["snapshots"]
+    query = "SELECT bytes FROM cbwlc_snapshots WHERE token = ? ORDER BY part"
+    parts = database.execute(query, [kept["learner"]["token"]])
+    (tmp_path / "snapshot").write_bytes(b"".join(part for (part,) in parts))
+    assert kept["learner"]["position"] > 0
     for file in ("saved", "snapshot"):
         assert torch.serialization.get_unsafe_globals_in_checkpoint(tmp_path / file) == []
 
@@ -84,7 +86,7 @@ def test_a_signal_while_waiting_for_the_lock_leaves_the_store_free(store):
     has_lock, is_interrupted = threading.Event(), threading.Event()
 
     def hold():
-        with busy._turn():
+        with busy._worker.records.transaction(writes=True):
             has_lock.set()
             is_interrupted.wait(0.6)
 
@@ -111,6 +113,7 @@ def test_a_signal_while_waiting_for_the_lock_leaves_the_store_free(store):
         ("[::1]:5433/sales?user=me@corp", None),
         ("h1:1,h2:2/sales?user=me@corp", None),
         ("me:secret@host:1/db?application_name=a@b", "me@host:1/db?application_name=a@b"),
+        ("host/db?sslpassword=x&password=y&a=b", "host/db?a=b"),
         ("me:sec/ret@host/db", "me@host/db"),
     ],
 )

@@ -61,6 +61,6 @@ def test_it_learns_each_round_once_and_keeps_no_graph(kind):
     with torch.inference_mode():
         for _ in range(20):
             bandit.learn(bandit.choose().id, 1)
-    oracle = copy.deepcopy(bandit._desk.player.game.oracle.members[0])
+    oracle = copy.deepcopy(bandit._worker.player.game.oracle.members[0])
     assert (oracle.rounds, oracle.errors.requires_grad) == (20, False)
     assert oracle.table.max() > 0.9

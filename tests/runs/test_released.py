@@ -95,7 +95,12 @@ def test_a_finished_run_warms_a_new_one(model):
 @stored("live")
 def test_a_live_bandit_takes_its_waiting_feedback_and_keeps_its_cap(path, tmp_path):
     bandit, before = Bandit.load(path, trust=True), FACTS[path]["status"]
-    assert {key: bandit.status()[key] for key in before} == before
+    status = bandit.status()
+    status["limits"] = [
+        {key: now[key] for key in then}
+        for now, then in zip(status["limits"], before.get("limits", ()), strict=False)
+    ]
+    assert {key: status[key] for key in before} == before
     for waiting in range(200, 205):
         bandit.learn(waiting, 1, {"usd": 1})
     assert bandit.status()["held"]["usd"] == pytest.approx(0, abs=1e-9)
@@ -116,7 +121,7 @@ def test_a_live_bandit_takes_its_waiting_feedback_and_keeps_its_cap(path, tmp_pa
 
 def test_a_stores_snapshot_of_format_2_opens():
     path = STORED / "v2" / "live" / "mlp.ckpt"
-    game = saving.thawed(path.read_bytes(), checkpoints.read(path).recipe).player.game
+    game = saving.player_from(saving.thawed(path.read_bytes())).game
     assert game.budget.ledger.rounds == 205
     assert game.oracle.members[0].mixture.is_retired
 

@@ -109,7 +109,8 @@ def _bounds_around(problem: Problem, limit: Limit, held_out: OutOfFold) -> list[
 def frontier(problem: Problem, held_out: OutOfFold, headline: Comparison) -> dict[str, list[Any]]:
     """For each limited resource, the rewards as its cap moves; or its floor, if it has no cap."""
     held_out = held_out.select(slice(max(FOLDS, FRONTIER_CELLS // held_out.expected[0].numel())))
-    planner, curves = Planner(problem, held_out), {}
+    planner = Planner(problem, held_out)
+    curves: dict[str, list[Any]] = {}
     for position, limit in sorted(enumerate(problem.every_limit), key=lambda pair: -pair[1].sign):
         if limit.resource in (*curves, "reward") or getattr(limit, "named", None):
             continue

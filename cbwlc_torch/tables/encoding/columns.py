@@ -1,13 +1,14 @@
 """How each type of context column becomes numbers. One class a type."""
 
 import datetime
+import hashlib
 import math
 import re
 import zlib
 from abc import ABC, abstractmethod
 from array import array
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
@@ -181,6 +182,15 @@ class Vocabulary(Column, ABC):
     OWN_PLACES: ClassVar[int]
     words: list[str] = field(default_factory=list)
     buckets: int = 0
+    has_digests: bool = field(default=False, kw_only=True)  # in place of the words
+
+    def without_words(self) -> Self:
+        """The same encoding, for a model that must not hold users' text."""
+        return (
+            self
+            if self.has_digests
+            else replace(self, words=list(map(digest, self.words)), has_digests=True)
+        )
 
     @classmethod
     def of_counts(cls, name: str, counts: Counter[str]) -> Self:
@@ -193,7 +203,7 @@ class Vocabulary(Column, ABC):
 
     def place(self, word: str) -> int:
         """-1 for a word never seen, where there are no buckets: it is then like no other."""
-        known = self._places.get(word, -1)
+        known = self._places.get(digest(word) if self.has_digests else word, -1)
         if known >= 0 or not self.buckets:
             return known
         return len(self.words) + stable_hash(word) % self.buckets
@@ -205,6 +215,11 @@ class Vocabulary(Column, ABC):
 
 def stable_hash(word: str) -> int:
     return zlib.crc32(word.encode(errors="replace"))
+
+
+def digest(word: str) -> str:
+    """Long enough to tell any two words apart, where `stable_hash` only spreads them."""
+    return hashlib.blake2b(word.encode(errors="surrogatepass"), digest_size=8).hexdigest()
 
 
 def level(value: Any) -> str:

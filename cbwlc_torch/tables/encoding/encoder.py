@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.errors import CbwlcError, one_of, unknown
-from cbwlc_torch.tables.encoding.columns import Block, Column, Slots
+from cbwlc_torch.tables.encoding.columns import Block, Column, Slots, Vocabulary
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
 from cbwlc_torch.tables.reading.datasets import Lazy
@@ -118,6 +118,11 @@ class Encoder:
             value = context[column.name] if column.name in context else _alike(context, column.name)
             for place, number in column.encode_one(value):
                 row[start + place] = number
+
+    def without_words(self) -> "Encoder":
+        return Encoder(
+            [c.without_words() if isinstance(c, Vocabulary) else c for c in self.columns]
+        )
 
     def to_plain(self) -> dict[str, Any]:
         return {"columns": [{"type": column.type, **asdict(column)} for column in self.columns]}

@@ -14,14 +14,22 @@ import torch
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.cells import plain_value
 from cbwlc_torch.tables.dates import as_seconds
-from cbwlc_torch.tables.encoding.columns import TYPES, Category, Column, Text, level, stable_hash
-from cbwlc_torch.tables.encoding.encoder import Contexts
+from cbwlc_torch.tables.encoding.columns import (
+    TYPES,
+    Category,
+    Column,
+    Text,
+    digest,
+    level,
+    stable_hash,
+)
+from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES, Contexts
 from cbwlc_torch.tables.encoding.inference import WORDS_IN_TEXT
 from cbwlc_torch.tables.encoding.scales import Sample
 from cbwlc_torch.tables.table import Table
 
 SPARE_PLACES = 64
-BUCKETS = 64  # the last places, shared by hash among words and rare categories
+BUCKETS = 64  # places that are shared by hash among words and rare categories
 LEVELS_A_KEY = 32
 KEPT_FOR_NUMBERS = 8  # places that categories leave for numeric keys that come later
 
@@ -59,15 +67,41 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
                     f"The context's {key!r} must be a number, text, a date or a vector of finite "
                     f"numbers, not {value!r:.80}."
                 )
+            _checked_width(len(vector))
             entries.append((str(key), "embedding", vector.astype(np.float32)))
     return entries
 
 
+class NoRoom(Exception):
+    """A new key needs more places than are free."""
+
+
+def _places_for(context: Mapping[Any, Any]) -> int:
+    sizes: Counter[str] = Counter()
+    for _, kind, value in _entries(context):
+        if kind == "string":
+            kind = "text" if value.count(" ") >= WORDS_IN_TEXT else "category"
+        sizes[kind] += {"date": 7, "embedding": np.size(value), "category": 8}.get(kind, 1)
+    return int(sizes.total())
+
+
+def _checked_width(width: int) -> int:
+    if width > MAX_FEATURES:
+        raise CbwlcError(
+            f"The contexts would have {width:,} features; the limit is {MAX_FEATURES:,}. Give "
+            "shorter vectors, and no key that differs from one request to the next."
+        )
+    return width
+
+
 class GrowingEncoder:
-    """Gives each key and category the next free place among a fixed number."""
+    """Gives each key and category the next free place. A category is known only by its digest.
+
+    New places come at the end, so an earlier encoding holds once it is padded with zeros.
+    """
 
     def __init__(self, width: int) -> None:
-        self.width = width
+        self.width = self.buckets_end = width
         self.used = 0
         self.columns: dict[str, tuple[int, Column]] = {}  # by key: the first place, and the scale
         self.samples: dict[str, Sample] = {}
@@ -76,28 +110,44 @@ class GrowingEncoder:
 
     @classmethod
     def sized_for(cls, context: Mapping[Any, Any]) -> "GrowingEncoder":
-        sizes: Counter[str] = Counter()
-        for _, kind, value in _entries(context):
-            if kind == "string":
-                kind = "text" if value.count(" ") >= WORDS_IN_TEXT else "category"
-            sizes[kind] += {"date": 7, "embedding": np.size(value), "category": 8}.get(kind, 1)
-        return cls(int(sizes.total()) + SPARE_PLACES + BUCKETS)
+        return cls(_checked_width(_places_for(context)) + SPARE_PLACES + BUCKETS)
+
+    @property
+    def free(self) -> int:
+        return self.width - BUCKETS * (self.width == self.buckets_end) - self.used
+
+    def width_for(self, context: Mapping[Any, Any]) -> int:
+        """With room for its new keys. Growing by half keeps the changes of a model few."""
+        needed = _places_for({k: v for k, v in context.items() if str(k) not in self.columns})
+        spare = max(
+            SPARE_PLACES,
+            (self.width - sum(c.width for _, c in self.columns.values() if c.type == "embedding"))
+            // 2,
+        )
+        return min(_checked_width(self.width + needed) + spare, MAX_FEATURES)
+
+    def widen(self, width: int) -> None:
+        if self.width == self.buckets_end:
+            self.used = self.width
+        self.width = width
 
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys([*self.columns, *self.levels]))
 
     def _bucket(self, key: str, word: str) -> int:
-        return self.width - 1 - stable_hash(f"{key}={word}") % BUCKETS
+        return self.buckets_end - 1 - stable_hash(f"{key}={word}") % BUCKETS
 
     def _level_place(self, key: str, value: str, adapt: bool) -> int:
-        places, name = self.levels.setdefault(key, {}), level(value)
-        has_room = (
-            self.used < self.width - BUCKETS - KEPT_FOR_NUMBERS and len(places) < LEVELS_A_KEY
-        )
-        if adapt and has_room and name not in places:
-            places[name], self.used = self.used, self.used + 1
-        return places[name] if name in places else self._bucket(key, name)
+        places, mark = self.levels.setdefault(key, {}), digest(name := level(value))
+        if (
+            adapt
+            and mark not in places
+            and self.free > KEPT_FOR_NUMBERS
+            and len(places) < LEVELS_A_KEY
+        ):
+            places[mark], self.used = self.used, self.used + 1
+        return places[mark] if mark in places else self._bucket(key, name)
 
     def _adapt(self, key: str, kind: str, value: Any) -> None:
         if key in self.columns:
@@ -105,11 +155,8 @@ class GrowingEncoder:
             self.columns[key] = start, self.samples[key].add(key, kind, value, column)
             return
         column = (sample := Sample()).add(key, kind, value, None)
-        if self.used + column.width > self.width - BUCKETS:
-            raise CbwlcError(
-                f"There is no room for the new context key {key!r}. Give every key in the "
-                "first context, or a larger `features` to Bandit."
-            )
+        if column.width > self.free:
+            raise NoRoom
         self.columns[key], self.samples[key] = (self.used, column), sample
         self.used += column.width
 
@@ -129,7 +176,7 @@ class GrowingEncoder:
         """
         places, spaces = self.levels.setdefault(key, {}), value.count(" ")
         most = self.most_spaces.get(key, 0)
-        is_known = spaces < WORDS_IN_TEXT and level(value) in places
+        is_known = spaces < WORDS_IN_TEXT and digest(level(value)) in places
         if not is_known:
             most = max(most, spaces)
         if adapt and most:
@@ -175,9 +222,11 @@ class GrowingEncoder:
                     self._encode_measure(name, self.columns[name][1].type, value, row, adapt=False)
         return Contexts(table.rows, [rows], [self.width])
 
-    def to_plain(self) -> dict[str, Any]:
+    def to_plain(self, with_samples: bool = True) -> dict[str, Any]:
+        """Without `with_samples`, it can encode but no longer adapt."""
         return {
             "width": self.width,
+            "buckets_end": self.buckets_end,
             "used": self.used,
             "measures": [
                 (start, column.type, asdict(column)) for start, column in self.columns.values()
@@ -188,7 +237,7 @@ class GrowingEncoder:
                     "past": None if sample.past is None else torch.tensor(sample.past),
                     "windows": sample.windows,
                 }
-                for key, sample in self.samples.items()
+                for key, sample in (self.samples if with_samples else {}).items()
             },
             "most_spaces": self.most_spaces,
             "levels": self.levels,
@@ -198,11 +247,18 @@ class GrowingEncoder:
     def from_plain(cls, plain: Mapping[str, Any]) -> "GrowingEncoder":
         encoder = cls(plain["width"])
         encoder.used, encoder.levels = plain["used"], plain["levels"]
+        if "buckets_end" in plain:
+            encoder.buckets_end = plain["buckets_end"]
+        else:  # before format 5, categories stood word for word
+            encoder.levels = {
+                key: {digest(name): place for name, place in places.items()}
+                for key, places in encoder.levels.items()
+            }
         encoder.most_spaces = plain.get("most_spaces", {})
         encoder.columns = {
             f["name"]: (start, TYPES[kind](**f)) for start, kind, f in plain["measures"]
         }
-        for key in encoder.columns:
+        for key in plain.get("scales", encoder.columns):
             if "scales" in plain:
                 scale = plain["scales"][key]
                 past = None if scale["past"] is None else scale["past"].numpy().copy()

@@ -10,7 +10,13 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError, quoted
-from cbwlc_torch.tables.arm_columns import BARRED, MAX_ARMS_IN_A_COLUMN, PLACEHOLDER, arm_cells
+from cbwlc_torch.tables.arm_columns import (
+    BARRED,
+    MAX_ARMS_IN_A_COLUMN,
+    PLACEHOLDER,
+    arm_cells,
+    logged_time,
+)
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import parse_numbers
 from cbwlc_torch.tables.sums import parse_sum
@@ -253,11 +259,12 @@ class Guesser:
             for n in self.numeric
             if n in after[1:]
             and n in self.names
-            and n != reward
+            and n not in (reward, *logged_time(self.table))
             and rank(n, COST_WORDS) is not None
         ]
         roles.resources = {name: name for name in costs}
         roles.taken = {*columns, str(reward), *costs, propensity or columns[0], BARRED}
+        roles.taken.update(logged_time(self.table))
         roles.incomplete = cells.has_nulls() or any(self.numeric[n][2] for n in costs)
         counts = cells.drop_nulls().unique_counts().to_numpy()
         unevenness = ((counts - counts.mean()) ** 2 / counts.mean()).sum()

@@ -21,6 +21,7 @@ class Format:
     header_line: int | None = None
     sheet: str | None = None
     quotes: bool | None = None
+    bandit: str | None = None  # whose log to read, in a store that has several
 
     def __post_init__(self) -> None:
         choices = {"kind": KINDS, "decimal": (".", ","), "dates": ("day_first", "month_first")}

@@ -46,10 +46,10 @@ def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
     building.check_keys(Format, format or {}, "env.format")
     options = Format(**(format or {}))
     if is_url(source):
-        return read_stored_log(source)
+        return read_stored_log(source, options.bandit)
     if isinstance(source, str | os.PathLike):
         if is_store(path := resources.resolve(os.fspath(source))):
-            return read_stored_log(str(path))
+            return read_stored_log(str(path), options.bandit)
         if not (files := files_of(path)):
             raise CbwlcError(f"{path}: {'holds no files' if path.is_dir() else 'no such file'}.")
         if files == [path]:

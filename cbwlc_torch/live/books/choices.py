@@ -1,0 +1,397 @@
+"""A choice's life: it is entered with a hold, and its use and its reward come when they come.
+
+Each function checks all that it is given before it changes anything.
+"""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.names import find_arm
+from cbwlc_torch.errors import CbwlcError, number, unknown
+from cbwlc_torch.live.books import holds, outages, verdicts
+from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
+from cbwlc_torch.live.books.records import (
+    CANCELLED,
+    DEFAULTED,
+    EXPIRED,
+    FAILED,
+    REWARDED,
+    WAITING,
+    Amounts,
+    Charge,
+    Entry,
+    Id,
+    Lesson,
+)
+from cbwlc_torch.live.books.sums import add, exact
+from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING
+from cbwlc_torch.tables.encoding.columns import level
+
+LARGEST_AMOUNT = 1e30  # the models' float32 has little room beyond it
+EXPIRED_AT_ONCE = 200
+
+
+class Draft(NamedTuple):
+    """An arm that has been drawn, and is not yet on the books. `context` is as they packed it."""
+
+    id: Id | None
+    arm: str
+    probability: float
+    predicted: Amounts
+    groups: Mapping[str, str]  # names, by `per`
+    known: Mapping[str, Mapping[str, float]] | None
+    offer: list[str] | None
+    barred: list[str] | None
+    context: Any
+    is_logged: bool
+
+
+def _count(counts: dict[str, int], arm: str, change: int) -> None:
+    if total := counts.get(arm, 0) + change:
+        counts[arm] = total
+    else:
+        counts.pop(arm, None)
+
+
+def answered(books: Ledger, id: Id | None) -> Entry | None:
+    """The choice that a repeated `id` gets. One that was given up holds nothing, so is not it."""
+    if id is None or (entry := books.records.entry(id)) is None:
+        return None
+    is_abandoned = entry.has_lapsed and not entry.used
+    return None if is_abandoned or entry.state in (CANCELLED, FAILED) else entry
+
+
+def group_for(books: Ledger, per: str, name: str) -> tuple[str, str]:
+    """The name that a group is counted under, and its hash."""
+    terms = books.terms
+    for period, own in terms.scopes if terms.has_folded_names else ():
+        if (
+            own == per
+            and books.counter(books.span(period), per, terms.hashed(level(name))).is_folded
+        ):
+            name = level(name)
+    return name, terms.hashed(name)
+
+
+def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
+    """Put a choice on the books, or return the first of `caps` that it would pass."""
+    head, terms, arm = books.head, books.terms, draft.arm
+    id_ = head.next_id if draft.id is None else draft.id
+    groups = {per: group_for(books, per, name) for per, name in draft.groups.items()}
+    entry = Entry(head.choices, id_, books.now, head.epoch, arm, arm, draft.probability)
+    entry.groups = {per: group for per, (_, group) in groups.items()}
+    entry.known, entry.offer, entry.barred = draft.known, draft.offer, draft.barred
+    entry.sure, entry.logged = (
+        holds.sure_use(terms, arm, draft.known),
+        "" if draft.is_logged else None,
+    )
+    entry.held = holds.hold_of(books, entry, draft.predicted)
+    keys = books.keys(entry)
+    for limit in caps:
+        if holds.passes(books, limit, keys, entry.held):
+            return limit
+
+    if draft.id is not None and (earlier := books.records.entry(id_)):
+        if earlier.state == WAITING:
+            settle(books, earlier, CANCELLED)
+        earlier.id = None
+        books.records.put_entry(earlier, id_)
+    if isinstance(id_, int):
+        head.next_id = max(head.next_id, id_ + 1)
+    head.choices, head.open, head.waiting = head.choices + 1, head.open + 1, head.waiting + 1
+    entry.turn, entry.is_unreported = head.turns.get(arm, 0), bool(terms.predicted)
+    head.turns[arm] = entry.turn + 1
+    head.debuts.setdefault(arm, entry.number)
+    _count(head.awaited, arm, 1)
+    _count(head.unreported, arm, entry.is_unreported)
+    head.now, head.real = books.now, books.records.real
+    head.first_at = books.now if head.first_at is None else head.first_at
+    head.due = min(head.due, books.now + min(terms.wait or terms.hold_for, terms.hold_for))
+    outages.note_choice(books, arm)
+
+    names = {per: name for per, (name, _) in groups.items()}
+    counters = books.post(keys, NOTHING, share_of(entry), names)
+    books.records.put_entry(entry)
+    if draft.context is not None:
+        books.records.put_context(entry, draft.context)
+    verdicts.judge_posted(books, keys, counters)
+    if not terms.period:
+        _mind_the_horizon(books, counters[list(keys).index(MAIN)].rounds)
+    if head.open > terms.max_waiting:
+        _expire(books)
+    return entry
+
+
+def _mind_the_horizon(books: Ledger, rounds: int) -> None:
+    if rounds == (horizon := books.terms.problem.horizon):
+        verdicts.judge_all(books, verdicts.present(books, None), is_over=True)
+    elif rounds == horizon + 1:
+        books.say_once(
+            f"horizon {horizon}",
+            f"The horizon of {horizon:,} choices has passed. Limits on totals stay as they are, "
+            "and limits on means go on. Call new_period for a new budget.",
+        )
+
+
+def _expire(books: Ledger) -> None:
+    """Their holds stay, and their costs can still come."""
+    head, most = books.head, books.terms.max_waiting
+    if not head.expired:
+        message = (
+            f"More than max_waiting={most:,} choices await feedback. The oldest now expire, and "
+            "stay counted at their predicted use."
+        )
+        books.notices.append(Notice(message))
+    for entry in books.records.open_entries(min(head.open - most, EXPIRED_AT_ONCE)):
+        head.expired += 1
+        settle(books, entry, EXPIRED if entry.state == WAITING else entry.state, gives_up=True)
+
+
+def _totals(books: Ledger, charges: tuple[Charge, ...], reward: float | None) -> Amounts:
+    amounts: dict[str, list[float]] = {} if reward is None else {"reward": [reward]}
+    for charge in charges:
+        if charge.counts:
+            amounts.setdefault(charge.resource, []).append(charge.amount)
+    totals = {
+        name: own[0] if len(own) == 1 else float(functools.reduce(add, map(exact, own)))
+        for name, own in amounts.items()
+    }
+    tails = books.terms.tails
+    return totals | {name: float(totals[of] > above) for name, of, above in tails if of in totals}
+
+
+def settle(
+    books: Ledger,
+    entry: Entry,
+    state: str,
+    charges: tuple[Charge, ...] | None = None,
+    reward: float | None = None,
+    arm: str | None = None,
+    gives_up: bool = False,
+) -> None:
+    """Give a choice a new `state`, `charges`, `reward` or `arm`, and bring all else into line."""
+    head, terms, before = books.head, books.terms, share_of(entry)
+    was_open, was_unreported = entry.is_open, entry.is_unreported
+    head.waiting += (state == WAITING) - (entry.state == WAITING)
+    _count(head.awaited, entry.arm, -(entry.state == WAITING))
+    _count(head.unreported, entry.arm, -was_unreported)
+    if arm is not None and arm != entry.arm:
+        outages.note_failure(books, entry)
+        entry.arm, entry.sure = arm, holds.sure_use(terms, arm, entry.known)
+        entry.held = holds.hold_of(books, entry, entry.held)
+        head.debuts.setdefault(arm, head.choices)
+
+    entry.state, entry.charges = state, entry.charges if charges is None else charges
+    if reward is not None:
+        charged = {charge.resource for charge in entry.charges}
+        entry.charges += tuple(
+            Charge(n, a, "presumed") for n, a in entry.sure.items() if n not in charged
+        )
+    used = entry.used = _totals(books, entry.charges, entry.used.get("reward", reward))
+    is_void = state in (CANCELLED, FAILED)
+    entry.held = {
+        name: amount
+        for name, amount in entry.held.items()
+        if not (is_void or name in used or (entry.has_lapsed and name != "reward"))
+    }
+    is_whole = all(name in used for name in terms.resources)
+    entry.is_open = was_open and not (gives_up or is_void) and (state == WAITING or not is_whole)
+    entry.is_unreported = (
+        was_unreported and not is_void and any(n not in used for n in terms.predicted)
+    )
+    head.open += entry.is_open - was_open
+    _count(head.awaited, entry.arm, state == WAITING)
+    _count(head.unreported, entry.arm, entry.is_unreported)
+    if was_unreported and not (entry.is_unreported or is_void):
+        head.heard_at = head.choices
+
+    if not is_void:
+        _teach(books, entry)
+        _log(books, entry, has_changed=used != before.used)
+    counters = books.post(keys := books.keys(entry), before, share_of(entry))
+    books.records.put_entry(entry)
+    verdicts.judge_posted(books, keys, counters)
+
+
+def _teach(books: Ledger, entry: Entry) -> None:
+    """The models learn each outcome once, as it first stood. The dual sees the counters."""
+    if new := [name for name in entry.used if name not in entry.taught]:
+        entry.taught = entry.used | entry.taught
+        books.head.last_arm, chance = entry.arm, None if entry.has_failed else entry.probability
+        books.records.put_lesson(
+            Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
+        )
+
+
+def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
+    """A line waits for the use, unless time has run out. A fallback would bias the log."""
+    if entry.logged and has_changed:
+        books.restated.append(entry)
+    is_final = not entry.is_open or entry.has_lapsed or entry.state == DEFAULTED
+    if entry.logged == "" and is_final and "reward" in entry.used and entry.arm == entry.drawn:
+        entry.logged = books.records.stamp
+        if (start := books.records.line_start(entry.number)) is not None:
+            books.lines.append((entry, start))
+
+
+def find(books: Ledger, id: Id) -> Entry:
+    if entry := books.records.entry(id):
+        return entry
+    head, most = books.head, max(books.terms.max_waiting, MAX_WAITING)
+    if books.records.stamp == "memory" and head.choices - head.open > most:
+        raise CbwlcError(
+            f"Choice {id!r} is unknown, or has expired: without a store, only the last {most:,} "
+            "closed choices are remembered."
+        )
+    if isinstance(id, int) and 0 <= id < head.next_id and books.terms.since.get(("hour", "")):
+        raise CbwlcError(f"Choice {id!r} had its feedback already, or expired, before an upgrade.")
+    raise CbwlcError(f"Unknown choice id {id!r}: this bandit has made no such choice.")
+
+
+def amounts_of(books: Ledger, used: Any) -> Amounts:
+    """A caller's `used`, checked."""
+    if used is None:
+        return {}
+    if not isinstance(used, Mapping):
+        raise CbwlcError(f"`used` must be a dict of amounts by resource, not {used!r}.")
+    amounts, names = {}, books.terms.resources
+    for name, given in used.items():
+        if name not in names:
+            raise unknown("resource", name, names, "used")
+        amount = number(f"used[{name!r}]", given, -LARGEST_AMOUNT, LARGEST_AMOUNT)
+        amounts[names[names.index(name)]] = amount
+    return amounts
+
+
+def _news(entry: Entry, amounts: Amounts, key: Id | None) -> Amounts:
+    """Those of `amounts` that are no retry. Another amount under the same key is an error."""
+    news = {}
+    for name, amount in amounts.items():
+        told = [
+            c.amount
+            for c in entry.charges
+            if (c.resource, c.key) == (name, key) and c.how != "presumed"
+        ]
+        if told and amount not in told:
+            raise CbwlcError(
+                f"This choice's use of {name!r} was reported already, as {told[-1]:g}. Give a new "
+                "`key` for a further charge, or use `correct`."
+            )
+        if not told and not (entry.is_partial and key is None):
+            news[name] = amount
+    return news
+
+
+def _with_charges(entry: Entry, news: Amounts, key: Id | None) -> tuple[Charge, ...]:
+    """The first report without a key takes the place of what was presumed."""
+    kept = (
+        c for c in entry.charges if not (key is None and c.how == "presumed" and c.resource in news)
+    )
+    return (*kept, *(Charge(name, amount, key=key) for name, amount in news.items()))
+
+
+def _used_arm(books: Ledger, entry: Entry, arm: Any, key: Id | None) -> str:
+    if arm is None or (arm := find_arm(arm, books.terms.places, "arm")) == entry.arm:
+        return entry.arm
+    if key is None and not entry.has_failed and any(c.key is None for c in entry.charges):
+        raise CbwlcError(f"This choice's use was reported already, for {entry.arm!r}.")
+    return str(arm)
+
+
+def _compare(books: Ledger, entry: Entry, news: Amounts) -> None:
+    for name, amount in news.items():
+        holds.compare_with_declared(books, entry, name, amount)
+
+
+def spend(books: Ledger, id: Id, used: Any, key: Id | None = None, arm: Any = None) -> None:
+    entry = find(books, id)
+    arm, news = _used_arm(books, entry, arm, key), _news(entry, amounts_of(books, used), key)
+    if news or (arm != entry.arm and entry.is_open):
+        settle(books, entry, entry.state, _with_charges(entry, news, key), arm=arm)
+        outages.note_report(books, entry)
+        _compare(books, entry, news)
+
+
+def _refusal(books: Ledger, entry: Entry) -> CbwlcError:
+    why = {
+        CANCELLED: "was cancelled",
+        FAILED: "has failed",
+        EXPIRED: f"has expired: only the last {books.terms.max_waiting:,} wait (max_waiting)",
+        DEFAULTED: "has had its feedback already: the `default_reward`, after `wait`",
+    }
+    return CbwlcError(
+        f"Choice {entry.id!r} {why.get(entry.state, 'has had its feedback already')}."
+    )
+
+
+def learn(books: Ledger, id: Id, reward: Any, used: Any, arm: Any, may_be_retry: bool) -> None:
+    entry, amounts = find(books, id), amounts_of(books, used)
+    reward = number("reward", reward, -LARGEST_AMOUNT, LARGEST_AMOUNT)
+    if entry.state in (DEFAULTED, EXPIRED) and amounts:  # the cost must not be lost with the reward
+        spend(books, id, amounts, arm=arm)
+        books.say_once("late reward", f"{_refusal(books, entry)} Only its use is booked.")
+        return
+    if entry.state not in (WAITING, FAILED):
+        is_same = entry.state == REWARDED and reward == entry.used["reward"]
+        is_same = is_same and (arm is None or find_arm(arm, books.terms.places, "arm") == entry.arm)
+        if not is_same or not (_news(entry, amounts, None) or may_be_retry):
+            raise _refusal(books, entry)
+        spend(books, id, amounts)
+        return
+    arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, None)
+    if used is not None and not amounts:
+        sure = holds.sure_use(books.terms, arm, entry.known)
+        for name in (n for n in books.terms.resources if n not in entry.used and n not in sure):
+            raise CbwlcError(
+                f"`used` lacks the resource {name!r}. Give 0 if none was used, or leave `used` "
+                "out if the cost comes later."
+            )
+    settle(books, entry, REWARDED, _with_charges(entry, news, None), reward, arm)
+    outages.note_report(books, entry)
+    _compare(books, entry, news)
+
+
+def correct(books: Ledger, id: Id, used: Any) -> None:
+    entry, amounts = find(books, id), amounts_of(books, used)
+    if entry.is_partial:
+        raise CbwlcError(
+            f"Choice {id!r} was closed before an upgrade, and its charges were not kept. Book the "
+            "difference with `spend` and a `key`."
+        )
+    if not (
+        amounts := {n: a for n, a in amounts.items() if entry.used.get(n) != a or n in entry.sure}
+    ):
+        return
+    kept = [c._replace(counts=False) if c.resource in amounts else c for c in entry.charges]
+    new = [Charge(name, amount, "correction") for name, amount in amounts.items()]
+    kept = [charge for charge in kept if charge._replace(counts=True) not in new]
+    settle(books, entry, entry.state, (*kept, *new))
+    for name in amounts:
+        holds.withdraw_excess(books, entry, name)
+    _compare(books, entry, amounts)
+
+
+def fail(books: Ledger, id: Id, used: Any) -> None:
+    """What the attempt used has a key of its own, since a fallback's cost may follow."""
+    entry, amounts = find(books, id), amounts_of(books, used)
+    if entry.state in (CANCELLED, REWARDED) and not entry.has_failed:
+        raise _refusal(books, entry)
+    # The same amount may have come through `spend` already.
+    spent = {(c.resource, c.amount) for c in entry.charges if c.key is None and c.how == "spend"}
+    news = _news(entry, {n: a for n, a in amounts.items() if (n, a) not in spent}, FAILED)
+    charges = _with_charges(entry, news, FAILED)
+    if entry.state == DEFAULTED:
+        charges = tuple(charge for charge in charges if charge.how != "presumed")
+    settle(books, entry, FAILED if entry.state in (WAITING, EXPIRED) else entry.state, charges)
+    outages.note_failure(books, entry)
+    books.records.put_entry(entry)
+
+
+def cancel(books: Ledger, id: Id, may_be_retry: bool) -> None:
+    entry = find(books, id)
+    if entry.state in (WAITING, EXPIRED):
+        settle(books, entry, CANCELLED)
+    elif not (entry.state == CANCELLED and may_be_retry):
+        raise _refusal(books, entry)

@@ -1,0 +1,105 @@
+"""The books within one transaction: which counters a choice belongs to, and moving them."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from cbwlc_torch.live.books.records import Amounts, Counter, Entry, Key, Records, Span
+from cbwlc_torch.live.books.sums import add_to, difference
+from cbwlc_torch.live.books.terms import Scope
+from cbwlc_torch.live.calendar import period_around
+
+
+class Notice(NamedTuple):
+    """To be told once the transaction is in: as a warning, and with `alert` to `on_alert`."""
+
+    message: str
+    alert: dict[str, Any] | None = None
+    warns: bool = True
+
+
+class Share(NamedTuple):
+    """What one choice adds to its counters."""
+
+    rounds: int
+    used: Amounts
+    held: Amounts
+
+
+NOTHING = Share(0, {}, {})
+_span = functools.lru_cache(64)(Span)  # every call needs several, and a lookup is the faster
+
+
+def share_of(entry: Entry) -> Share:
+    return Share(entry.is_round, entry.used, entry.held)
+
+
+class Ledger:
+    """`records` at the time `now`. `notices` and log `lines` gather until the owner takes them.
+
+    A line comes with its choice, and whether it only restates one that was written before.
+    """
+
+    def __init__(self, records: Records, now: float) -> None:
+        self.records, self.head, self.terms, self.now = records, records.head, records.terms, now
+        self.notices: list[Notice] = []
+        self.lines: list[tuple[Entry, str]] = []
+        self.restated: list[Entry] = []
+
+    def say_once(self, topic: str, message: str) -> None:
+        if topic not in self.head.said:
+            self.head.said.append(topic)
+            self.notices.append(Notice(message))
+
+    def span(self, period: str | None, time: float | None = None, epoch: int | None = None) -> Span:
+        """Of a scope's `period`: the present one, or that of a choice's `time` and `epoch`."""
+        epoch = 0 if period else self.head.epoch if epoch is None else epoch
+        if not (name := period or self.terms.period):
+            return _span("", epoch, 0)
+        start, end = self.head.periods[name]
+        if time is not None and not start <= time < end:
+            start = period_around(time, name, self.terms.zone)[0]
+        return _span(name, epoch, int(start))
+
+    def counter(self, span: Span, per: str = "", group: str = "") -> Counter:
+        return self.records.counters([(span, per, group)])[0]
+
+    def keys(self, entry: Entry) -> dict[Scope, Key]:
+        """The counters that the choice is on."""
+        keys, since = {}, self.terms.since
+        for scope in self.terms.scopes:
+            period, per = scope
+            if scope in since and (entry.time < since[scope][0] or entry.number < since[scope][1]):
+                continue
+            if not per:
+                keys[scope] = self.span(period, entry.time, entry.epoch), "", ""
+            elif per in entry.groups:
+                keys[scope] = self.span(period, entry.time, entry.epoch), per, entry.groups[per]
+        return keys
+
+    def post(
+        self,
+        keys: Mapping[Scope, Key],
+        before: Share,
+        after: Share,
+        names: Mapping[str, str] | None = None,
+    ) -> list[Counter]:
+        """Move the counters by a change in one choice, whose groups may have `names` by `per`."""
+        used, held = difference(after.used, before.used), difference(after.held, before.held)
+        reports = [(name, (name in after.used) - (name in before.used)) for name in used]
+        rounds, counters = after.rounds - before.rounds, self.records.counters(list(keys.values()))
+        for key, counter in zip(keys.values(), counters, strict=True):
+            span, per, _ = key
+            if per and (opened := bool(counter.rounds + rounds) - bool(counter.rounds)):
+                overall = self.counter(span)
+                overall.groups[per] = overall.groups.get(per, 0) + opened
+                self.records.put_counter((span, "", ""), overall)
+            if per and names and per in names:
+                counter.name = names[per]
+            counter.rounds += rounds
+            add_to(counter.used, used)
+            add_to(counter.held, held)
+            for name, change in reports:
+                counter.reports[name] = counter.reports.get(name, 0) + change
+            self.records.put_counter(key, counter)
+        return counters

@@ -1,0 +1,157 @@
+"""The books of a bandit that has no store."""
+
+import contextlib
+import itertools
+import threading
+import time
+from collections import OrderedDict, deque
+from collections.abc import Iterable, Iterator, Sequence
+
+from cbwlc_torch.live.books.records import (
+    FAILED,
+    WAITING,
+    Closed,
+    Context,
+    Counter,
+    Entry,
+    Head,
+    Id,
+    Key,
+    Lesson,
+    Span,
+)
+from cbwlc_torch.live.books.terms import MAX_WAITING, Terms
+
+
+class Memory:
+    """`Records` in plain objects. Nothing is rolled back, so the books check before they change.
+
+    It remembers as many closed choices as may wait, and at least `MAX_WAITING`.
+    """
+
+    stamp = "memory"
+
+    def __init__(self, terms: Terms, head: Head | None = None) -> None:
+        self.head, self.real, self.lock = head or Head(), time.time(), threading.RLock()
+        self.put_terms(terms)
+        self.by_number: dict[int, Entry] = {}
+        self.by_id: dict[Id, Entry] = {}
+        self.open: OrderedDict[int, Entry] = OrderedDict()
+        self.waiting: OrderedDict[int, Entry] = OrderedDict()
+        self.ended: OrderedDict[int, Entry] = OrderedDict()
+        self.kept: dict[int, Context] = {}
+        self.counted: dict[tuple[Span, str], dict[str, Counter]] = {}
+        self.past: dict[Span, Closed] = {}
+        self.lessons: deque[tuple[Lesson, Context | None]] = deque()
+
+    def transaction(
+        self, writes: bool, is_whole: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
+        self.real = time.time()
+        return self.lock  # type: ignore[return-value]
+
+    def put_terms(self, terms: Terms) -> None:
+        self.terms, self.head.terms = terms, terms.token
+
+    def entry(self, id: Id) -> Entry | None:
+        return self.by_id.get(id)
+
+    def entries(self, numbers: Sequence[int]) -> list[Entry]:
+        return [self.by_number[number] for number in numbers if number in self.by_number]
+
+    def open_entries(self, most: int, arm: str | None = None, waiting: bool = False) -> list[Entry]:
+        every = (self.waiting if waiting else self.open).values()
+        return list(itertools.islice((e for e in every if arm in (None, e.arm)), most))
+
+    def _from(self, first: int) -> Iterator[Entry]:
+        if self.head.choices - first > len(self.by_number):
+            return (entry for entry in self.by_number.values() if entry.number >= first)
+        return filter(None, map(self.by_number.get, range(first, self.head.choices)))
+
+    def holding(self, first: int, most: int) -> list[Entry]:
+        return list(itertools.islice((entry for entry in self._from(first) if entry.held), most))
+
+    def latest(self, most: int) -> list[Entry]:
+        return list(itertools.islice(reversed(self.by_number.values()), most))
+
+    def put_entry(self, entry: Entry, earlier_id: Id | None = None) -> None:
+        number = entry.number
+        self.by_number[number] = entry
+        if earlier_id is not None:
+            del self.by_id[earlier_id]
+        if entry.id is not None:
+            self.by_id[entry.id] = entry
+        if entry.state == WAITING:
+            self.waiting[number] = entry
+        else:
+            self.waiting.pop(number, None)
+        if entry.is_open:
+            self.open[number] = entry
+            return
+        self.open.pop(number, None)
+        self.ended[number] = entry
+        if self.terms.retain is None and entry.state != FAILED:  # a fallback may still teach
+            self.kept.pop(number, None)
+        if len(self.ended) > max(self.terms.max_waiting, MAX_WAITING):
+            oldest = self.ended.popitem(last=False)[1]
+            del self.by_number[oldest.number]
+            self.kept.pop(oldest.number, None)
+            if oldest.id is not None:
+                del self.by_id[oldest.id]
+
+    def contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
+        return {number: self.kept[number] for number in numbers if number in self.kept}
+
+    def line_start(self, number: int) -> str | None:
+        return self.kept[number].line if number in self.kept else None
+
+    def packed(self, context: Context) -> Context:
+        """The learner has the encoding, so of the values only those that can name a group stay."""
+        values = context.values and {
+            key: value
+            for key, value in context.values.items()
+            if isinstance(value, str | int | float | None)
+        }
+        return Context(values, context.line, context.encoded)
+
+    def put_context(self, entry: Entry, packed: Context) -> None:
+        self.kept[entry.number] = packed
+
+    def counters(self, keys: Sequence[Key]) -> list[Counter]:
+        found = []
+        for span, per, group in keys:
+            counters = self.counted.get((span, per))
+            found.append((counters and counters.get(group)) or Counter())
+        return found
+
+    def groups(self, span: Span, per: str) -> dict[str, Counter]:
+        return self.counted.get((span, per), {})
+
+    def hours(self, since: float) -> dict[int, Counter]:
+        return {
+            span.start: counters[""]
+            for (span, per), counters in self.counted.items()
+            if span.start >= since and span[:2] == ("hour", 0) and not per
+        }
+
+    def put_counter(self, key: Key, counter: Counter) -> None:
+        self.counted.setdefault(key[:2], {})[key[2]] = counter
+
+    def drop_groups(self, span: Span, per: str) -> None:
+        self.counted.pop((span, per), None)
+
+    def closed(self, span: Span | None = None) -> list[Closed]:
+        if span is None:
+            return list(self.past.values())
+        return [self.past[span]] if span in self.past else []
+
+    def put_closed(self, closed: Closed) -> None:
+        self.past[closed.span] = closed
+
+    def reopen(self, spans: Iterable[Span]) -> None:
+        for span in spans:
+            self.past.pop(span, None)
+
+    def put_lesson(self, lesson: Lesson) -> None:
+        self.head.lessons += 1
+        self.lessons.append((lesson, self.kept.get(lesson.number)))

@@ -1,0 +1,221 @@
+"""What the books consist of, and what a place that keeps them must offer."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.live.books.terms import Terms
+
+Id = int | str
+Amounts = dict[str, float]  # by outcome
+
+# A choice waits for its reward, and then ends in one of these ways. Its use may come at any time.
+WAITING, REWARDED, DEFAULTED, EXPIRED = "waiting", "rewarded", "defaulted", "expired"
+CANCELLED, FAILED = "cancelled", "failed"
+
+
+class Span(NamedTuple):
+    """One period of a budget: "" for a horizon, or the calendar's that begins at `start`.
+
+    `epoch` counts the calls of `new_period`, from 1. It is 0 for a limit's own period.
+    """
+
+    period: str
+    epoch: int
+    start: int
+
+
+Key = tuple[Span, str, str]  # of a counter: with `per` and the group's hash, or "" for all rounds
+
+
+@dataclass(slots=True)
+class Counter:
+    """Sums over the choices of one span, or of one group in it. They are exact decimals."""
+
+    rounds: int = 0
+    used: dict[str, Decimal] = field(default_factory=dict)
+    held: dict[str, Decimal] = field(default_factory=dict)
+    reports: dict[str, int] = field(default_factory=dict)
+    name: str | None = None  # the group's, unless it was forgotten
+    is_folded: bool = False  # whether it stands for every spelling of that name
+    said: list[str] = field(default_factory=list)  # the alerts that were given
+    groups: dict[str, int] = field(default_factory=dict)  # how many, for each `per`
+    broken: dict[str, int] = field(default_factory=dict)  # for each alert, the groups that got it
+
+
+class Charge(NamedTuple):
+    """`how` is `spend`, `correction`, or `presumed` for a listed or known amount."""
+
+    resource: str
+    amount: float
+    how: str = "spend"
+    key: Id | None = None
+    counts: bool = True  # one that was replaced is kept, to recognise a retry of it
+
+
+@dataclass(slots=True)
+class Entry:
+    """One choice. Its dicts are replaced and never changed, so an earlier one can be compared."""
+
+    number: int
+    id: Id | None  # None once a later choice has taken it
+    time: float
+    epoch: int
+    arm: str  # the one that was used
+    drawn: str
+    probability: float
+    turn: int = 0  # how many times the drawn arm had been drawn before
+    state: str = WAITING
+    is_open: bool = True  # whether some outcome is still awaited
+    groups: dict[str, str] = field(default_factory=dict)  # hashes, by `per`
+    held: Amounts = field(default_factory=dict)
+    used: Amounts = field(default_factory=dict)  # the charges' totals, and the reward
+    charges: tuple[Charge, ...] = ()
+    sure: Amounts = field(default_factory=dict)  # the use that was listed or known
+    taught: Amounts = field(default_factory=dict)
+    known: Mapping[str, Mapping[str, float]] | None = None
+    offer: list[str] | None = None  # the arms that the caller allowed, unless all
+    barred: list[str] | None = None  # those of them that could not be drawn
+    is_unreported: bool = False  # whether the use under some limit is still a prediction
+    has_lapsed: bool = False  # whether `hold_for` set its hold free
+    has_failed: bool = False  # whether the drawn arm did not work
+    is_partial: bool = False  # closed under an earlier format, which did not keep its charges
+    logged: str | None = None  # the transaction that wrote its line; "" while the line is owed
+
+    @property
+    def is_round(self) -> bool:
+        return self.state != CANCELLED or bool(self.charges)
+
+
+class Context(NamedTuple):
+    """What a choice was made for: its `values`, the start of its log `line`, and its encoding."""
+
+    values: Mapping[str, Any] | None
+    line: str | None = None
+    encoded: np.ndarray | None = None
+
+
+class Lesson(NamedTuple):
+    """What the learner is told of a choice: its `outcomes` so far, of which some are `new`."""
+
+    number: int
+    arm: str
+    outcomes: Amounts
+    new: list[str]
+    probability: float | None  # None if the arm was not drawn
+    barred: list[str] | None
+
+
+class Closed(NamedTuple):
+    """A span that has ended, with the limits that it had then."""
+
+    span: Span
+    began: float
+    limits: tuple[Limit, ...]
+    share: float  # of a total bound that applied; 1, except in a run on a log
+
+
+@dataclass
+class Head:
+    """The little that every call reads. docs/store.md describes the fields."""
+
+    terms: str = ""
+    choices: int = 0
+    next_id: int = 0
+    open: int = 0
+    waiting: int = 0
+    expired: int = 0
+    turns: dict[str, int] = field(default_factory=dict)  # these four are by arm
+    awaited: dict[str, int] = field(default_factory=dict)
+    unreported: dict[str, int] = field(default_factory=dict)
+    debuts: dict[str, int] = field(default_factory=dict)
+    heard_at: int = 0
+    outages: dict[str, dict[str, Any]] = field(default_factory=dict)
+    excess: dict[str, dict[str, list[list[float]]]] = field(default_factory=dict)
+    said: list[str] = field(default_factory=list)
+
+    now: float | None = None
+    real: float = 0.0
+    first_at: float | None = None
+    gaps: list[list[float]] = field(default_factory=list)
+    disputed: float | None = None
+    epoch: int = 1
+    began: float = 0.0
+    periods: dict[str, list[float]] = field(default_factory=dict)
+    due: float = -math.inf
+    lapsed: int = 0
+
+    lessons: int = 0
+    last_arm: str | None = None
+    learner: str | None = None
+    lease_ends: float = 0.0
+    snapshots: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+class Records(Protocol):
+    """Where the books are kept. All else is called within a `transaction`.
+
+    What a getter gives may be changed in place, and must then be `put`. The head always is.
+    """
+
+    head: Head
+    terms: Terms
+    real: float  # the time by the keeper's own clock
+    stamp: str  # names the transaction
+
+    def transaction(self, writes: bool, is_whole: bool = False) -> AbstractContextManager[None]:
+        """One that only reads may see other workers' changes midway, unless it `is_whole`."""
+
+    def put_terms(self, terms: Terms) -> None: ...
+
+    def entry(self, id: Id) -> Entry | None: ...
+
+    def entries(self, numbers: Sequence[int]) -> list[Entry]: ...
+
+    def open_entries(self, most: int, arm: str | None = None, waiting: bool = False) -> list[Entry]:
+        """The oldest, of one `arm` or all; with `waiting`, only those that lack their reward."""
+
+    def holding(self, first: int, most: int) -> list[Entry]:
+        """Those that hold something, in order from the number `first`."""
+
+    def latest(self, most: int) -> list[Entry]:
+        """Newest first."""
+
+    def put_entry(self, entry: Entry, earlier_id: Id | None = None) -> None: ...
+
+    def contexts(self, numbers: Sequence[int]) -> dict[int, Context]: ...
+
+    def line_start(self, number: int) -> str | None: ...
+
+    def packed(self, context: Context) -> Any:
+        """What `put_context` takes. It needs no transaction, so that none waits for it."""
+
+    def put_context(self, entry: Entry, packed: Any) -> None: ...
+
+    def counters(self, keys: Sequence[Key]) -> list[Counter]:
+        """One that does not exist is empty."""
+
+    def groups(self, span: Span, per: str) -> dict[str, Counter]:
+        """By hash."""
+
+    def hours(self, since: float) -> dict[int, Counter]:
+        """By their start."""
+
+    def put_counter(self, key: Key, counter: Counter) -> None: ...
+
+    def drop_groups(self, span: Span, per: str) -> None: ...
+
+    def closed(self, span: Span | None = None) -> list[Closed]:
+        """That one if it has ended, or else all."""
+
+    def put_closed(self, closed: Closed) -> None: ...
+
+    def reopen(self, spans: Iterable[Span]) -> None: ...
+
+    def put_lesson(self, lesson: Lesson) -> None: ...

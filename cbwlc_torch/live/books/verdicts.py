@@ -1,0 +1,233 @@
+"""Judging counters against limits. An alert is marked on its counter, so it comes only once."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from cbwlc_torch.budgets.alarm import BROKEN, HELD, miss_in_words
+from cbwlc_torch.budgets.base import ROUNDING
+from cbwlc_torch.core.limits import Limit, group_name
+from cbwlc_torch.live.books.ledger import Ledger, Notice
+from cbwlc_torch.live.books.records import Closed, Counter, Key, Span
+from cbwlc_torch.live.books.sums import committed
+from cbwlc_torch.live.books.terms import Scope
+
+FORGOTTEN = "#"  # before the hash of a group whose name is gone
+
+
+class Balance(NamedTuple):
+    """One counter under one limit, in totals. `load` counts what is `held`."""
+
+    limit: Limit
+    bound: float  # as stated, for the counter's group
+    rounds: int
+    load: float
+    held: float
+
+    @classmethod
+    def of(cls, books: Ledger, limit: Limit, key: Key, counter: Counter, share: float) -> "Balance":
+        bound = books.terms.bound_for(limit, key[2]) * (1 if limit.is_mean else share)
+        held = float(counter.held.get(limit.resource, 0))
+        load = float(counter.used.get(limit.resource, 0)) + held
+        if load > bound >= float(committed(counter, limit.resource)):
+            load = bound  # it was the floats' sum that passed it
+        return cls(limit, bound, counter.rounds, load, held)
+
+    @property
+    def allowance(self) -> float:
+        is_free = math.isinf(self.bound)
+        return self.bound * self.rounds if self.limit.is_mean and not is_free else self.bound
+
+    def _is_over(self, total: float) -> bool:
+        allowance = self.allowance
+        return self.limit.sign * (total - allowance) > ROUNDING * max(abs(allowance), abs(total))
+
+    @property
+    def miss(self) -> str | None:
+        """`BROKEN`; or `HELD`, if the reported use alone keeps the limit."""
+        if not self._is_over(self.load):
+            return None
+        return BROKEN if self._is_over(self.load - self.held) else HELD
+
+    def figures(self) -> dict[str, Any]:
+        """In the bound's own terms. A group without a bound has None."""
+        used = self.load / max(self.rounds, 1) if self.limit.is_mean else self.load
+        if math.isinf(self.bound):
+            return {"bound": None, "used": used, "left": None}
+        return {"bound": self.bound, "used": used, "left": self.bound - used}
+
+
+def present(books: Ledger, period: str | None) -> Closed:
+    """The span that is running, as it would be if it ended now."""
+    terms, span = books.terms, books.span(period)
+    problem, share = terms.problem, 1.0
+    if problem.budget_rounds and not span.period:
+        share = max(problem.horizon, books.counter(span).rounds) / problem.budget_rounds
+    limits = tuple(limit for limit in problem.every_limit if limit.period == period)
+    return Closed(
+        span,
+        max(span.start, books.head.began if span.epoch > 1 or not span.period else 0),
+        limits,
+        share,
+    )
+
+
+def described(limit: Limit, span: Span) -> dict[str, Any]:
+    """The keys that `status`, `history` and alerts have for a limit."""
+    facts = {"resource": limit.source, "kind": limit.stated_kind, "period": span.period or None}
+    threshold = {"threshold": limit.tail[1]} if limit.tail else {}
+    return facts | {"per": getattr(limit, "per", None)} | threshold
+
+
+def name_of(group: str, counter: Counter) -> str:
+    return FORGOTTEN + group if counter.name is None else counter.name
+
+
+def alert(
+    books: Ledger,
+    key: Key,
+    counter: Counter,
+    balance: Balance,
+    event: str,
+    message: str,
+    **more: Any,
+) -> Notice:
+    span, per, group = key
+    facts = {"event": event, "group": name_of(group, counter) if per else None}
+    facts |= described(balance.limit, span) | balance.figures() | more
+    return Notice(
+        message,
+        facts | {"start": span.start or books.head.began, "time": books.now, "message": message},
+    )
+
+
+def _mark(books: Ledger, key: Key, counter: Counter, topic: str) -> bool:
+    """Whether this is the first time."""
+    if is_new := topic not in counter.said:
+        counter.said.append(topic)
+        books.records.put_counter(key, counter)
+    return is_new
+
+
+def _say_miss(books: Ledger, key: Key, counter: Counter, balance: Balance, stage: str) -> None:
+    limit, (span, per, group) = balance.limit, key
+    if not _mark(books, key, counter, topic := f"{limit}: {stage}"):
+        return
+    is_past = span != books.span(limit.period)
+    where = " in a period that has ended" * is_past
+    if not per:
+        figures = f"{counter.rounds:,}", balance.load, balance.allowance, balance.held
+        message = miss_in_words(limit, f"is broken{where}", *figures)
+        books.notices.append(alert(books, key, counter, balance, stage, message))
+        return
+    overall, shown = books.counter(span), balance.figures()
+    count = overall.broken[topic] = overall.broken.get(topic, 0) + 1
+    books.records.put_counter((span, "", ""), overall)
+    message = (
+        f"The limit '{limit}' is broken in {count:,} of {overall.groups.get(per, count):,} groups"
+        f"{where}: {group_name(name_of(group, counter))} has used {shown['used']:.6g}, and the "
+        f"bound comes to {shown['bound']:.6g}."
+        + " That counts choices that await feedback."
+        * (stage == HELD)
+    )
+    # `on_alert` hears of every group, but warnings come only as their number doubles.
+    notice = alert(books, key, counter, balance, stage, message)
+    books.notices.append(notice._replace(warns=count.bit_count() == 1))
+
+
+def _say_shares(books: Ledger, key: Key, counter: Counter, balance: Balance, load: float) -> None:
+    limit = balance.limit
+    for share in books.terms.alert_at:
+        is_reached = load > 0 and load >= share * balance.bound * (1 - ROUNDING)
+        if is_reached and _mark(books, key, counter, f"{limit}: {share}"):
+            whose = f" by {group_name(name_of(key[2], counter))}" * bool(key[1])
+            message = f"{share:.0%} of '{limit}' is used{whose}: {load:.6g} of {balance.bound:.6g}."
+            books.notices.append(alert(books, key, counter, balance, "share", message, share=share))
+
+
+def judge(books: Ledger, key: Key, counter: Counter, period: Closed, is_over: bool) -> None:
+    """Before its period is over, only a cap on the total of a use that is never negative can be."""
+    for limit in period.limits:
+        if getattr(limit, "per", "") != key[1]:
+            continue
+        is_total_cap = limit.sign > 0 and not limit.is_mean
+        if not (is_over or is_total_cap):
+            continue
+        outcome = books.terms.outcomes[limit.resource]
+        balance = Balance.of(books, limit, key, counter, period.share)
+        if is_total_cap and books.terms.alert_at:  # a prediction is no reason to alert
+            _say_shares(
+                books, key, counter, balance, balance.load - balance.held * (not outcome.prices)
+            )
+        stage = balance.miss
+        if stage != BROKEN and counter.said and (topic := f"{limit}: {BROKEN}") in counter.said:
+            if is_total_cap:  # it was corrected, so a new break is news
+                counter.said.remove(topic)
+                books.records.put_counter(key, counter)
+        elif stage and (
+            is_over or ((outcome.low or 0) >= 0 and (stage == BROKEN or outcome.prices))
+        ):
+            _say_miss(books, key, counter, balance, stage)
+
+
+def has_reached_horizon(books: Ledger, span: Span) -> bool:
+    return not span.period and books.counter(span).rounds >= books.terms.problem.horizon
+
+
+def _is_quiet(books: Ledger, limits: Sequence[Limit], key: Key, counter: Counter) -> bool:
+    """A quick test that a running period's counter is far from any alert, as most are."""
+    terms = books.terms
+    if counter.said or terms.problem.budget_rounds or has_reached_horizon(books, key[0]):
+        return False
+    first = terms.alert_at[0] if terms.alert_at else 1
+    return all(
+        limit.is_mean
+        or limit.sign < 0
+        or float(committed(counter, limit.resource))
+        < 0.999 * first * terms.bound_for(limit, key[2])
+        for limit in limits
+    )
+
+
+def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Counter]) -> None:
+    """Each under the limits of its own period, which may have ended."""
+    for (scope, key), counter in zip(keys.items(), counters, strict=True):
+        if not (limits := books.terms.scopes[scope]):
+            continue
+        if key[0] == books.span(scope[0]) and _is_quiet(books, limits, key, counter):
+            continue
+        if (running := present(books, scope[0])).span == key[0]:
+            judge(books, key, counter, running, has_reached_horizon(books, key[0]))
+        else:
+            for closed in books.records.closed(key[0]):
+                judge(books, key, counter, closed, is_over=True)
+
+
+def judge_all(books: Ledger, period: Closed, is_over: bool, has_new_bounds: bool = False) -> None:
+    """Every counter of a span. A group's cap on a total was judged as the group spent."""
+    if not (overall := books.counter(span := period.span)).rounds:
+        return
+    judge(books, (span, "", ""), overall, period, is_over)
+    open_questions = {
+        getattr(limit, "per", "")
+        for limit in period.limits
+        if has_new_bounds
+        or limit.is_mean
+        or limit.sign < 0
+        or (books.terms.outcomes[limit.resource].low or 0) < 0
+        or overall.held.get(limit.resource)
+    }
+    for per in open_questions - {""}:
+        for group, counter in books.records.groups(span, per).items():
+            if counter.rounds:
+                judge(books, (span, per, group), counter, period, is_over)
+
+
+def announce(books: Ledger, limit: Limit, event: str, message: str) -> None:
+    """What the learner foresees of a limit over all rounds."""
+    if limit in books.terms.problem.limits:
+        running = present(books, limit.period)
+        key, counter = (running.span, "", ""), books.counter(running.span)
+        if _mark(books, key, counter, f"{limit}: {event}"):
+            balance = Balance.of(books, limit, key, counter, running.share)
+            books.notices.append(alert(books, key, counter, balance, event, message))

@@ -1,0 +1,452 @@
+"""A worker on a store. It scores from the latest snapshot, and with the lease it also learns."""
+
+import contextlib
+import math
+import secrets
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.live import journal, saving
+from cbwlc_torch.live.books import rows
+from cbwlc_torch.live.books.ledger import Ledger, Notice
+from cbwlc_torch.live.books.records import Context, Entry, Lesson
+from cbwlc_torch.live.helper import Helper
+from cbwlc_torch.live.outlook import Standing
+from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.store import snapshots
+from cbwlc_torch.live.store.lease import Lease
+from cbwlc_torch.live.store.schema import insert, upsert
+from cbwlc_torch.live.store.snapshots import LEARNER, MODEL
+from cbwlc_torch.live.store.tables import Tables
+from cbwlc_torch.live.worker import Lessons, Options, Worker
+
+LESSONS_AT_ONCE = 200
+# A snapshot is always written, and read, once it rests on this many times the lessons of the last.
+# Between those, each takes at most this share of a worker's time.
+GROWTH, SHARE_OF_TIME = 1.25, 1 / 20
+BUSY_PAUSE, IDLE_PAUSE = 0.02, 0.25  # seconds between the learner's looks at the store
+BUSY_SECONDS, IDLE_SECONDS = 5, 60  # without news, it looks less often, and then lets the lease go
+IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
+PUT_LINE = upsert("log", "line")
+
+
+class Pace:
+    """When a piece of work that recurs is next worth doing."""
+
+    def __init__(self, position: int = 0) -> None:
+        self.position, self.not_before = position, 0.0
+
+    def is_due(self, position: int, is_wanted: bool = True) -> bool:
+        has_time = is_wanted and time.monotonic() >= self.not_before
+        return has_time or position > GROWTH * self.position
+
+    @contextlib.contextmanager
+    def done(self, position: int) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        self.position, self.not_before = (
+            position,
+            start + (time.monotonic() - start) / SHARE_OF_TIME,
+        )
+
+
+class SharedWorker(Worker):
+    """Its `recipe` builds the parts, so that nothing which the store names is imported."""
+
+    is_shared = True
+    records: Tables
+
+    def __init__(self, tables: Tables, recipe: Recipe, options: Options) -> None:
+        self.records, self.recipe, self.lease = tables, recipe, Lease(tables)
+        self.loaded = ""  # the snapshot's token
+        self.prices: object = None  # those that were taken, with the game that took them
+        self.loading, self.publishing = Pace(), {MODEL: Pace(), LEARNER: Pace()}
+        self.encodings: OrderedDict[int, np.ndarray] = OrderedDict()  # of choices that are open
+        self.has_followers, self.published = False, object()
+        self.heard_at = self.worked_at = time.monotonic()
+        self.in_doubt: list[
+            tuple[str, Ledger]
+        ] = []  # what was to follow commits that got no answer
+        super().__init__(tables, self._load(only_to_choose=True), options)
+        self.helper = Helper(self._help, self.lease.release)
+
+    # Transactions
+
+    def _has_company(self) -> bool:
+        return not (self.lease.is_free or self.lease.is_held)
+
+    def _before_commit(self, books: Ledger) -> None:
+        tables, player = self.records, self.player
+        if self.lease.is_held:
+            self.lease.renew()
+            if player.learns and (payoff := player.game.payoff) is not self.published:
+                prices = {field.name: getattr(payoff, field.name) for field in fields(payoff)}
+                tables.prices, self.published = rows.dumps([player.token, prices]), payoff
+        if tables.lost:
+            self._note_loss(books, *tables.lost)
+        if self.options.log is True:
+            self._log_in_store(books)
+        if books.notices:  # without the names of groups, which could not then be forgotten
+            alerts = [
+                {k: v for k, v in (n.alert or {}).items() if k not in ("group", "message")}
+                for n in books.notices
+            ]
+            tables.write(
+                insert("alerts"),
+                tables.name,
+                tables.stamp,
+                books.now,
+                rows.dumps(list(filter(None, alerts))),
+            )
+        if self.in_doubt:
+            self._resolve_doubts(books)
+        if books.notices or (books.lines and isinstance(self.options.log, Path)):
+            self.in_doubt.append((tables.stamp, books))
+        if self.in_doubt:
+            tables.after_commit(self.in_doubt.clear)
+
+    def _resolve_doubts(self, books: Ledger) -> None:
+        """A commit may succeed and its answer be lost. Its alerts and lines are then still owed."""
+        tables, owed = self.records, []
+        for stamp, earlier in self.in_doubt:
+            if tables.has_alerts(stamp):
+                books.notices += [
+                    notice for notice in earlier.notices if notice not in books.notices
+                ]
+            numbers = [entry.number for entry, _ in earlier.lines]
+            written = {e.number for e in tables.entries(numbers) if e.logged == stamp}
+            owed += [pair for pair in earlier.lines if pair[0].number in written]
+        books.lines += list({entry.number: (entry, start) for entry, start in owed}.values())
+
+    def _log_in_store(self, books: Ledger) -> None:
+        tables = self.records
+        for entry, start in books.lines:
+            tables.write(
+                PUT_LINE,
+                tables.name,
+                entry.number,
+                entry.time,
+                journal.line_for(start, entry, books.terms),
+            )
+        for entry in books.restated:
+            if line := tables.line(entry.number):
+                tables.write(
+                    PUT_LINE,
+                    tables.name,
+                    entry.number,
+                    entry.time,
+                    journal.restated(line, entry, books.terms),
+                )
+
+    def _note_loss(self, books: Ledger, changes: int, next_id: int) -> None:
+        books.head.next_id = max(books.head.next_id, next_id + IDS_SKIPPED)
+        books.head.learner = None  # it may have learned lessons that are gone
+        message = (
+            f"The store {self.records.database.name} has lost its last {changes:,} changes or "
+            "more, as after a restore or a failover. What was spent in them is off the books, so a "
+            "cap can be passed by that much. The bandit goes on from what the store has."
+        )
+        books.notices.append(
+            Notice(message, {"event": "restored", "time": books.now, "message": message})
+        )
+        self.records.after_commit(self.records.forget_loss)
+
+    def _is_behind(self) -> bool:
+        return bool(self.records.lost or self.in_doubt)
+
+    # Following the learner
+
+    def _load(self, only_to_choose: bool) -> Player:
+        tables, tried = self.records, None
+        while True:
+            with tables.transaction(writes=False):
+                kept = tables.head.snapshots
+                snapshot = _newest(kept) if only_to_choose else kept[LEARNER]
+            if (state := snapshots.download(tables.database, tables.name, snapshot)) is not None:
+                break
+            if snapshot == tried:
+                raise CbwlcError(
+                    f"The store {tables.database.name} is damaged: it lacks its model."
+                )
+            tried = snapshot
+        player = saving.player_from(saving.thawed(state, may_be_old=False), self.recipe)
+        player.learns, self.loaded = not only_to_choose, snapshot["token"]
+        for part in (player.game.primal, *player.game.groups):  # or all would make the same draws
+            part.generator.manual_seed(secrets.randbits(63))
+        return player
+
+    def _follow(self) -> None:
+        newest, own = _newest(self.records.head.snapshots), self.player.position
+        is_newer = newest["position"] >= own or own > self.records.head.lessons
+        if newest["token"] != self.loaded and is_newer and self.loading.is_due(newest["position"]):
+            with self.loading.done(newest["position"]):
+                self.player = self._load(only_to_choose=True)
+
+    def _set_prices(self, player: Player, prices: str) -> None:
+        token, payoff = self.records.decoded(rows.loads, prices)
+        if token == player.token and len(payoff["slopes"]) == len(player.game.payoff.slopes):
+            player.game.learner.take_prices(replace(player.game.payoff, **payoff))
+
+    def prepare(self, player: Player, standing: Standing) -> Standing:
+        standing = super().prepare(player, standing)
+        if (
+            not player.learns
+            and (prices := self.records.prices)
+            and (prices, player.game) != self.prices
+        ):
+            self._set_prices(player, prices)
+            self.prices = prices, player.game
+        return standing
+
+    def _settle_role(self) -> bool:
+        """Take the lease if it is free, and step down if it is lost. Returns whether it is held."""
+        lease = self.lease
+        if not lease.is_held and lease.is_free:
+            self.player.learns = False
+            self.aside(lambda _: lease.take(), writes=True)
+        if not lease.is_held:
+            self.player.learns = False
+            self.encodings.clear()
+        elif not self.player.learns or self.player.position > self.records.head.lessons:
+            self._take_over()
+        return lease.is_held
+
+    def _take_over(self) -> None:
+        self.encodings.clear()
+        self.player, self.heard_at = self._load(only_to_choose=False), time.monotonic()
+        kept = self.records.head.snapshots
+        self.publishing = {
+            MODEL: Pace(_newest(kept)["position"]),
+            LEARNER: Pace(self.player.position),
+        }
+
+    @contextlib.contextmanager
+    def _chore(self) -> Iterator[bool]:
+        """Yields whether this thread may do it. A call never waits for another thread's chores.
+
+        Nor does it fail by its own: the store has all that they need, for the next try.
+        """
+        if not self.learning.acquire(blocking=False):
+            yield False
+            return
+        start = time.monotonic()
+        try:
+            with contextlib.suppress(StoreUnavailable):
+                yield True
+        finally:
+            self.worked_at = time.monotonic()
+            self.lease.longest_chore = max(0.99 * self.lease.longest_chore, self.worked_at - start)
+            self.learning.release()
+
+    def ready_player(self, standing: Standing) -> Player:
+        with self._chore() as may:
+            if may and self._settle_role():
+                self.helper.start()
+                if self.has_lessons_due(standing):
+                    self._teach()
+            elif may:
+                self._follow()
+        return self.player
+
+    def _choosing(self) -> contextlib.AbstractContextManager[Any]:
+        return contextlib.nullcontext()
+
+    # Being the learner
+
+    def report(self, action: Callable[[Ledger], None]) -> None:
+        self.turn(action)
+        with self._chore() as may:
+            if may and self._settle_role():
+                self.helper.start()
+                self._learn(self.has_lessons_due())
+
+    def _note_encodings(self, entries: Sequence[Entry], encoded: Sequence[np.ndarray]) -> None:
+        for entry, row in zip(entries, encoded, strict=False) if self.player.learns else ():
+            self._remember(entry.number, row)
+
+    def _remember(self, number: int, encoded: np.ndarray) -> None:
+        self.encodings[number] = encoded
+        if len(self.encodings) > self.records.terms.max_waiting:
+            self.encodings.popitem(last=False)
+
+    def _contexts(self, books: Ledger, numbers: Sequence[int]) -> dict[int, Context]:
+        own = {
+            n: Context(None, None, row)
+            for n in numbers
+            if (row := self.encodings.get(n)) is not None
+        }
+        return own | self.records.contexts([number for number in numbers if number not in own])
+
+    def _lessons(self, books: Ledger) -> Lessons:
+        if (lessons := self.records.lessons(self.player.position, LESSONS_AT_ONCE)) is None:
+            self.player.learns = False  # another learner has been at work, and has deleted them
+            return []
+        contexts = self._contexts(books, [lesson.number for lesson in lessons])
+        return [(lesson, contexts.get(lesson.number)) for lesson in lessons]
+
+    def _encoding(
+        self, lesson: Lesson, context: Context | None, standing: Standing
+    ) -> np.ndarray | None:
+        if (encoded := self.encodings.pop(lesson.number, None)) is None:
+            self.has_followers, encoded = True, super()._encoding(lesson, context, standing)
+        if encoded is not None and len(lesson.outcomes) < len(standing.terms.outcomes):
+            self._remember(lesson.number, encoded)
+        return encoded
+
+    def _learn(self, has_lessons: bool) -> None:
+        player = self.player
+        if has_lessons:
+            self._teach()
+            with player.lock:
+                player.move_prices_if_due()
+        if player.judged_at == player.position:
+            return
+        self.heard_at = time.monotonic()
+        player.train()
+        for kind, is_wanted in ((LEARNER, True), (MODEL, self.has_followers)):
+            pace, position = self.publishing[kind], player.position
+            # Fewer lessons than the root of them all move no estimate by as much as its noise.
+            is_worth_it = position - pace.position >= math.sqrt(position) * (
+                4 if kind == LEARNER else 1
+            )
+            if player.learns and is_worth_it and pace.is_due(position, is_wanted):
+                with pace.done(position):
+                    self.publish(kind)
+                self.publishing[MODEL].position, self.has_followers = position, False
+
+    def publish(self, kind: str) -> None:
+        """After a `LEARNER` snapshot, nobody needs its lessons or the closed choices' contexts."""
+        tables, database, player = self.records, self.records.database, self.player
+        closed = []
+        if kind == LEARNER:
+            closed = tables.closed_contexts() if tables.terms.retain is None else []
+            wanted = self.aside(lambda books: books.head.lessons, writes=False)
+            while player.position < wanted and self._teach():
+                player.train()
+        with player.lock, player.training:
+            state = saving.frozen(
+                saving.content_of(player, with_recipe=False, only_to_choose=kind == MODEL)
+            )
+        snapshot = snapshots.upload(database.write, tables.name, state, player.position)
+        parts = snapshots.stored(
+            database, tables.name
+        )  # while it has the lease, none is a successor's
+
+        def name_it(books: Ledger) -> list[str]:
+            if not (
+                self.lease.is_held
+                and player.learns
+                and parts.get(snapshot["token"]) == snapshot["parts"]
+            ):
+                return [snapshot["token"]]
+            books.head.snapshots = ({} if kind == LEARNER else books.head.snapshots) | {
+                kind: snapshot
+            }
+            return list(parts.keys() - {kept["token"] for kept in books.head.snapshots.values()})
+
+        unwanted = self.aside(name_it, writes=True)
+        for token in unwanted:
+            snapshots.delete(database, tables.name, token, parts.get(token, 0))
+        if snapshot["token"] not in unwanted:
+            self.loaded = snapshot["token"]
+            if kind == LEARNER:
+                tables.delete_lessons(before=snapshot["position"])
+                tables.delete("contexts", closed)
+
+    def _help(self) -> float | None:
+        """What other workers report is learned even while this one gets no call."""
+        now = time.monotonic()
+        if now - self.heard_at > IDLE_SECONDS or not self.lease.is_held:
+            return None
+        if now - self.worked_at >= BUSY_PAUSE:
+            try:
+                with self._chore() as may:
+                    if may and self._look_after_the_store():
+                        return 0.0
+            except Exception as error:
+                warn(
+                    f"The learner has stopped, and another worker or call will take over: {error!r}"
+                )
+                self.lease.release()
+                return None
+        return BUSY_PAUSE if now - self.heard_at < BUSY_SECONDS else IDLE_PAUSE
+
+    def _look_after_the_store(self) -> bool:
+        """Returns whether more is waiting to be learned."""
+        seen, standing = self.records.head.choices, self.aside(self.outlook.standing, writes=False)
+        if not self.lease.is_held or not self._settle_role():
+            return False
+        player = self.player
+        if standing.choices != seen:
+            self.heard_at = time.monotonic()
+        with player.lock:
+            self.prepare(player, standing)
+            has_moved = player.move_prices_if_due()
+        if has_moved:
+            self._announce(player)
+        self._learn(player.position < self.records.head.lessons)
+        if self.lease.is_running_out or player.game.payoff is not self.published:
+            self.aside(lambda _: None, writes=True)
+        return player.position < self.records.head.lessons
+
+    def whole(self) -> tuple[Player, rows.Dump]:
+        """The learner's last snapshot is taught up to the moment at which the books are read."""
+
+        def read(books: Ledger) -> tuple[Standing, rows.Dump, Lessons] | None:
+            if (lessons := tables.lessons(player.position, books.head.lessons)) is None:
+                return None
+            contexts = tables.contexts([lesson.number for lesson in lessons])
+            return (
+                self.outlook.standing(books),
+                tables.dump(),
+                [(one, contexts.get(one.number)) for one in lessons],
+            )
+
+        tables, found, loaded = self.records, None, self.loaded
+        while found is None:
+            player = self._load(only_to_choose=False)
+            found, self.loaded = self.turn(read, writes=False, is_whole=True), loaded
+        standing, dump, lessons = found
+        player.follow(standing)
+        for lesson, context in lessons:
+            player.teach([(lesson, player.encoding(context, standing, True))], standing.terms)
+            player.train()
+        player.follow(standing)
+        if prices := tables.prices:
+            self._set_prices(player, prices)
+        contexts: list[rows.Row] = []
+        for number, at, *row in dump.contexts:
+            context = tables.decoded(rows.context_from, row)
+            context = context._replace(encoded=player.encoding(context, standing, adapts=False))
+            contexts.append(
+                (
+                    number,
+                    at,
+                    *rows.context_row(
+                        context
+                        if tables.terms.retain is not None
+                        else context._replace(values=None)
+                    ),
+                )
+            )
+        return player, dump._replace(contexts=contexts)
+
+    def close(self) -> None:
+        super().close()
+        if self.lease.token:
+            self.lease.release()
+        with self.records.database.lock:
+            self.records.database.close()
+
+
+def _newest(kept: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    return kept.get(MODEL) or kept[LEARNER]
