@@ -135,3 +135,12 @@ def store(request, tmp_path):
     if request.param == "sqlite":
         return str(tmp_path / "bandit.db")
     return request.getfixturevalue("server").new_database()
+
+
+@pytest.fixture
+def bouncer(server):
+    if not postgres.PGBOUNCER:
+        pytest.skip("PgBouncer is not installed.")
+    started = postgres.Bouncer(server)
+    yield server.new_database() + "&port=6432"
+    started.close()

@@ -5,9 +5,11 @@ import os
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 PASSWORD = "s3cr3t-word"
+PGBOUNCER = shutil.which("pgbouncer") or shutil.which("/usr/sbin/pgbouncer")
 
 
 class Server:
@@ -48,3 +50,26 @@ class Server:
     def close(self):
         self.stop()
         shutil.rmtree(self.folder)
+
+
+class Bouncer:
+    """PgBouncer in transaction mode, before a `Server`. Clients take turns on two connections."""
+
+    def __init__(self, server):
+        self.folder = server.folder
+        (self.folder / "users").write_text(f'"me" "{PASSWORD}"\n')
+        (self.folder / "bouncer.ini").write_text(
+            f"[databases]\n* = host={self.folder}\n[pgbouncer]\nunix_socket_dir = {self.folder}\n"
+            "listen_port = 6432\nauth_type = plain\nauth_file = users\npool_mode = transaction\n"
+            "default_pool_size = 2\nserver_round_robin = 1\n"
+        )
+        self.process = subprocess.Popen(
+            [PGBOUNCER, "-q", "bouncer.ini"], cwd=self.folder, user=server.user
+        )
+        while not (self.folder / ".s.PGSQL.6432").exists():
+            assert self.process.poll() is None
+            time.sleep(0.01)
+
+    def close(self):
+        self.process.terminate()
+        self.process.wait()

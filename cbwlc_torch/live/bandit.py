@@ -389,7 +389,7 @@ class Bandit:
         self._content(lambda content: checkpoints.write_content(Path(path), content), True)
 
     def close(self) -> None:
-        """Let another worker be the learner, and close the store's connection. A call reopens it."""
+        """Let another worker be the learner, and close the connection. A later call reopens it."""
         if self._own_worker.process == os.getpid():
             self._own_worker.close()
 

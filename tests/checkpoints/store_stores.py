@@ -3,7 +3,7 @@
     python tests/checkpoints/store_stores.py
 
 It adds the cases that the folder of this release's store format lacks. Never store a case again.
-Every case leaves events after its last snapshot, and choices that wait.
+Every case leaves feedback after its last snapshot, and choices that wait.
 """
 
 import enum
@@ -130,7 +130,7 @@ def store_case(name, path):
         path.write_bytes(gzip.compress(copy.read_bytes(), mtime=0))
         if name == "spoiled":
             bandit.save(path.with_name("spoiled.ckpt"))
-        lines = [lines for (lines,) in database.execute("SELECT lines FROM cbwlc_log")]
+        lines = [lines for (lines,) in database.execute("SELECT line FROM cbwlc_log")]
         return {
             "now": clock.now,
             "arms": bandit.arms,
