@@ -14,7 +14,6 @@ from cbwlc_torch.errors import number, quoted
 
 LARGEST_RESERVE = 0.25  # of the room that a limit leaves, so that noise cannot claim it all
 LAST_SURPRISES = 4  # deviations kept in hand at the very end, for a learned resource
-END_GAME = 0.1  # the last share of the horizon, in which the guard trusts predictions
 # The share of rounds that may go to an arm that has reported no use yet. Even if it costs fifty
 # times the pace, that only doubles the spending.
 BLIND_SHARE = 1 / 50
@@ -30,13 +29,10 @@ class Paced(Budget):
     worst case.
     """
 
-    saved = (*Budget.saved, "frugal")
-
     def __init__(self, setup: Setup, *, safety: float = 0.3) -> None:
         super().__init__(setup)
         self.safety = number("budget.safety", safety, 0)
         self.guarded = setup.problem.space is None
-        self.frugal: list[float] = []  # each limit's mean signed use under its most sparing arm
         self.hard: list[Account] = []
         if caps := [account for account in self.accounts if account.limit.hard]:
             self.keep_for_sure(caps, "A hard limit")
@@ -71,16 +67,6 @@ class Paced(Budget):
         most = LARGEST_RESERVE * min(self.unit(account) * window.horizon, account.width * rounds)
         return (self.left(account) - min(reserve, most)) / rounds
 
-    def review(self, predicted: Tensor, available: Tensor | None) -> None:
-        if not self.guarded or not self.accounts or self.rounds_left > 2 * END_GAME * self.horizon:
-            return
-        use = torch.stack([self.expected_use(account, predicted) for account in self.accounts])
-        if available is not None:
-            use = use.masked_fill(~available, math.inf)
-        latest = use.amin(2).mean(1).tolist()
-        before = self.frugal or latest
-        self.frugal = [b + END_GAME * (n - b) for b, n in zip(before, latest, strict=True)]
-
     @once_for_the_measures
     def _least_and_width(self, account: Account) -> tuple[float, float]:
         """The signed use of a frugal round, and how far apart two rounds' use can be."""
@@ -94,17 +80,13 @@ class Paced(Budget):
         """The limits whose headroom `rounds` rounds could use up, with that headroom: what is
         left beyond the needs of the most frugal finish."""
         tight = []
-        for index, account in enumerate(self.accounts if self.guarded else ()):
+        for account in self.accounts if self.guarded else ():
             least, width = self._least_and_width(account)
-            rest = (window := self.window(account.limit)).rounds_left
+            rest = self.window(account.limit).rounds_left
             # No use seen so far keeps the pace. Presume that an untried arm or context will, or
             # the guard would bar the exploration that could find it.
             if least >= account.pace and not account.prices:
                 least = account.pace - self.slack_per_round(account)
-            # Use the model's frugal use only near the end. Early, poor predictions could make the
-            # limit look out of reach, and the guard would then bar the exploration that mends them.
-            if self.frugal and rest <= END_GAME * window.horizon:
-                least = max(least, self.frugal[index])
             if (headroom := max(0.0, self.left(account) - least * rest)) < rounds * width:
                 tight.append((account, headroom + ROUNDING * self.slack_per_round(account)))
         return tight

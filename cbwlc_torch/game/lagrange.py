@@ -124,7 +124,7 @@ class Learner:
     ) -> None:
         """Show the dual every limit's slack since it last moved, and price the Lagrangian anew.
 
-        The budget gets the latest `predicted` outcomes, to judge how frugal a finish can be.
+        The budget may review the latest `predicted` outcomes.
         """
         self.count_plays()
         rounds, used = books.take_use()

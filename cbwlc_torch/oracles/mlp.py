@@ -219,16 +219,8 @@ class MLP(Oracle):
         # A catch-up takes as long as many rounds, and early on a short wait loses little.
         is_due = self.unseen >= max(SHARE_OF_PAST * before, math.sqrt(before))
         is_worth_it = self.credit >= (1 if is_due else STEPS_AT_ONCE)
-        is_worth_it = is_worth_it or (self.unseen >= math.sqrt(before) and self._has_news())
         if is_worth_it or self.replay.added == 1 or 2 * self.unseen > self.replay.capacity:
             self._catch_up()
-
-    def _has_news(self) -> bool:
-        """Whether some arm's rounds have doubled, so that its standard error is out of date."""
-        if not self.errors or self.means.pooled:
-            return False
-        unseen = np.bincount(self.replay.latest_arms(self.unseen), minlength=self.arms)
-        return bool((unseen > self.errors.counts.max(1)).any())
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
         self.learn(context, arm, outcomes.where(new, math.nan))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -67,11 +66,6 @@ class Replay(nn.Module):
 
     def latest(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         return self.by_age(torch.arange(min(count, len(self))))
-
-    def latest_arms(self, count: int) -> np.ndarray:
-        places = np.arange(self.added - min(count, len(self)), self.added) % self.capacity
-        arms = self.rows.numpy()[places, -1] if self.rows.is_cpu else self.rows[places, -1].cpu()
-        return np.asarray(arms).astype(int)
 
     def get_extra_state(self) -> dict[str, Any]:
         """The rows from oldest to newest, so that a replay of another capacity can take them."""
