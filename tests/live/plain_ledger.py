@@ -1,4 +1,4 @@
-"""The books as plainly as they can be written: a list of choices, summed anew for every question."""
+"""The books at their plainest: a list of choices, summed anew for every question."""
 
 from dataclasses import dataclass, field
 
@@ -40,9 +40,10 @@ class PlainLedger:
 
     def choose(self, id, team, known):
         old = self.ids.get(id)
-        if old and old.state in ("waiting", "rewarded"):
-            if self.held(old) or old.charges or old.reward is not None:
-                return
+        if old and (old.state == "rewarded" or (old.state == "waiting" and old.charges)):
+            return
+        if old and self.held(old):
+            return
         for whose, cap in ((None, self.caps["all"]), (team, self.caps.get(team, self.caps["*"]))):
             if self.load(self.within(DAY, team=whose)) + (known or WORST) > cap:
                 raise Refused

@@ -6,8 +6,9 @@ import sqlite3
 
 import pytest
 from checkpoints.store_stores import CASES, HOME, Clock
+from faults import failing_at
 
-from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError
+from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError, StoreUnavailable
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -20,9 +21,9 @@ TABLES = {
 }
 
 
-def unpacked(name, folder):
+def unpacked(name, folder, version="v1"):
     path = folder / f"{name}.db"
-    path.write_bytes(gzip.decompress((HOME / "v1" / f"{name}.sqlite.gz").read_bytes()))
+    path.write_bytes(gzip.decompress((HOME / version / f"{name}.sqlite.gz").read_bytes()))
     return path
 
 
@@ -112,3 +113,27 @@ def test_what_was_spoiled_by_numpy_scalars_and_an_enum_still_answers_retries(rel
         bandit.learn(choice, 1, {"usd": 1}, arm="small")
     with pytest.raises(CbwlcError, match="feedback already"):
         bandit.learn(0, 0.4, {"usd": 1})
+
+
+def test_a_migration_that_is_cut_off_anywhere_loses_nothing(released):
+    store, point = released("groups"), 12  # before that, PostgreSQL connects again by itself
+    while True:
+        try:
+            with failing_at(point):
+                bandit = opened("groups", store)
+            break
+        except StoreUnavailable:
+            point += 1 + point // 4
+    assert point > 40
+    assert bandit.status()["used"] == pytest.approx(FACTS["groups"]["status"]["used"])
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_stores_of_format_2_open_whole(name, tmp_path):
+    facts = json.loads((HOME / "v2" / "facts.json").read_text())[name]
+    store = unpacked(name, tmp_path, "v2")
+    bandit = Bandit(**CASES[name], store=store, clock=Clock(facts["now"]))
+    status = bandit.status()
+    assert all(status[key] == facts["status"][key] for key in ("rounds", "used", "held", "waiting"))
+    bandit.learn("waiting", 1)
+    assert bandit.status()["used"]["usd"] == pytest.approx(status["used"]["usd"] + 0.75)
