@@ -1,16 +1,20 @@
-"""A Bandit in service: its speed alone and on each store, its latency, kills, and rivals' cycles.
+"""A Bandit in service: its cost with one worker and eight, its lock, kills, and rivals' cycles.
 
-    python benchmarks/service.py [speed latency rivals kills] [--kills 1000]
+    python benchmarks/service.py [workers lock latency rivals kills] [--against CHECKOUT]
 
-Keep the machine idle. PostgreSQL is started as the tests start it.
+`--against` is a checkout of another commit, which takes turns with this one in `workers`. Keep the
+machine idle. PostgreSQL is started as the tests start it.
 """
 
 import argparse
 import contextlib
+import itertools
+import json
 import os
 import queue
 import random
 import signal
+import subprocess
 import sys
 import tempfile
 import threading
@@ -23,7 +27,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 import torch
-from common import hardware, print_table
+from common import hardware, print_table, with_interval
 
 from cbwlc_torch import Bandit
 from cbwlc_torch.resources import resolve
@@ -39,8 +43,8 @@ ROWS = (
 )
 
 
-def router(store: str | None = None) -> Bandit:
-    return Bandit(ARMS, 10**5, {"usd": {"mean_at_most": 0.000235}}, store=store)
+def router(store: str | None = None, **options: Any) -> Bandit:
+    return Bandit(ARMS, len(ROWS), {"usd": {"mean_at_most": 0.000235}}, store=store, **options)
 
 
 def feedback(bandit: Bandit, choice: Any, row: dict[str, Any]) -> None:
@@ -48,13 +52,19 @@ def feedback(bandit: Bandit, choice: Any, row: dict[str, Any]) -> None:
 
 
 def cycle(
-    bandit: Bandit, rows: list[dict[str, Any]], learn: Callable[..., None] = feedback
+    bandit: Bandit,
+    rows: list[dict[str, Any]],
+    learn: Callable[..., None] = feedback,
+    embedding: int = 0,
 ) -> np.ndarray:
     """The seconds that each `choose` took."""
     times = []
     for row in rows:
+        context = {key: row[key] for key in KEYS}
+        if embedding:
+            context["embedding"] = np.random.standard_normal(embedding).astype(np.float32)
         start = time.perf_counter()
-        choice = bandit.choose({key: row[key] for key in KEYS})
+        choice = bandit.choose(context)
         times.append(time.perf_counter() - start)
         learn(bandit, choice, row)
     return np.array(times)
@@ -75,21 +85,90 @@ def in_child(work: Callable[[], Any]) -> int:
         os._exit(0)
 
 
-def speed(_: argparse.Namespace) -> None:
+def together(count: int, work: Callable[[int], Any]) -> list[Any]:
+    """What `work` returns in each of so many processes, which get their numbers."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = [Path(folder, str(number)) for number in range(count)]
+        for child in [
+            in_child(lambda file=file: file.write_text(json.dumps(work(int(file.name)))))
+            for file in files
+        ]:
+            os.waitpid(child, 0)
+        return [json.loads(file.read_text()) for file in files]
+
+
+def one_turn(store: str | None, count: int) -> list[float]:
+    """CPU µs a cycle, cycles a second, and the mean reward. The workers share the same rows."""
+    cycle(router(), ROWS[:50])  # loads what is loaded on first use
+
+    def work(number: int) -> list[float]:
+        bandit, start = shared or router(), time.process_time()
+        cycle(bandit, ROWS[number::count])
+        return [time.process_time() - start, bandit.status()["mean_reward"]]
+
+    shared, start = store and router(store), time.perf_counter()
+    seconds, rewards = zip(*together(count, work), strict=True)
+    rate = len(ROWS) / (time.perf_counter() - start)
+    reward = shared.status()["mean_reward"] if shared else rewards[0]
+    return [1e6 * sum(seconds) / len(ROWS), rate, reward]
+
+
+def workers(options: argparse.Namespace) -> None:
+    checkouts = [Path(__file__).parent.parent, *[options.against] * bool(options.against)]
+    found: dict[tuple[str, int, str], list[list[float]]] = {}
+    with stores() as makers:
+        cases = [("none", 1), ("SQLite", 1), ("SQLite", 8), ("PostgreSQL", 1), ("PostgreSQL", 8)]
+        for _, (name, count), checkout in itertools.product(range(options.turns), cases, checkouts):
+            if name != "PostgreSQL" or checkout is checkouts[0]:
+                store, own = makers.get(name, str)(), os.environ | {"PYTHONPATH": str(checkout)}
+                command = sys.executable, __file__, "--one-turn", store, str(count)
+                turn = json.loads(subprocess.check_output(command, env=own))
+                found.setdefault((name, count, checkout.resolve().name), []).append(turn)
+    rows = [[*case, *map(with_interval, np.transpose(turns))] for case, turns in found.items()]
+    print_table(["store", "workers", "checkout", "CPU µs a cycle", "a second", "reward"], rows)
+
+
+def timed_lock(bandit: Bandit, rows: list[dict[str, Any]], embedding: int) -> list[list[float]]:
+    """The seconds of each `choose`, and of each time that the lock was held until its commit."""
+    database, held = bandit._worker.records.database, []
+    session = database.session
+
+    @contextlib.contextmanager
+    def timed(first: Any, kind: str | None = None, seconds: float | None = None) -> Iterator[Any]:
+        with session(first, kind, seconds) as granted:
+            start = time.perf_counter()
+            yield granted
+        held.extend([time.perf_counter() - start] * (kind == "write"))
+
+    database.session = timed
+    return [cycle(bandit, rows, embedding=embedding).tolist(), held]
+
+
+def lock(_: argparse.Namespace) -> None:
+    cases = {
+        "one worker": (1, 0, "mlp"),
+        "eight workers": (8, 0, "mlp"),
+        "a wide network": (1, 0, {"hidden": [512, 512]}),
+        "a 1,536-number embedding": (1, 1536, "mlp"),
+    }
     rows = []
     with stores() as makers:
-        for name, make in {"memory": lambda: None, **makers}.items():
-            start, times = time.perf_counter(), cycle(router(make()), ROWS[:2000])
-            rates = [2000 / (time.perf_counter() - start)]
-            if store := make():
-                bandit, start = router(store), time.perf_counter()
-                for child in [in_child(lambda b=bandit: cycle(b, ROWS[:1000])) for _ in range(2)]:
-                    os.waitpid(child, 0)
-                rates.append(2000 / (time.perf_counter() - start))
-            rows.append(
-                [name, f"{1e6 * np.median(times):.0f}", *(f"{rate:,.0f}" for rate in rates), ""][:4]
+        for (name, make), (case, (count, width, model)) in itertools.product(
+            makers.items(), cases.items()
+        ):
+            bandit = router(make(), model=model)
+            found = together(
+                count, lambda n, b=bandit, c=count, w=width: timed_lock(b, ROWS[n:1600:c], w)
             )
-    print_table(["store", "median choose, µs", "cycles a second, one worker", "two workers"], rows)
+            times = [np.concatenate(own) for own in zip(*found, strict=True)]
+            rows.append(
+                [
+                    name,
+                    case,
+                    *(f"{1e6 * np.quantile(t, q):,.0f}" for t in times for q in (0.5, 0.99)),
+                ]
+            )
+    print_table(["store", "case", "choose, median µs", "p99", "lock, median µs", "p99"], rows)
 
 
 def latency(_: argparse.Namespace) -> None:
@@ -156,7 +235,8 @@ def rivals(_: argparse.Namespace) -> None:
 
 def kills(options: argparse.Namespace) -> None:
     """The horizon is no longer than the cap, so that pacing holds nothing back."""
-    warnings.filterwarnings("ignore", "The horizon")
+    from cbwlc_torch.core.database import Database
+
     cap, rows = options.kills // 8, []
     with stores() as makers, tempfile.TemporaryDirectory() as folder:
         for name, make in makers.items():
@@ -168,7 +248,7 @@ def kills(options: argparse.Namespace) -> None:
                 prices=prices,
                 budget="hard_stop",
                 model="means",
-                store=make(),
+                store=(store := make()),
             )
             (bill := Path(folder, name)).touch()
 
@@ -177,9 +257,11 @@ def kills(options: argparse.Namespace) -> None:
                     while choice := bandit.choose():
                         file.write(f"{choice.id} {choice.arm}\n".encode())
                         bandit.learn(choice.id, float(choice.arm == "paid"))
+                        file.write(f"{choice.id} learned\n".encode())
 
             for _ in range(options.kills // 2):
-                bandit.status()  # so that the workers start up to date
+                # So that one of the two is the learner, though the last one's lease has not ended.
+                bandit._worker.turn(lambda books: setattr(books.head, "learner", None))
                 size, children = bill.stat().st_size, [in_child(work) for _ in range(2)]
                 while bill.stat().st_size == size:
                     time.sleep(0.001)
@@ -188,19 +270,34 @@ def kills(options: argparse.Namespace) -> None:
                     os.kill(child, signal.SIGKILL)
                 for child in children:
                     os.waitpid(child, 0)
-            ids, arms = zip(*map(str.split, bill.read_text().splitlines()), strict=True)
+            calls = [line.split() for line in bill.read_text().splitlines()]
+            ids = [id_ for id_, what in calls if what != "learned"]
+            query = "SELECT id, state FROM cbwlc_choices"
+            states = dict(Database(store).read(query))
+            lost = sum(
+                id_ not in states or (what == "learned" and states[id_] != "rewarded")
+                for id_, what in calls
+            )
+            spent = sum(what == "paid" for _, what in calls)
             booked = bandit.status()["limits"][0]["used"]
-            rows.append([name, len(ids), len(ids) - len(set(ids)), arms.count("paid"), booked, cap])
-    print_table(["store", "choices", "repeated ids", "spent", "booked", "cap"], rows)
+            rows.append([name, len(ids), len(ids) - len(set(ids)), lost, spent, booked, cap])
+    print_table(["store", "choices", "repeated ids", "calls lost", "spent", "booked", "cap"], rows)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (speed, latency, rivals, kills)}
+    parts = {part.__name__: part for part in (workers, lock, latency, rivals, kills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
     parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--against", type=Path)
+    parser.add_argument("--one-turn", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    if options.one_turn:
+        print(json.dumps(one_turn(options.one_turn[0] or None, int(options.one_turn[1]))))
+        return
     print(hardware())
     for name in options.parts:
         parts[name](options)

@@ -170,7 +170,7 @@ class Database:
             self.source, 0, isolation_level=None, check_same_thread=False
         )
         _sqlite_databases.add(self)
-        # For a new file. A commit writes whole pages for a few short rows, so small ones are faster.
+        # For a new file. A commit writes whole pages for a few short rows, so small ones pay.
         self._run_in_sqlite("PRAGMA page_size = 1024", (), deadline)
         self._run_in_sqlite("PRAGMA journal_mode = WAL", (), deadline)
         self._run_in_sqlite("PRAGMA synchronous = NORMAL", (), deadline)
