@@ -11,7 +11,7 @@ import pytest
 from cbwlc_torch import Bandit, CbwlcError, CbwlcWarning, StoreUnavailable
 from cbwlc_torch.core import database
 from cbwlc_torch.core.database import Database
-from cbwlc_torch.live.store import lease
+from cbwlc_torch.live.store import lease, sharing
 
 quiet = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
 
@@ -65,6 +65,16 @@ def test_another_worker_takes_over_from_a_learner_that_stalls_and_is_not_overwri
     heir.close()
     stalled._worker.publish("learner")
     assert opened(store).probabilities()["b"] > 0.8
+
+
+def test_a_follower_does_not_run_far_ahead_of_a_young_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(sharing, "STALE_SECONDS", 60)
+    monkeypatch.setattr(sharing, "BUSY_PAUSE", 0.2)  # a learner that is short of CPU
+    learner, follower = opened(tmp_path / "b.db"), opened(tmp_path / "b.db")
+    serve(learner, 1)
+    for rounds in range(1, 60):
+        serve(follower, 1)
+        assert 2 * follower._worker.player.position + 4 >= rounds
 
 
 @pytest.mark.parametrize("level", ["serializable", "repeatable read"])

@@ -35,6 +35,9 @@ LESSONS_AT_ONCE = 200
 GROWTH, SHARE_OF_TIME = 1.25, 1 / 20
 BUSY_PAUSE, IDLE_PAUSE = 0.02, 0.25  # seconds between the learner's looks at the store
 BUSY_SECONDS, IDLE_SECONDS = 5, 60  # without news, it looks less often, and then lets the lease go
+# A model that lacks a third of all lessons may not know that an arm is dear. That happens only to a
+# young bandit under heavy traffic, and a choice then waits this many seconds for a newer one.
+STALE_GROWTH, STALE_LESSONS, STALE_SECONDS = 1.5, 3, 0.25
 IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
 PUT_LINE = upsert("log", "line")
 
@@ -184,7 +187,17 @@ class SharedWorker(Worker):
             part.generator.manual_seed(secrets.randbits(63))
         return player
 
+    def _await_learner(self) -> None:
+        tables, end = self.records, time.monotonic() + STALE_SECONDS
+        while time.monotonic() < end and not self.lease.is_free:
+            published = _newest(tables.head.snapshots)["position"]
+            if tables.head.lessons <= STALE_GROWTH * published + STALE_LESSONS:
+                return
+            time.sleep(BUSY_PAUSE / 2)
+            self.aside(lambda _: None, writes=False)
+
     def _follow(self) -> None:
+        self._await_learner()
         newest, own = _newest(self.records.head.snapshots), self.player.position
         is_newer = newest["position"] >= own or own > self.records.head.lessons
         if newest["token"] != self.loaded and is_newer and self.loading.is_due(newest["position"]):
