@@ -13,7 +13,6 @@ from typing import Any
 import torch
 
 from cbwlc_torch import CbwlcWarning
-from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
 
 
 def on_one_thread() -> None:
@@ -39,6 +38,9 @@ def hardware() -> str:
 
 def with_interval(values: Sequence[float]) -> str:
     """The mean over seeds, and half the width of its 95% interval."""
+    # Not at the top, since a benchmark's worker may run on a checkout that lacks this module.
+    from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
+
     mean, reach = mean_over_seeds(values)
     return f"{mean:.3g}" + ("" if reach is None else f" ± {float(f'{reach:.1g}'):g}")
 
