@@ -20,8 +20,8 @@ from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.console import heavy_imports
 from cbwlc_torch.cli.task import escaped
 from cbwlc_torch.core.database import SCHEMES, without_password
+from cbwlc_torch.display.words import printable
 from cbwlc_torch.errors import unknown
-from cbwlc_torch.reports.words import printable
 from cbwlc_torch.resources import BUNDLED
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ KINDS = {
 }
 KEYS = """
     arm arms reward label propensity id context resources known null_arm available types recode
-    missing_outcomes ranges clip learn_from shuffle format
+    missing_outcomes ranges clip learn_from shuffle format cluster weight time control report_by
 """.split()  # noqa: SIM905
 MEANINGS = {
     "id": "the rows with one id are one case, each with another arm",
@@ -79,9 +79,21 @@ def _comment(text: str, indent: str = "  ") -> list[str]:
     )
 
 
+def _suggest_cluster(table: "Table", roles: "Roles") -> None:
+    from cbwlc_torch.tables.arm_columns import arm_cells
+    from cbwlc_torch.tables.guessing.clusters import randomised_by
+
+    arm = arm_cells(table, roles.arm_columns).rank("dense").cast(int).fill_null(-1).to_numpy()
+    if name := randomised_by(table, [n for n in table.columns if n not in roles.taken], arm):
+        roles.keys["cluster"] = name
+        roles.notes["cluster"] = "A GUESS: rows that share it have one arm, as if drawn together"
+        roles.taken.add(name)
+
+
 def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     from cbwlc_torch.tables.encoding.inference import infer_type
     from cbwlc_torch.tables.guessing.leaks import is_recurring_id, unfit_columns
+    from cbwlc_torch.tables.guessing.lookalikes import warn_of_lookalike
 
     stated = roles.keys.get("context")
     unfit = {} if stated is not None else dict(unfit_columns(table, roles))
@@ -102,6 +114,8 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
         kind = types.get(name) or infer_type(table, name)
         if name not in types and is_recurring_id(table, name, kind):
             kind = types[name] = "id"
+        if name not in types:
+            warn_of_lookalike(table, name, kind)
         by_type[kind].append(name)
     if types:
         yield f"  types: {_literal(types)}" + "  # an id gets a learned embedding" * (
@@ -168,6 +182,9 @@ def run(options: argparse.Namespace) -> None:
         if options.data.startswith((BUNDLED, *SCHEMES))
         else str(Path(options.data).expanduser().absolute())
     )
-    text = "\n".join(_task_lines(path, table, Guesser(table, given).guess(), format)) + "\n"
+    roles = Guesser(table, given).guess()
+    if roles.kind == "logged" and "cluster" not in roles.keys:
+        _suggest_cluster(table, roles)
+    text = "\n".join(_task_lines(path, table, roles, format)) + "\n"
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())  # UTF-8 whatever the console's code page

@@ -24,6 +24,11 @@ NAME_KEYS = (
     "recode",
     "known",
     "id",
+    "cluster",
+    "weight",
+    "time",
+    "control",
+    "report_by",
 )
 STR, NULL = "tag:yaml.org,2002:str", "tag:yaml.org,2002:null"
 MAX_NODES = 1_000_000

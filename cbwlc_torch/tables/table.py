@@ -18,7 +18,7 @@ MAX_COLUMNS = 20_000
 MAX_FIELD = 1_000_000
 GUARDED = r"^'([=+\-@\t\r\n])"  # how a CSV file keeps text from being taken for a formula
 MOST_CELLS_AT_ONCE = 10**7
-UNNAMED = re.compile(r"unnamed(: \d+|_\d+)?", re.IGNORECASE)
+UNNAMED = re.compile(r"unnamed(: \d+|_\d+)?|__index_level_\d+__", re.IGNORECASE)
 POLARS_ERRORS = (pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
@@ -53,6 +53,7 @@ class Table:
     spill: Any = None  # keeps a large file's temporary copy alive
     lazy: dict[str, Any] = field(default_factory=dict)  # columns that are loaded as needed
     parts: Sequence[tuple[str, int]] = ()  # the files that it was joined from, and their rows
+    index_columns: Sequence[str] = ()  # those that were a pandas frame's index
 
     def __post_init__(self) -> None:
         self.columns = self.frame.collect_schema().names()
@@ -64,8 +65,8 @@ class Table:
 
     @property
     def named_columns(self) -> list[str]:
-        """All but an index column that was saved without a name."""
-        return [name for name in self.columns if not UNNAMED.fullmatch(name)]
+        """All but a frame's index, and an index column that was saved without a name."""
+        return [n for n in self.columns if not (UNNAMED.fullmatch(n) or n in self.index_columns)]
 
     def find(self, name: object) -> str | None:
         """The column of this name, exactly or else in other case or spacing."""

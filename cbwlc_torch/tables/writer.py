@@ -20,6 +20,8 @@ FORMULA = r"^[=+\-@\t\r\n]"
 HARMLESS = r"^[+-]?[$€£]?[\d.,]*(?:[eE][+-]?\d+)? ?[%€]?$"  # a signed number, or a dash
 SHEET_ROWS = 2**20 - 1
 CELL_CHARACTERS = 2**15 - 1
+# A workbook holds as `_xHHHH_` what XML would refuse or change, and the start of a look-alike.
+ESCAPED = re.compile("[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})")
 
 
 def with_columns(
@@ -84,7 +86,7 @@ def _fits_a_sheet(value: object) -> bool:
 
 def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
     import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, Cell, WriteOnlyCell
+    from openpyxl.cell.cell import Cell, WriteOnlyCell
 
     if len(frame) > SHEET_ROWS:
         raise CbwlcError(
@@ -98,7 +100,7 @@ def _write_xlsx(frame: pl.DataFrame, path: Path) -> None:
             return value
         value = json_text(value) if isinstance(value, list | dict) else value
         value = value.hex() if isinstance(value, bytes) else value
-        text = ILLEGAL_CHARACTERS_RE.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+        text = ESCAPED.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
         if len(text) > CELL_CHARACTERS:
             raise CbwlcError(f"{text[:40]!r} is too long for a sheet. Write CSV or Parquet.")
         written: Cell = WriteOnlyCell(sheet, text)

@@ -222,7 +222,7 @@ def test_accountants_numbers():
         (gzip.compress(text().encode(), mtime=0)[:-20], "damaged gzip"),
         (b"PAR1 and no more", "not a whole Parquet"),
         (b"\x7fELF\0\0\0\0\x01\x02" * 9, "not a text file"),
-        ('{"a": 1}\n{"a": ', "line 2: not one JSON object"),
+        ('{"a": 1}\n{"a": \n', "line 2: not one JSON object"),
     ],
     ids=lambda value: value[-24:] if isinstance(value, str) else "bytes",
 )

@@ -86,17 +86,25 @@ class Secret:
 
 
 def secrets_of_a_log(arm: np.ndarray, reward: np.ndarray, is_targeted: bool) -> list[Secret]:
-    """Where the arm `is_targeted`, the context may well predict it."""
+    """Where the arm `is_targeted`, the context may well predict it.
+
+    A row whose `reward` is NaN, or whose `arm` is -1, is dropped from a run and says nothing.
+    """
+    is_used = ~np.isnan(reward) & (arm >= 0)
+    outcome = np.full(len(reward), -1)
+    outcome[is_used] = _codes(reward[is_used])
     return [
-        Secret("arm", arm, None if is_targeted else 0.8),
-        Secret("outcome", _codes(reward), 0.5),
+        Secret("arm", np.where(is_used, arm, -1), None if is_targeted else 0.8),
+        Secret("outcome", outcome, 0.5),
     ]
 
 
 def secrets_of_a_table(rewards: np.ndarray) -> list[Secret]:
     """From every arm's reward, [n, K]."""
-    is_clear = (rewards == rewards.max(1, keepdims=True)).sum(1) == 1
-    own = [Secret("outcome", _codes(arm)) for arm in rewards.T[:MOST_ARMS_CHECKED]]
+    is_used, rewards = ~np.isnan(rewards).any(1), np.nan_to_num(rewards)
+    is_clear = is_used & ((rewards == rewards.max(1, keepdims=True)).sum(1) == 1)
+    checked = rewards.T[:MOST_ARMS_CHECKED]
+    own = [Secret("outcome", np.where(is_used, _codes(arm), -1)) for arm in checked]
     return [Secret("best arm", np.where(is_clear, rewards.argmax(1), -1)), *own]
 
 
@@ -140,13 +148,14 @@ def is_recurring_id(table: Table, name: str, kind: str) -> bool:
 def _secrets(table: Table, roles: Roles) -> list[Secret]:
     def total(arm: str) -> np.ndarray:
         names = [(w, table.find(n.replace(PLACEHOLDER, arm))) for w, n in roles.reward_terms]
-        columns = [w * np.nan_to_num(read_numbers(table, name)) for w, name in names if name]
+        columns = [w * read_numbers(table, name) for w, name in names if name]
         return sum(columns, np.zeros(table.rows))
 
     if roles.kind == "table":
         arms = [] if "id" in roles.keys else roles.keys["arms"]
         return secrets_of_a_table(np.stack(list(map(total, arms)), 1)) if arms else []
-    arm = _codes(arm_cells(table, roles.arm_columns).fill_null(""))
+    cells = arm_cells(table, roles.arm_columns)
+    arm = np.where(cells.is_null().to_numpy(), -1, _codes(cells.fill_null("")))
     if roles.kind == "labels":
         return [Secret("label", arm)]
     is_targeted = table.find(roles.keys["propensity"]) is not None

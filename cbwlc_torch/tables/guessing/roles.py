@@ -24,9 +24,12 @@ from cbwlc_torch.tables.table import Table
 
 # Likeliest first.
 ARM_WORDS = (
-    r"arm action treatment variant offer segment intervention condition campaign item ad creative "
-    r"model bid choice group rx\w*"
+    r"arm action treatment treat treated trt tx variant offer intervention assign\w* exposure "
+    r"segment condition campaign item ad creative model bid choice group rx\w*"
 )
+ARM_LETTERS, MOST_ARMS_UNDER_A_LETTER = "w d t z a", 10  # as papers write the treatment
+# These often name something else.
+VAGUE_WORDS = "segment condition campaign item ad model choice group score profit revenue y"
 REWARD_WORDS = (
     r"reward outcome quality click\w* visit\w* conver\w+ bought purchase\w* solved success\w* "
     r"respon\w+ collected \w?recover\w* surviv\w+ opened won profit revenue score y"
@@ -35,7 +38,7 @@ COST_WORDS = "cost\\w* paid usd eur dollars seconds latency cash"
 OUTCOME_WORDS = f"{REWARD_WORDS.replace(' score y', '')} {COST_WORDS} spend sales died"
 PROPENSITY_WORDS = "propensity pscore prob\\w* chance p"
 LABEL_WORDS = "label class target species digit category y"
-BLIND = "A BLIND GUESS"
+BLIND, UNSURE = "A BLIND GUESS", "AN UNSURE GUESS"
 
 
 def rank(name: str, words: str) -> float | None:
@@ -58,6 +61,17 @@ def best(names: list[str], words: str) -> str | None:
         if (found := rank(name, words)) is not None
     ]
     return names[min(ranked)[1]] if ranked else None
+
+
+def doubt(name: str, words: str, rivals: list[str], role: str) -> str | None:
+    """A note for a guess that rests on little. `rivals` are columns that could have the role."""
+    if (found := rank(name, words)) is None and len(name) > 1:
+        return f"{BLIND}: no column is named like the {role}. Set it"
+    if others := [other for other in rivals if other != name and rank(other, words) is not None]:
+        return f"{UNSURE}: the {role} may also be {', '.join(others[:4])}"
+    if found is None or found >= len(words.split()) or rank(name, VAGUE_WORDS) is not None:
+        return f"{UNSURE}: only its name suggests the {role}, and weakly. Check it"
+    return None
 
 
 @dataclass
@@ -116,7 +130,7 @@ class Guesser:
         named = [("env.reward", name) for _, name in self.reward_terms]
         for spec in resources.values():
             named += [("env.resources", name) for _, name in self._terms(spec, "env.resources")]
-        for key in ("arm", "label", "id", "propensity"):
+        for key in ("arm", "label", "id", "propensity", "cluster", "weight", "time"):
             value = given.get(key)
             if value and not isinstance(value, Mapping) and value not in ("uniform", "estimate"):
                 named += [
@@ -155,7 +169,10 @@ class Guesser:
             [n for n in in_unit if self.levels[n] != 2 or self.numeric[n][0] > 0], PROPENSITY_WORDS
         )
         arm = given.get("arm") or best([name for name in few if name != propensity], ARM_WORDS)
-        is_log = given.keys() & {"arm", "reward", "propensity", "id"}
+        is_log = given.keys() & {"arm", "reward", "propensity", "id", "cluster", "control"}
+        letters = [n for n in few if len(n) == 1 and self.levels[n] <= MOST_ARMS_UNDER_A_LETTER]
+        if not arm or (rank(str(arm), ARM_WORDS) or 0) >= len(ARM_WORDS.split()):
+            arm = given.get("arm") or best(letters, ARM_LETTERS) or arm
         if not (arm and propensity) and not is_log and (wide := self._wide()):
             return wide
         outcomes = [n for n in self.numeric if n in self.names and n not in (arm, propensity)]
@@ -244,15 +261,23 @@ class Guesser:
         roles = Roles("labels", {"label": label}, {}, {label}, incomplete, arm_columns=[label])
         if rank(label, LABEL_WORDS) is None:
             roles.notes["label"] = f"{BLIND}: no column is named like a label, an arm or a reward"
+        elif rank(label, "label class species digit") is None:
+            roles.notes["label"] = f"{UNSURE}: if this is the outcome of a trial, give env.arm"
         return roles
 
     def _logged(self, arm: Any, reward: Any, propensity: str | None) -> Roles:
         columns = [self.table.resolve(n, "env.arm") for n in (arm if type(arm) is list else [arm])]
         roles = Roles("logged", {"arm": arm, "reward": reward}, arm_columns=columns)
         cells = arm_cells(self.table, columns, map(str, self.given.get("arms") or ()))
-        for key, name, words in (("arm", arm, ARM_WORDS), ("reward", reward, REWARD_WORDS)):
-            if rank(str(name), words) is None:
-                roles.notes[key] = f"{BLIND}: no column is named like the {key}. Set it"
+        few = [name for name in self.names if 2 <= self.levels[name] <= MOST_ARMS_UNDER_A_LETTER]
+        numbers = [name for name in self.names if name in self.numeric and name not in columns]
+        numbers = [name for name in numbers if name != propensity]
+        for key, name, words, rivals in (
+            ("arm", arm, ARM_WORDS, few),
+            ("reward", reward, REWARD_WORDS, numbers),
+        ):
+            if name != key and (note := doubt(str(name), words, rivals, key)):
+                roles.notes[key] = note
         after = self.table.columns[self.table.columns.index(columns[0]) :]
         costs = [
             n

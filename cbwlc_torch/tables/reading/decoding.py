@@ -113,9 +113,24 @@ def _code_page(path: Path, key: str) -> str:
     return encoding
 
 
+def _half_character(error: UnicodeError) -> tuple[str, int]:
+    """A file that is still being written may end within a character, and is no less UTF-8."""
+    assert isinstance(error, UnicodeDecodeError)
+    # A lone last byte from 0xE0 up is more likely a code page's small accented letter.
+    if error.reason != "unexpected end of data" or (
+        error.end - error.start == 1 and error.object[error.start] >= 0xE0
+    ):
+        raise error
+    warn("The file ends in the middle of a UTF-8 character, which is left out.")
+    return "", error.end
+
+
+codecs.register_error("cbwlc-half-character", _half_character)
+
+
 def _lines(path: Path, encoding: str) -> Iterator[str]:
     total = 0
-    with io.TextIOWrapper(open_bytes(path), encoding) as text:
+    with io.TextIOWrapper(open_bytes(path), encoding, "cbwlc-half-character") as text:
         line = text.readline(MAX_LINE).lstrip("\ufeff")
         while line:
             total += len(line)

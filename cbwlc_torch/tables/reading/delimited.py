@@ -7,7 +7,7 @@ fill short rows in silence. Polars takes over from there.
 import csv
 import itertools
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -15,10 +15,12 @@ from typing import Any
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.grid import SAMPLE_ROWS, Row, from_rows
+from cbwlc_torch.tables.reading.records import warn_of_half_line
 from cbwlc_torch.tables.table import MAX_COLUMNS, MAX_FIELD, Table, check_size
 
 DELIMITERS = "\t;|,"
 SAMPLE_CHARACTERS = 2**22
+FULL_ROWS = 5
 QUOTED = re.compile(r'"((?:[^"]|"")*+)"')
 SPACED_FIELD = re.compile(r'"((?:[^"\\]|\\.|"")*+)"(?!\S)|(\S+)')
 
@@ -120,6 +122,29 @@ def _checked(source: str, lines: Iterator[str], delimiter: str) -> Iterator[str]
         yield line
 
 
+def _without_half_line(
+    source: str, lines: Iterator[str], delimiter: str, quotes: bool
+) -> Iterator[str]:
+    """A last line that has no end, and fewer fields than the rows before it, is being written."""
+    before: deque[str] = deque(maxlen=FULL_ROWS)
+
+    def fields(line: str) -> float:
+        bare = QUOTED.sub("x", line) if quotes else line
+        if quotes and f'{delimiter}"' in delimiter + bare:  # a quote that this line leaves open
+            bare = (delimiter + bare).partition(f'{delimiter}"')[0]
+            return bare.count(delimiter) + 0.5
+        return len(bare.split()) if delimiter == " " else bare.count(delimiter) + 1
+
+    for number, line in enumerate(lines, 1):
+        if not line.endswith("\n") and line.strip() and number > 2:
+            usual = set(map(fields, before))
+            if len(usual) == 1 and fields(line) < (whole := usual.pop()) and not whole % 1:
+                warn_of_half_line(source, number)
+                return
+        before.append(line)
+        yield line
+
+
 def read_delimited(source: str, lines: Iterator[str], format: Format) -> Table:
     csv.field_size_limit(max(MAX_FIELD, csv.field_size_limit()))
     sample, size = [], 0
@@ -139,6 +164,7 @@ def read_delimited(source: str, lines: Iterator[str], format: Format) -> Table:
     if delimiter in '"\r\n':
         raise CbwlcError(f"{source}: {delimiter!r} cannot be a delimiter.")
     lines = _checked(source, itertools.chain(sample, lines), delimiter)
+    lines = _without_half_line(source, lines, delimiter, quotes)
     rows: Iterator[Row]
     if delimiter == " ":
         rows = ((number, _split_at_spaces(line, quotes)) for number, line in enumerate(lines, 1))

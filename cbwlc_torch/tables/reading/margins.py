@@ -1,7 +1,8 @@
-"""Rows of a sheet that are no data: units under the header, and totals at the foot."""
+"""Rows that are no data: comments above the header, units under it, and totals at the foot."""
 
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,32 @@ TOTAL = re.compile(
 )
 NUMBER = re.compile(r"[^\w]{0,3}\d[\d\s.,'%)]*(e[-+]?\d+)?\W{0,2}", re.IGNORECASE)
 FEWEST_ROWS = 3
+
+
+def _is_header(line: str, below: str) -> bool:
+    """Whether a line that starts with # names the columns, as `#id,age` and NumPy's `# x,y` do."""
+    marks = "".join(mark for mark in ",;|\t" if mark in below) or r"\s"
+    names, cells = (re.split(f"[{marks}]", text.strip("# \n")) for text in (line, below))
+    has_numbers = any(NUMBER.fullmatch(cell.strip(' "')) for cell in cells)
+    is_table = len(names) == len(cells) and not below.lstrip().startswith(("{", "["))
+    return is_table and (has_numbers or not line[1:2].isspace())
+
+
+def without_comments(lines: Iterator[str]) -> Iterator[str]:
+    """Leading comments become blank lines, so that the others keep their numbers."""
+    top: list[str] = []
+    for line in lines:
+        if line.strip() and not line.startswith("#"):
+            break
+        top.append(line)
+    else:
+        return iter(top)
+    comments = [index for index, text in enumerate(top) if text.strip()]
+    # If every line of a table starts with #, as colours may, the first is its header.
+    if comments and len(comments) > 1 and all(_is_header(top[i], line) for i in comments):
+        return itertools.chain(top, [line], lines)
+    kept = comments[-1] if comments and _is_header(top[comments[-1]], line) else len(top)
+    return itertools.chain(["\n"] * kept, top[kept:], [line], lines)
 
 
 def _texts(cells: Sequence[Any]) -> list[str]:

@@ -20,9 +20,10 @@ from cbwlc_torch.tables.reading import decoding, kinds
 from cbwlc_torch.tables.reading.datasets import from_dataset, is_dataset
 from cbwlc_torch.tables.reading.delimited import read_delimited
 from cbwlc_torch.tables.reading.format import Format
-from cbwlc_torch.tables.reading.frames import as_frame, from_frame, read_columnar
+from cbwlc_torch.tables.reading.frames import from_memory, read_columnar
+from cbwlc_torch.tables.reading.margins import without_comments
 from cbwlc_torch.tables.reading.parts import files_of, is_clutter, read_parts
-from cbwlc_torch.tables.reading.records import from_records, json_objects
+from cbwlc_torch.tables.reading.records import from_records, json_array, json_objects
 from cbwlc_torch.tables.reading.statistical import read_arff, read_statistical
 from cbwlc_torch.tables.reading.stored_log import read_stored_log
 from cbwlc_torch.tables.reading.vowpal import read_vowpal
@@ -62,7 +63,7 @@ def read_table(source: Any, format: Mapping[str, Any] | None = None) -> Table:
         table = from_records(IN_MEMORY, enumerate(source, 1), options)
         table.lines = None
         return table
-    return from_frame(IN_MEMORY, as_frame(source).lazy(), options)
+    return from_memory(IN_MEMORY, source, options)
 
 
 def _refusal(source: str, what: str) -> CbwlcError:
@@ -147,6 +148,7 @@ def _read_zip(source: str, path: Path, format: Format, depth: int) -> Table:
 
 def _read_text(source: str, lines: Iterator[str], format: Format) -> Table:
     start: list[str] = []
+    lines = lines if format.header_line else without_comments(lines)
     for line in lines:
         start.append(line)
         if (line.strip() and line[0] != "%") or len(start) > 10_000:
@@ -154,9 +156,7 @@ def _read_text(source: str, lines: Iterator[str], format: Format) -> Table:
     lines = itertools.chain(start, lines)
     if format.kind is None:
         if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", "".join(start)):
-            raise CbwlcError(
-                f"{source} is one JSON array or object. Save it as JSON Lines: an object a line."
-            )
+            return from_records(source, json_array(source, "".join(lines)), format)
         format = replace(format, kind=kinds.text_kind(source, start))
     if format.kind == "jsonl":
         return from_records(source, json_objects(source, lines), format)

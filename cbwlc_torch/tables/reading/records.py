@@ -1,6 +1,7 @@
-"""JSON Lines, and any other source of one dict for each row."""
+"""JSON Lines, a JSON array, and any other source of one dict for each row."""
 
 import json
+import re
 from array import array
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -9,13 +10,45 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.cells import column_of, joined
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.table import MAX_FIELD, Table, check_size
 
 BATCH_CELLS = 500_000
 DEEPEST = 50
+SPACE = re.compile(r"\s*")
+
+
+def warn_of_half_line(source: str, number: int) -> None:
+    warn(f"{source}, line {number}: the last line is only half written, and is skipped.")
+
+
+def json_array(source: str, text: str) -> Iterator[tuple[int, dict[str, Any]]]:
+    """The records of `[{...}, {...}]`, one at a time, each with the line on which it starts."""
+    decoder, at, line = json.JSONDecoder(), 0, 1
+
+    def skip_to(position: int) -> str:
+        """Past white space, to the next character."""
+        nonlocal at, line
+        end = SPACE.match(text, position).end()  # type: ignore[union-attr]
+        at, line = end, line + text.count("\n", at, end)
+        return text[at : at + 1]
+
+    if (mark := skip_to(0)) != "[":
+        raise CbwlcError(f"{source} is one JSON object. Save an array of them, or JSON Lines.")
+    while mark != "]" and skip_to(at + 1) != "]":
+        try:
+            record, end = decoder.raw_decode(text, at)
+        except (ValueError, RecursionError) as error:
+            raise CbwlcError(f"{source} is not a whole JSON array: {error}.") from None
+        if not isinstance(record, dict):
+            raise CbwlcError(f"{source}, line {line}: each item must be a JSON object, {{...}}.")
+        yield line, record
+        if (mark := skip_to(end)) not in (",", "]"):
+            raise CbwlcError(f"{source}, line {line}: the JSON array lacks a comma, or its end.")
+    if skip_to(at + 1):
+        raise CbwlcError(f"{source}, line {line}: more follows the end of the JSON array.")
 
 
 def json_objects(source: str, lines: Iterable[str]) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -25,6 +58,9 @@ def json_objects(source: str, lines: Iterable[str]) -> Iterator[tuple[int, dict[
         try:
             record = json.loads(line)
         except (ValueError, RecursionError) as error:
+            if number > 1 and line.lstrip()[0] == "{" and not line.endswith("\n"):
+                warn_of_half_line(source, number)
+                return
             raise CbwlcError(
                 f"{source}, line {number}: not one JSON object a line ({error})."
             ) from None

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from cbwlc_torch.core.names import arm_name
@@ -77,12 +78,33 @@ def _r_dates(unit: str) -> Any:
     return construct
 
 
+def _r_integer64(values: Any, _attributes: Any) -> Any:
+    """The package bit64 keeps each integer in the bits of a double, and the least one means NA."""
+    import pandas
+
+    whole = np.ascontiguousarray(np.ma.getdata(values), np.float64).view(np.int64)
+    return pandas.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)
+
+
+def _r_spss(values: Any, attributes: Mapping[str, Any]) -> Any:
+    """The package haven leaves SPSS's missing codes among the values, and lists them beside."""
+    import pandas
+
+    cells = pandas.Series(values)
+    is_missing = cells.isin(list(attributes.get("na_values", ())))
+    if len(ends := attributes.get("na_range", ())):
+        is_missing |= cells.between(*ends)
+    return cells.mask(is_missing).to_numpy()
+
+
 def _r_data(source: str, path: Path, format: Format) -> pl.DataFrame | pl.LazyFrame:
     rdata = library("rdata", source, "an R file")
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "Date": _r_dates("D"),
         "POSIXct": _r_dates("s"),
+        "integer64": _r_integer64,
+        "haven_labelled_spss": _r_spss,
     }
     parsed = rdata.parser.parse_file(path)
     found = rdata.conversion.convert(parsed, classes, default_encoding=format.encoding or "utf-8")
@@ -116,7 +138,9 @@ def read_arff(source: str, lines: Iterator[str], format: Format) -> Table:
     arff = library("arff", source, "an ARFF file")
     # The library knows no date attribute. As text, dates are read as in any other file.
     dates = re.compile(r"""^(\s*@attribute\s+(?:'[^']*'|"[^"]*"|\S+)\s+)date\b.*""", re.IGNORECASE)
-    text = [dates.sub(r"\1STRING", line) for line in lines]
+    # It would also cut 2.7 to 2 under `integer`, where Weka keeps the number.
+    integers = re.compile(dates.pattern.replace("date", "integer"), re.IGNORECASE)
+    text = [integers.sub(r"\1REAL", dates.sub(r"\1STRING", line)) for line in lines]
     try:
         found = arff.load(iter(text))
     except Exception as error:

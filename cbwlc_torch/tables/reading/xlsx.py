@@ -1,6 +1,7 @@
 """Excel workbooks. Cells keep their types, and a merged cell fills its range."""
 
 import datetime
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -14,9 +15,27 @@ from cbwlc_torch.tables.reading.grid import Row, from_rows
 from cbwlc_torch.tables.table import Table, check_size
 
 MAX_UNZIPPED = 2**32
+ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")  # for a character that XML cannot hold
+
+
+def _shared_strings(archive: zipfile.ZipFile) -> list[str] | None:
+    """As they are stored. Openpyxl drops the mark that tells a literal `_x000B_` from an escape."""
+    if "xl/sharedStrings.xml" not in archive.namelist():
+        return None
+    strings = []
+    with archive.open("xl/sharedStrings.xml") as file:
+        for _, item in ElementTree.iterparse(file):
+            if item.tag.endswith("}si"):
+                parts = [*item.findall("{*}t"), *item.findall("{*}r/{*}t")]
+                strings.append("".join(part.text or "" for part in parts))
+                item.clear()
+    return strings
 
 
 def _value(cell: Any) -> Any:
+    if isinstance(cell, str) and "_x" in cell:
+        text = ESCAPE.sub(lambda found: chr(int(found[1], 16)), cell)
+        return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     if isinstance(cell, datetime.datetime) and cell.time() == datetime.time():
         return cell.date()
     return "" if cell is None else cell
@@ -81,8 +100,9 @@ def _read(source: str, file: Any, format: Format) -> Table:
         raise unknown("sheet", format.sheet, book.sheetnames, source)
     if format.sheet is None and len(filled) > 1:
         raise CbwlcError(f"{source} has the sheets {quoted(filled)}. Set env.format.sheet to one.")
-    sheet = book[str(format.sheet or (filled or book.sheetnames)[0])]
-    return from_rows(source, _rows(source, sheet), format, typed=True)
+    chosen: Any = book[str(format.sheet or (filled or book.sheetnames)[0])]
+    chosen._shared_strings = _shared_strings(zipfile.ZipFile(file)) or chosen._shared_strings
+    return from_rows(source, _rows(source, chosen), format, typed=True)
 
 
 def read_xlsx(source: str, path: Path, format: Format) -> Table:
