@@ -1,21 +1,23 @@
 """Do the intervals hold the truth, and is a gain claimed where there is none?
 
-python benchmarks/coverage.py [--logs 200]
+python benchmarks/coverage.py [--logs 200] [--kinds clusters weights ...]
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
 import torch
-from common import in_parallel, print_table
+from common import in_parallel, print_table, with_interval
+from scipy.special import ndtr
 
-from cbwlc_torch import Recipe, Run, envs
+from cbwlc_torch import Policy, Recipe, Run, envs
 from cbwlc_torch.offline.estimates.assessment import assess
-from cbwlc_torch.offline.final_fit import FinalFit
 
 ROWS = 2000
 KINDS = ("uniform", "targeted", "our own primal", "heavy-tailed")
+DESIGNS = ("independent", "clusters", "weights", "estimated")
 MAILS = {"resources": {"mails": {1: 1}}, "limits": {"mails": {"mean_at_most": 0.3}}}
 
 
@@ -50,31 +52,102 @@ def one_log(kind: str, seed: int) -> tuple[bool, bool]:
     return found["low"] <= means[rows, chosen].mean() <= found["high"], bool(said)
 
 
-def claims_a_gain(seed: int) -> bool:
-    rng = np.random.default_rng(seed)
-    arm = rng.integers(3, size=ROWS)
-    data = {f"noise{j}": rng.normal(size=ROWS) for j in range(5)}
-    data |= {"arm": arm, "y": rng.random(ROWS) < np.array([0.2, 0.26, 0.22])[arm]}
-    log = envs.LoggedEnv(path=data, arm="arm", reward="y", propensity="uniform", **MAILS)
-    fit = FinalFit(Run(log, seed=seed))
-    list(fit.steps())
-    return fit.verdict["gain"]["low"] > 0
+def designed(kind: str, seed: int, effect: float) -> tuple[dict, dict, np.ndarray, np.ndarray]:
+    """A log, its keys, and each row's effect and weight. `effect` is that of a large x0."""
+    rng, keys = np.random.default_rng(seed), {"propensity": "uniform", "control": 0}
+    unit = np.sort(rng.integers(ROWS // 10, size=ROWS)) if kind == "clusters" else np.arange(ROWS)
+    x, noise, coin = rng.normal(size=(5, ROWS))[:, unit], rng.normal(size=ROWS), rng.random(ROWS)
+    data = {f"x{j}": column for j, column in enumerate(x)}
+    chance, base, weight = 0.5, np.sign(x[1]), np.ones(ROWS)
+    if kind == "clusters":
+        data["home"], keys["cluster"], base = unit, "home", base + rng.normal(size=ROWS)[unit]
+    if kind == "weights":
+        weight = np.exp(0.7 * x[0] + 0.5 * rng.normal(size=ROWS))
+        data["weight"], keys["weight"] = weight, "weight"
+    if kind == "estimated":
+        chance = 0.5 + 0.15 * np.sign(abs(x[0]) - 0.674) * np.sign(x[1])
+        keys["propensity"] = "estimate"
+    arm, lift = 1 * (coin[unit] < chance), 0.1 + effect * np.sign(x[0])
+    data |= {"arm": arm, "y": base + arm * lift + noise}
+    return data, keys | {"arm": "arm", "reward": "y"}, lift, weight
+
+
+def one_design(kind: str, seed: int) -> tuple[bool, ...]:
+    """Whether three intervals hold the truth, and whether a false gain or a doubt is raised."""
+    warnings.simplefilter("ignore")
+    data, keys = designed(kind, seed, 0.3)[:2]
+    chosen = 1 * (abs(data["x0"]) > 0.674)
+    found = assess(envs.LoggedEnv(path=data, **keys, replayed=False), torch.from_numpy(chosen), [])
+    # Weights of exp(0.7 x0) shift the normal x0 by 0.7.
+    high, low = ndtr(0.7 * (kind == "weights") - 0.674), ndtr(-0.7 * (kind == "weights") - 0.674)
+    truth = 0.4 * high - 0.2 * low
+    data, keys = designed(kind, seed, 0)[:2]
+    blind = assess(envs.LoggedEnv(path=data, **keys, replayed=False), torch.from_numpy(chosen), [])
+    summary = Policy.fit(data, **keys, **MAILS, seed=seed).summary
+    held = (found["reward"]["dr"], truth), (summary["reward"], 0.03), (summary["effects"]["1"], 0.1)
+    return (
+        *(e["low"] <= true <= e["high"] for e, true in held),
+        blind["gain"]["low"] > 0,
+        summary["gain"]["low"] > 0,
+        bool(summary["doubts"]),
+    )
+
+
+def rules_error(seed: int) -> tuple[float, bool, bool]:
+    """The rules' figure less their true reward, whether its interval holds that, and whether the
+    rules are claimed to beat the full policy."""
+    from cbwlc_torch.offline.estimates.rules import chances_by_rules
+    from cbwlc_torch.tables.reading.reader import read_table
+
+    warnings.simplefilter("ignore")
+    data, keys, _, _ = designed("independent", seed, 0.1)
+    policy, new = Policy.fit(data, **keys, **MAILS, seed=seed), designed("independent", 10**6, 0.1)
+    chances = chances_by_rules(
+        policy._content["final"]["rules"], read_table(new[0]), np.arange(ROWS)
+    )
+    told, truth = policy.summary["rules"], (chances[:, 1].numpy() * new[2]).mean()
+    reward = told["reward"]
+    return (
+        reward["mean"] - truth,
+        reward["low"] <= truth <= reward["high"],
+        told["given_up"]["high"] < 0,
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--kinds", nargs="+", default=[*KINDS, *DESIGNS, "rules"])
     options = parser.parse_args()
-    seeds, rows = range(options.logs), []
-    found = in_parallel(
-        one_log, [(kind, seed) for kind in KINDS for seed in seeds], options.workers
-    )
-    for kind, (held, warned) in zip(KINDS, np.reshape(found, (4, -1, 2)).mT, strict=True):
-        rows.append([kind, *(f"{flags.mean():.1%}" for flags in (held, warned, held | warned))])
-    print_table(["log", "holds the truth", "warned", "either"], rows)
-    claims = in_parallel(claims_a_gain, [(seed,) for seed in seeds], options.workers)
-    print(f"Where the context is noise, a gain is claimed in {np.mean(claims):.1%}.")
+    claims = [
+        "evaluate holds",
+        "fit holds",
+        "effect holds",
+        "false gain: evaluate",
+        "fit",
+        "doubted",
+    ]
+    for work, kinds, header in (
+        (one_log, KINDS, ["holds the truth", "warned"]),
+        (one_design, DESIGNS, claims),
+    ):
+        if kinds := [kind for kind in kinds if kind in options.kinds]:
+            jobs = list(itertools.product(kinds, range(options.logs)))
+            found = np.reshape(
+                in_parallel(work, jobs, options.workers), (len(kinds), -1, len(header))
+            )
+            rows = zip(kinds, found.mean(1), strict=True)
+            print_table(
+                ["log", *header], ([kind, *(f"{s:.1%}" for s in own)] for kind, own in rows)
+            )
+    if "rules" in options.kinds:
+        jobs = [(seed,) for seed in range(options.logs)]
+        error, held, beats = np.transpose(in_parallel(rules_error, jobs, options.workers))
+        print(
+            f"The rules' figure is off by {with_interval(error)}, holds the truth in "
+            f"{held.mean():.1%}, and claims to beat the policy in {beats.mean():.1%}."
+        )
 
 
 if __name__ == "__main__":

@@ -6,8 +6,8 @@ import cbwlc_torch
 
 PACKAGE = Path(cbwlc_torch.__file__).parent
 LAYERS = """
-    __main__ cli training reports live offline runs checks evaluation envs tables game primals duals
-    oracles budgets core spaces resources errors __version__
+    __main__ cli serving training reports live offline runs checks evaluation envs tables game
+    primals duals oracles budgets display core spaces resources errors __version__
 """.split()  # noqa: SIM905
 ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "lightning": "training"}
 

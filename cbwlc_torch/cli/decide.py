@@ -30,7 +30,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="give this share of rows a random arm, and write the propensities",
     )
-    parser.add_argument("--seed", type=int, default=0, metavar="N", help="for the exploration")
+    parser.add_argument("--seed", type=int, metavar="N", help="for the exploration")
+    parser.add_argument(
+        "--by-price",
+        action="store_true",
+        default=None,
+        help="keep limits on means over many calls, by the fitted prices, as for a single row",
+    )
 
 
 def run(options: argparse.Namespace) -> None:
@@ -48,6 +54,7 @@ def run(options: argparse.Namespace) -> None:
         given["budget.limits"],
         explore=options.explore,
         seed=options.seed,
+        by_price=options.by_price,
         format=given["env.format"],
     )
     write_table(decided.rows, options.out, decided.from_text)

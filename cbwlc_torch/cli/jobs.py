@@ -20,8 +20,9 @@ from cbwlc_torch.cli import compose
 from cbwlc_torch.cli.console import plain_warnings, refuse
 from cbwlc_torch.cli.resume import play
 from cbwlc_torch.core import atomic
+from cbwlc_torch.display import words
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.reports import terminal, words
+from cbwlc_torch.reports import terminal
 from cbwlc_torch.runs.provenance import provenance
 from cbwlc_torch.runs.run_folder import RunFolder
 

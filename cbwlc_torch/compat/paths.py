@@ -10,6 +10,7 @@ PACKAGE = "cbwlc_torch."
 KEPT_NAMES = {
     ("", "core."): "problem parts theory atomic",
     ("", "game."): "lagrange payoff recipe schedule",
+    ("reports.", "display."): "page words",
     ("", "runs."): "experiment checkpoints",
     ("tables.", "tables.reading."): "reader delimited grid records vowpal xlsx format",
     ("tables.", "tables.encoding."): "columns encoder growing inference",
@@ -32,6 +33,7 @@ MOVED = {old + n: new + n for (old, new), names in KEPT_NAMES.items() for n in n
     "oracles.blend": "oracles.neural.stacking",
     "oracles.descent": "oracles.neural.adam",
     "policy": "offline.policy",
+    "reports.policy_sections": "offline.sections",
     "tables.arms": "compat.arms",
     "targets": "core.building",
     "training.monitor": "training.figures",

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -14,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
-from cbwlc_torch.reports.words import figure, printable
+from cbwlc_torch.display.words import figure, printable
 
 STYLE = {
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
@@ -27,6 +28,37 @@ STYLE = {
     "legend.frameon": False,
 }
 LONGEST_LABEL = 48
+
+
+@contextlib.contextmanager
+def _styled() -> Iterator[None]:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
+        yield
+
+
+class ShownFigure(Figure):
+    """A notebook shows it, whether or not pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(png := io.BytesIO(), format="png", dpi=120)
+        return png.getvalue()
+
+
+def _tick(value: float, _: object) -> str:
+    return figure(value)
+
+
+@contextlib.contextmanager
+def drawing(title: str, x_label: str, height: float = 2.9) -> Iterator[Axes]:
+    """The axes of a new figure, in the style of all our charts."""
+    with _styled():
+        picture = ShownFigure(figsize=(4.9, height), layout="constrained")
+        axes = picture.add_subplot(title=label(title), xlabel=label(x_label))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(FuncFormatter(_tick))
+        axes.locator_params(axis="x", nbins=5)
+        yield axes
 
 
 @dataclass
@@ -42,14 +74,12 @@ class Section:
     @contextlib.contextmanager
     def chart(self, title: str, x_label: str, height: float = 2.9) -> Iterator[Axes]:
         """Axes to draw on, which then join the section."""
-        with matplotlib.rc_context(STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-            warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw the text
-            picture = Figure(figsize=(4.9, height), layout="constrained")
-            axes = picture.add_subplot(title=label(title), xlabel=label(x_label))
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_formatter(FuncFormatter(lambda value, _: figure(value)))
-            axes.locator_params(axis="x", nbins=5)
+        with drawing(title, x_label, height) as axes:
             yield axes
+            self.add(title, axes.figure)
+
+    def add(self, title: str, picture: Any) -> None:
+        with _styled():
             svg = io.BytesIO()
             picture.savefig(
                 svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
@@ -68,7 +98,11 @@ def label(text: object) -> str:
     return f" {shown}" if shown.startswith("_") else shown
 
 
-def render(title: str, subtitle: str, sections: Sequence[Section]) -> str:
+def render(title: str, subtitle: str, sections: Sequence[Section], is_whole: bool = True) -> str:
+    """A whole page; or only its sections, without any style, for a notebook."""
     source = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
+    if not is_whole:
+        source = source[source.index("{% for section") : source.index("</body>")]
+        source = f"<div>{source.replace('h2>', 'h4>')}</div>"
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(source).render(title=title, subtitle=subtitle, sections=sections)

@@ -1,9 +1,11 @@
 """Wording that the terminal and the HTML page share."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 FEWEST_TELLING_ROUNDS = 100
+MOST_NAMED = 5
 LARGE_MISS = 0.05  # of a bound
 OPTIMUM_LABELS = {
     "expected": "optimum",
@@ -33,12 +35,36 @@ def apart(used: float, bound: float) -> tuple[str, str]:
     return f"{used:,.{digits}g}", f"{bound:,.{digits}g}"
 
 
+def rounded(estimate: Mapping[str, float]) -> tuple[str, str, str]:
+    """The mean and both ends, to the second digit of half the interval's width.
+
+    >>> rounded({"mean": -0.0009032, "low": -0.005333, "high": 0.003538})
+    ('-0.0009', '-0.0053', '0.0035')
+    """
+    mean, low, high = values = [estimate[key] for key in ("mean", "low", "high")]
+    if not 1e-9 * abs(mean) < (reach := (high - low) / 2) < math.inf:
+        return figure(mean), figure(low), figure(high)
+    places = 1 - math.floor(math.log10(reach))
+    # An end that decides whether a gain is proved must keep its sign.
+    while places < 15 and any(end and not round(end, places) for end in (low, high)):
+        places += 1
+    form = ".3g" if places > 9 else f",.{max(places, 0)}f"
+    return tuple(format(round(value, places) + 0.0, form) for value in values)  # type: ignore[return-value]
+
+
 def interval(estimate: Mapping[str, float]) -> str:
-    return f"{figure(estimate['low'])} to {figure(estimate['high'])}"
+    return " to ".join(rounded(estimate)[1:])
 
 
 def with_interval(estimate: Mapping[str, float]) -> str:
-    return f"{figure(estimate['mean'])} ({interval(estimate)})"
+    return f"{rounded(estimate)[0]} ({interval(estimate)})"
+
+
+def bound_label(resource: str, kind: str, per: str | None = None) -> str:
+    """For an axis along which a bound moves."""
+    scope = "a round" if kind.startswith("mean") else "in all"
+    side = "floor" if kind.endswith("least") else "cap"
+    return f"{side} on {resource} {scope}" + (f", for each {per}" if per else "")
 
 
 def bound_in_words(kind: str, bound: float | str | None, per: str | None = None) -> str:
@@ -79,11 +105,32 @@ def policy_line(reward: Mapping[str, float], result: Mapping[str, Any]) -> str:
     finding = "within the noise, so there is no proof that the context pays"
     if gain["low"] > 0 or gain["high"] < 0:
         finding = "more than noise" + ": use the fixed mix" * (gain["high"] < 0)
+        if gain["low"] > 0 and result.get("doubts"):
+            finding += ". But the log has failed a check, so that is no proof"
     return (
         f"{start}, and the best fixed mix on the same budget "
-        f"{figure(result['context_free']['mean'])}. The difference, {with_interval(gain)}, is "
+        f"{rounded(result['context_free'])[0]}. The difference, {with_interval(gain)}, is "
         f"{finding}."
     )
+
+
+def policy_lines(policy: Mapping[str, Any]) -> list[str]:
+    """The verdict of a run on a log. One from an earlier release lacks all but its first line."""
+    lines = [policy_line(policy["reward"], policy)]
+    if (latest := policy.get("latest")) and latest["gain"]:
+        lines.append(
+            f"Fitted on the rows before {latest['since']}, it gains "
+            f"{with_interval(latest['gain'])} on the {latest['rows']:,} rows since"
+            + ("." if latest["agrees"] else ", which does not agree.")
+        )
+    if effects := policy.get("effects"):
+        best = sorted(effects, key=lambda arm: -effects[arm]["mean"])[:MOST_NAMED]
+        told = "; ".join(f"{arm} {with_interval(effects[arm])}" for arm in best)
+        more = f"; and {len(effects) - len(best):,} more arms" * (len(effects) > len(best))
+        lines.append(f"Each arm's effect on the reward, against {policy['control']}: {told}{more}.")
+    if leaning := policy.get("leans_on"):
+        lines.append(f"It leans most on {', '.join(list(leaning)[:MOST_NAMED])}.")
+    return lines
 
 
 def reward_rows(summary: Mapping[str, Any]) -> list[tuple[str, float]]:

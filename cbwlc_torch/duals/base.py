@@ -33,6 +33,9 @@ class Dual(Part, ABC):
     def expect(self, horizon: float) -> None:
         """Take note of a new forecast of the number of rounds, as a calendar period brings."""
 
+    def start_at(self, weights: list[float]) -> None:
+        """Take a trained model's first guess of the limits' weights. It may be ignored."""
+
 
 class AdaptiveStep(torch.nn.Module):
     """AdaGrad's step for each limit: its slack over the root of its summed squared slacks.

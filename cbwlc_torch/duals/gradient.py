@@ -41,6 +41,9 @@ class Gradient(Dual):
     def expect(self, horizon: float) -> None:
         self.adaptive.expect(horizon)
 
+    def start_at(self, weights: list[float]) -> None:
+        self.limit_weights.copy_(self.limit_weights.new_tensor(weights))
+
     def weights(self) -> Tensor:
         time = (1 - self.limit_weights.sum(0, keepdim=True)).clamp(min=0)
         return torch.cat([self.limit_weights, time])

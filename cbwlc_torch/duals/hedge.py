@@ -35,6 +35,10 @@ class Hedge(Dual):
     def expect(self, horizon: float) -> None:
         self.adaptive.expect(horizon)
 
+    def start_at(self, weights: list[float]) -> None:
+        odds = [max(weight / (1 - sum(weights)), math.exp(self.lowest)) for weight in weights]
+        overwrite(self.log_odds, list(map(math.log, odds)))
+
     def weights(self) -> Tensor:
         logs = [*(log_odds := self.log_odds).tolist(), 0.0]
         top = max(logs)

@@ -15,6 +15,7 @@ from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
+from cbwlc_torch.envs.design import Design
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.tables.arm_columns import Availability
@@ -22,7 +23,7 @@ from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 from cbwlc_torch.tables.encoding.inference import infer_type
-from cbwlc_torch.tables.guessing import leaks
+from cbwlc_torch.tables.guessing import leaks, lookalikes
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -82,6 +83,7 @@ class FileEnv(Env):
         self.usable = np.ones(self.table.rows, bool)
         self.offered = Availability(self.table, self.available) if self.available else None
         self.mask: Tensor | None = None  # [N, K]
+        self.design = Design()
         self.read_outcomes()
 
     @abstractmethod
@@ -187,6 +189,10 @@ class FileEnv(Env):
                 warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
         if self.encoder is None:
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
+            lookalikes.warn_of_twins(f"{table.source}: the list of arms", () if self.arms else arms)
+            for name in names:
+                if name in table.inferred and name not in map(table.find, self.types or ()):
+                    lookalikes.warn_of_lookalike(table, name, table.inferred[name])
         else:
             self.contexts = self.encoder.encode(table)
         self.problem = Problem(

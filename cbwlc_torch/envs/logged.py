@@ -6,11 +6,12 @@ the context and the choice, so the kept rounds are distributed as live ones woul
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import polars as pl
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs import propensities
 from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
+from cbwlc_torch.envs.design import Design, read_clusters, read_times, read_weights
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
 from cbwlc_torch.tables.arm_columns import (
@@ -49,6 +51,10 @@ class LoggedEnv(FileEnv):
 
     - `arm`, `reward`: the columns of the logged arm, and of what it earned.
     - `propensity`: the logged arm's chance, as a column, `uniform`, `{arm: chance}` or `estimate`.
+    - `cluster`: a column that names the rows which were randomised together, or are one person's.
+    - `weight`, `time`: columns of sample weights, and of when each row happened.
+    - `control`: the arm that others are compared with; by default the null arm or the commonest.
+    - `report_by`: columns by whose values the final policy's figures are broken down.
     - `clip`: raises smaller propensities to this. It keeps more rows, with a bias against those.
     - `learn_from`: the oracles learn from the `kept` rows, or from `all` that have gone by.
     - `replayed`: false where the log is only evaluated on, to skip the warning that replay would
@@ -58,6 +64,11 @@ class LoggedEnv(FileEnv):
     arm: Any = None
     reward: Any = None
     propensity: Any = None
+    cluster: str | None = None
+    weight: str | None = None
+    time: str | None = None
+    control: Any = None
+    report_by: Sequence[str] | str | None = None
     clip: float | None = None
     learn_from: str = "kept"
     replayed: bool = True
@@ -72,6 +83,7 @@ class LoggedEnv(FileEnv):
         arms = self.listed_arms() or distinct_arms(table.source, cells, named)
         indices = arm_indices(table, columns[0], cells, arms)
         self.note_missing(columns[0], indices < 0, is_arm=True)
+        self.has_arm, self.doubts = indices >= 0, list[str]()
         self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
         null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
         self.read_availability(arms, null_arm)
@@ -94,11 +106,36 @@ class LoggedEnv(FileEnv):
             parts.append((tail, (parts[source][1] > threshold).double()))
         self.outcomes = torch.stack([values for _, values in parts], 1)
         stated = self._stated_propensities(arms)
+        self._design_columns = {
+            key: table.resolve(name, f"env.{key}")
+            for key in ("cluster", "weight", "time")
+            if (name := getattr(self, key)) is not None
+        }
         self.assemble(arms, [o for o, _ in parts], columns[0], null_arm=null_arm, null_earns=True)
+        self._read_design()
         self._settle_propensities(stated)
 
+    def _read_design(self) -> None:
+        table, named, arms = self.table, self._design_columns, self.problem.arms
+        readers = {"cluster": read_clusters, "weight": read_weights, "time": read_times}
+        found = {key: readers[key](table, name, self.usable) for key, name in named.items()}
+        self.design, self.times = (
+            Design(found.get("cluster"), found.get("weight")),
+            found.get("time"),
+        )
+        self.report_columns = [
+            table.resolve(name, "env.report_by") for name in as_list(self.report_by or [])
+        ]
+        self._check_known_beforehand(self.report_columns, "env.report_by")
+        control = self.problem.null_arm if self.control is None else self.control
+        self.control_arm = (
+            int(self.logged_arm[self.usable_rows].bincount().argmax())
+            if control is None
+            else arms.index(find_arm(control, arms, "env.control"))
+        )
+
     def never_by_default(self) -> list[str]:
-        return logged_time(self.table)
+        return [*logged_time(self.table), *self._design_columns.values()]
 
     def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
         arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"
@@ -200,7 +237,7 @@ class LoggedEnv(FileEnv):
         self.estimated_rare = None
         if stated is None:
             facts = self.contexts, rows, self.logged_arm, self.mask, len(arms), self.least_chance
-            stated, self.estimated_rare = propensities.estimate(*facts)
+            stated, self.estimated_rare = propensities.estimate(*facts, self.design)
             unsupported = self.estimated_rare.sum(0) / len(rows)
             if lacking := [arms[k] for k in (unsupported > UNSUPPORTED_SHARE).nonzero().view(-1)]:
                 warn(
@@ -219,14 +256,23 @@ class LoggedEnv(FileEnv):
         self.kept = 0
         horizon = max(1, round(self.keep_rate * self.length))
         self.problem = replace(self.problem, horizon=horizon, budget_rounds=self.length)
-        better = float(f"{np.quantile(self.chance[rows].numpy(), CLIP_QUANTILE):.2g}")
-        if self.replayed and better > WASTEFUL * self.keep_rate:
+        better = self._harmless_clip() if self.replayed else 0
+        if better > WASTEFUL * self.keep_rate:
             warn(
                 f"A few propensities as low as {self.keep_rate:.2g} make replay keep only about "
                 f"{horizon:,} of {self.length:,} rows. env.clip={better:g} would keep about "
-                f"{round(better * self.length):,}, at the price of a bias against the "
-                f"{CLIP_QUANTILE:.0%} of rows below it."
+                f"{round(better * self.length):,}, at the price of a bias against the rows below "
+                f"it, at most {CLIP_QUANTILE:.0%} of any arm's."
             )
+
+    def _harmless_clip(self) -> float:
+        """One that touches few rows of every arm. A higher one would discount a whole rare arm."""
+        rows = self.usable_rows[:: max(1, len(self.usable_rows) // 10**6)]
+        frame = pl.DataFrame({"arm": self.logged_arm[rows].numpy(), "p": self.chance[rows].numpy()})
+        each = frame.group_by("arm").agg(pl.col("p").quantile(CLIP_QUANTILE, "lower"))["p"]
+        clip = min(*each, 1 / len(self.problem.arms))
+        step = 10.0 ** (math.floor(math.log10(clip)) - 1)
+        return float(f"{math.floor(clip / step + 1e-6) * step:.2g}")
 
     def _lowest_keep_rate(self) -> float:
         """The share of rows that any policy keeps. Under a clip it depends on the arms played."""
@@ -242,11 +288,16 @@ class LoggedEnv(FileEnv):
         rows, arms = self.usable_rows, self.problem.arms
         weights, arm = 1 / stated[rows], self.logged_arm[rows]
         totals, squares = (arm.bincount(w, len(arms)) for w in (weights, weights.square()))
+        if self.design.cluster is not None:  # rows that were drawn together vary together
+            squares *= self.design.cluster[rows].bincount().square().sum() / len(rows)
         is_rule = not isinstance(self.propensity, str) or self.propensity == "uniform"
         if never := [arms[k] for k in (totals == 0).nonzero().view(-1)]:
             warn(f"The log has no support for {quoted(never)}: no row has that arm.")
         elif is_rule and ((totals - len(rows)).abs() > 5 * squares.sqrt() + 0.05 * len(rows)).any():
-            warn("The arms' counts do not fit env.propensity. Check it, or set it to estimate.")
+            self.doubts.append(
+                "The arms' counts do not fit env.propensity. Check it, or set it to estimate."
+            )
+            warn(self.doubts[-1])
 
     def draw(self, wanted: int) -> Rounds:
         row_size = self.problem.features + len(self.problem.arms) * len(self.problem.outcomes)

@@ -13,7 +13,7 @@ from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, whole
 from cbwlc_torch.live.books.terms import Terms
-from cbwlc_torch.live.calendar import zone_named
+from cbwlc_torch.live.calendar import FIRST_GUESS, zone_named
 from cbwlc_torch.tables.encoding.arm_features import arm_features as read_arm_features
 from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES
 from cbwlc_torch.tables.encoding.growing import BUCKETS
@@ -182,6 +182,18 @@ def _under(problem: Problem, limits: Sequence[Limit], horizon: int) -> Problem:
     return replace(
         problem.with_limits((), horizon), resources=tuple(outcomes[1:]), limits=tuple(limits)
     )
+
+
+def terms_for_a_run(
+    problem: Problem, horizon: Any, limits: Any, calendar: tuple[Any, Any, Any, Any]
+) -> Terms:
+    """The run's `problem` under a budget of its own. `calendar` is as `calendar_terms` takes it."""
+    limits = problem.every_limit if limits is None else parse_limits(limits, by_calendar=True)
+    horizon = None if horizon is None else whole("horizon", horizon)
+    rounds = horizon or problem.budget_rounds or problem.horizon
+    is_by_calendar = calendar[0] or (limits and all(limit.period for limit in limits))
+    problem = _under(problem, limits, horizon or FIRST_GUESS if is_by_calendar else rounds)
+    return calendar_terms(problem, horizon if is_by_calendar else rounds, *calendar)
 
 
 def updated(terms: Terms, limits: Any, prices: Any, horizon: Any) -> Terms:

@@ -407,17 +407,36 @@ class Bandit:
         on_alert: OnAlert | None = None,
         alert_at: Sequence[float] | None = None,
         retain: float | None = None,
+        limits: Limits | None = None,
+        horizon: int | None = None,
+        period: str | None = None,
+        timezone: str = "UTC",
+        wait: float | None = None,
+        default_reward: float | None = None,
     ) -> "Bandit":
         """Open what `save` wrote, or a training run's folder or checkpoint.
 
         `trust` allows importing classes of your own that the file names. A new `store` starts
-        from the file. The other arguments are as for a new `Bandit`.
+        from the file. The other arguments are as for a new `Bandit`. Those from `limits` on are
+        for a run, and give it a new budget; after a run on a log, it has one in any case.
         """
         options = _options(name, clock, log, on_alert, store)
         settings = arguments.settings(hold_for=hold_for, retain=retain, alert_at=alert_at)
         saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
         origin = None if store is None else hashlib.sha256(saved.path.read_bytes()).hexdigest()
-        books, player = saving.opened(saved, None, checked_time(clock()))
+        calendar = period, timezone, wait, default_reward
+        is_restated = (limits, horizon, *calendar) != (None, None, None, "UTC", None, None)
+        if is_restated and "live" in saved.content:
+            raise CbwlcError(
+                f"{saved.path} is a saved Bandit, which has its own budget and calendar. Load it "
+                "as it is, and then use update or new_period."
+            )
+        if is_restated or saved.content.get("service"):
+            books, player = saving.opened_afresh(
+                saved, lambda p: arguments.terms_for_a_run(p, horizon, plain(limits), calendar)
+            )
+        else:
+            books, player = saving.opened(saved, None, checked_time(clock()))
         bandit._open(books, player, options, store, settings, origin)
         return bandit
 

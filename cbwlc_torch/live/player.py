@@ -25,6 +25,7 @@ from cbwlc_torch.live.outlook import Standing
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Checked, Known
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
+from cbwlc_torch.runs.service import start_at_fitted_prices
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder, NoRoom
 
@@ -74,6 +75,7 @@ class Player:
         self.spans: list[Span] = []
         self.position = 0  # the lessons that it has had
         self.judged_at = -1  # the position at which training was last considered
+        self.specimen: Tensor | None = None  # contexts of the run that it came from, to price by
         self._take_up(game)
 
     def _take_up(self, game: Game) -> None:
@@ -119,8 +121,12 @@ class Player:
         is_same_epoch = all(
             a.epoch == b.epoch for a, b in zip(self.spans, standing.spans, strict=False)
         )
+        # A new forecast or a turn of the calendar keeps the prices. A new budget does not.
+        is_first = not standing.choices or (restarts and not is_same_epoch)
         with self.training:
             self.builder, game = self.successor(problem, restarts, is_same_epoch or not restarts)
+            if self.specimen is not None and is_first:
+                start_at_fitted_prices(game, self.specimen)
             self._take_up(game)
         self._show(standing)
         game.books.take_use()  # the dual has seen that use, or it is of no concern to this period

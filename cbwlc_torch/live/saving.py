@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from cbwlc_torch.compat import live_books, migrations, pickled_scalars
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
@@ -18,12 +19,17 @@ from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Span
+from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
+from cbwlc_torch.live.restating import vetted
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.runs.service import start_at_fitted_prices
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
+
+SPECIMEN_ROWS = 1000
 
 
 def content_of(
@@ -54,6 +60,7 @@ def content_of(
             "apart": builder.apart,
             "due": player.due,
             "latest": player.latest,
+            "specimen": None if only_to_choose else player.specimen,
             "plays": game.learner.plays,
             "lessons": [
                 (context, arm, outcomes, r.new)
@@ -90,6 +97,10 @@ def player_from(
     player.token, player.position = live.get("terms"), live.get("position", 0)
     player.spans = [Span(*span) for span in live.get("spans", ())]
     player.due, player.latest = live.get("due", 0), live.get("latest")
+    specimen = saved.content.get("specimen")
+    player.specimen = (
+        specimen["context"][:SPECIMEN_ROWS].clone() if specimen else live.get("specimen")
+    )
     backlog = [
         Report(context[None], torch.tensor([arm]), torch.from_numpy(np.array([outcomes])), new=new)
         for context, arm, outcomes, new in live.get("lessons", ())
@@ -112,6 +123,33 @@ def _dump_in(live: Mapping[str, Any]) -> rows.Dump:
     return dump._replace(
         contexts=[(*row[:-1], encodings.read(row[-1]) or None) for row in dump.contexts]
     )
+
+
+def taught_by(saved: checkpoints.Checkpoint, recipe: Recipe | None = None) -> Player:
+    """All that a checkpoint knows. After a run on a log, that is all that the log taught."""
+    if service := saved.content.get("service"):
+        saved = replace(saved, content={**saved.content, **service})
+    return player_from(saved, recipe)
+
+
+def started(taught: Player, terms: Terms) -> Player:
+    """A player for `terms` who knows what `taught` does, and has spent nothing."""
+    builder, game = taught.successor(taught.problem_under(terms), restarts=True, keeps_prices=False)
+    player = Player(builder, game, taught.encoder)
+    player.specimen = taught.specimen
+    if player.specimen is not None:
+        start_at_fitted_prices(game, player.specimen)
+    game.learner.reprice(game.books)
+    return player
+
+
+def opened_afresh(
+    saved: checkpoints.Checkpoint, state: Callable[[Problem], Terms]
+) -> tuple[Memory, Player]:
+    """A run's model with new books, whose terms `state` gives for the run's problem."""
+    taught = taught_by(saved)
+    player = started(taught, terms := state(taught.game.problem))
+    return Memory(vetted(terms, player.game)), player
 
 
 def opened(

@@ -1,78 +1,159 @@
 """A trained model applied to a whole table: to allocate its rows, or to estimate its value."""
 
 import contextlib
+import copy
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import polars as pl
 import torch
 from torch import Tensor
 
 from cbwlc_torch import resources
-from cbwlc_torch.budgets import HardStop, Strict
+from cbwlc_torch.core import building
 from cbwlc_torch.core.limits import Limit, changed_limits
-from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.display import words
 from cbwlc_torch.envs import LabelsEnv, LoggedEnv, Population, TableEnv
+from cbwlc_torch.envs.amounts import required
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.envs.files import FileEnv, known_outcomes
+from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.envs.groups import read_groups
+from cbwlc_torch.envs.specimen import warn_of_shift
 from cbwlc_torch.envs.table import FullInformation
-from cbwlc_torch.errors import CbwlcError, number, quoted, unknown, warn, whole
-from cbwlc_torch.evaluation.cell_program import CellProgram
-from cbwlc_torch.evaluation.constraints import Constraints
-from cbwlc_torch.evaluation.program import Infeasible
-from cbwlc_torch.offline.allocation.calibration import Calibration
+from cbwlc_torch.errors import CbwlcError, number, unknown, warn, whole
+from cbwlc_torch.game.recipe import Recipe, Spec
+from cbwlc_torch.offline import fitted
+from cbwlc_torch.offline.allocation import pricing
+from cbwlc_torch.offline.allocation.allocator import Allocator
+from cbwlc_torch.offline.allocation.decided import Decided as Decided
+from cbwlc_torch.offline.allocation.decided import as_pandas
 from cbwlc_torch.offline.allocation.new_rows import NewRows
-from cbwlc_torch.offline.allocation.plan import Allocation, allocate
 from cbwlc_torch.offline.estimates.assessment import assess, assess_table
 from cbwlc_torch.offline.estimates.estimators import Estimate
+from cbwlc_torch.offline.estimates.scored_arms import Matched, by_column
+from cbwlc_torch.offline.final_fit import Task
 from cbwlc_torch.offline.predictor import Predictor
-from cbwlc_torch.oracles.base import played
+from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading import decoding
 from cbwlc_torch.tables.reading.datasets import is_dataset
+from cbwlc_torch.tables.reading.frames import is_pandas
 from cbwlc_torch.tables.reading.reader import read_table
 from cbwlc_torch.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 SEEN_BEFORE = 0.02  # the share of the training log's marks that makes a log the same one
 
 
-@dataclass(frozen=True)
-class Decided:
-    """What `Policy.decide` returns: the rows with their arms, and the totals under `limits`."""
-
-    rows: pl.DataFrame  # the data's own columns, then `arm`, and `propensity` if exploring
-    totals: dict[str, float]  # of the reward and each resource, as expected
-    limits: tuple[Limit, ...]
-    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)  # 95%, if learned
-    from_text: bool = False  # whether the data came from a format without types
-
-
 class Policy:
-    """What `cbwlc decide` applies and `cbwlc evaluate` estimates. See docs/commands.md.
+    """What `cbwlc decide` applies and `cbwlc evaluate` estimates. See docs/policy.md.
 
     `run` is a run's folder or a checkpoint. `trust` allows importing classes of your own that it
-    names.
+    names. `Policy.fit` makes one from a log.
     """
 
     def __init__(self, run: str | Path, *, trust: bool = False) -> None:
-        saved = checkpoints.read(run, trust)
-        self._predictor, self._encoder = Predictor(saved), saved.encoder()
-        self._run: Mapping[str, Any] = saved.content.get("run") or {}
-        self._env: Mapping[str, Any] = self._run.get("config", {}).get("env", {})
-        self.problem: Problem = self._predictor.game.problem
+        self._open(saved := checkpoints.read(run, trust), None)
         if (
             self._run
             and not saved.path.with_name("summary.json").exists()
             and saved.path.with_name("config.yaml").exists()
         ):
             warn(f"{saved.path.parent} has not finished. `cbwlc resume` would complete it.")
+
+    def _open(self, saved: checkpoints.Checkpoint, task: Task | None) -> None:
+        self._content, self._task = saved.content, task
+        self._predictor, self._encoder = Predictor(saved, task and task.recipe), saved.encoder()
+        self._allocator = Allocator(self._predictor, saved.content.get("specimen"))
+        self._run: Mapping[str, Any] = saved.content.get("run") or {}
+        self._env: Mapping[str, Any] = self._run.get("config", {}).get("env", {})
+        self.problem: Problem = self._predictor.game.problem
+
+    @classmethod
+    def fit(
+        cls,
+        data: Any,
+        *,
+        limits: Limits | None = None,
+        seed: int = 0,
+        model: Spec = "mlp",
+        models: Mapping[str, Spec] | None = None,
+        budget: Spec = "paced",
+        **keys: Any,
+    ) -> "Policy":
+        """Fit the policy that `cbwlc train` would, on a log in a frame, a dict or a file.
+
+        `keys` are those of `LoggedEnv`: `arm`, `reward`, `propensity`, `resources`, `cluster` and
+        so on. `model`, `models` and `budget` are as in a `Recipe`.
+
+        >>> log = {"age": [20, 70] * 200, "offer": ["none", "none", "letter", "letter"] * 100}
+        >>> log["bought"] = [0, 0, 0, 1] * 100
+        >>> policy = Policy.fit(
+        ...     log, arm="offer", reward="bought", propensity="uniform", model="linear",
+        ...     resources={"mails": {"letter": 1}}, limits={"mails": {"mean_at_most": 0.5}})
+        >>> policy.decide({"age": [20, 70]}).rows["arm"].to_list()
+        ['none', 'letter']
+        """
+        building.check_keys(LoggedEnv, keys, "Policy.fit")
+        policy, recipe = cls.__new__(cls), Recipe(model, budget=budget, models=models or {})
+        with fitted.one_thread():
+            keys |= {"path": data, "replayed": False}
+            log = LoggedEnv(**keys, limits=limits, seed=seed)
+            content = fitted.fit(task := Task(log, recipe, seed))
+            policy._open(checkpoints.Checkpoint(Path("the policy"), content), task)
+        return policy
+
+    def save(self, path: str | Path) -> None:
+        """Write a folder that `Policy`, `Bandit.load` and the commands open as they do a run's."""
+        if self._task and "service" not in self._content:
+            with fitted.one_thread():
+                self._content = fitted.with_service(self._content, self._task)
+        fitted.write_folder(Path(path), self._content, self.problem)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What `summary.json` has under `policy`: its reward, its gain, each arm's effect."""
+        if not (verdict := (self._content.get("final") or {}).get("verdict")):
+            raise CbwlcError("Only a policy that was fitted on a whole log has a summary.")
+        return copy.deepcopy(dict(verdict))
+
+    def plot_frontier(self, resource: str | None = None) -> "Figure":
+        """The reward as a bound moves: that on `resource`, or else the first."""
+        from cbwlc_torch.offline.sections import frontier_figure
+
+        if not (curves := self.summary["frontier"]):
+            raise CbwlcError("The policy has no limit on a resource, so it has no frontier.")
+        if (resource := resource or next(iter(curves))) not in curves:
+            raise unknown("limited resource", resource, curves)
+        return frontier_figure(self.summary, resource, fitted.limit_entries(self.problem))
+
+    def plot_effects(self) -> "Figure":
+        """Each arm against the control, with its interval."""
+        from cbwlc_torch.offline.sections import effects_figure
+
+        if "effects" not in self.summary:
+            raise CbwlcError("This run is from a release that measured no effects. Train it again.")
+        return effects_figure(self.summary)
+
+    def __repr__(self) -> str:
+        with contextlib.suppress(CbwlcError):
+            return "\n".join(map(words.printable, words.policy_lines(self.summary)))
+        return f"<Policy among {len(self.problem.arms):,} arms>"
+
+    def _repr_html_(self) -> str | None:
+        from cbwlc_torch.display.page import render
+        from cbwlc_torch.offline.sections import policy_sections
+
+        with contextlib.suppress(CbwlcError):
+            summary = {"policy": self.summary, "limits": fitted.limit_entries(self.problem)}
+            return render("", "", policy_sections(summary), is_whole=False)
+        return None
 
     def limits_with(self, changes: Limits | None) -> tuple[Limit, ...]:
         """The run's limits, with `changes` in place of those on the same sides. None lifts one."""
@@ -81,60 +162,6 @@ class Policy:
         for resource in (changes or {}).keys() - {"reward", *names}:
             raise unknown("resource", resource, names, "budget.limits")
         return limits
-
-    def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
-        """How far predictions are off under a plan like this one, by the held-out rows.
-
-        Those rows are planned for under the same bounds a row. Their groups are not the new rows'
-        groups, so a limit for each group becomes one overall limit, at what `plan` uses in all.
-        """
-        if (held_out := self._predictor.held_out) is None:
-            return None
-        limits = list(problem.limits)
-        for limit in problem.group_limits if plan else ():
-            assert plan
-            kind, total = limit.kind.removeprefix("mean_"), plan.totals[problem.column(limit)]
-            limits.append(Limit(limit.resource, kind, float(total) + limit.sign * 1e-6))
-        pooled, population = problem.with_limits(limits, problem.horizon), held_out.population()
-        program = CellProgram(Constraints(pooled, population, held_out.fold), population)
-        return Calibration.of(problem, held_out, program.solve().shares)
-
-    def _allocate(
-        self,
-        table: Table,
-        rows: Tensor,
-        outcomes: Tensor,
-        available: Tensor | None,
-        problem: Problem,
-        explore: float = 0.0,
-        seed: int = 0,
-    ) -> tuple[Allocation, list[Estimate]]:
-        """The plan, and its totals with intervals where held-out rows can give those."""
-        groups, names = read_groups(table, problem.group_limits)
-        offered = self._predictor.on_offer(available, len(rows))
-        population = Population(outcomes, offered, None if groups is None else groups[rows], names)
-        first = allocate(problem, population) if names and self._predictor.held_out else None
-        if (calibration := self._calibration(problem, first)) is None:
-            return allocate(problem, population, explore, seed), []
-        population = replace(population, outcomes=calibration.corrected(outcomes))
-        is_strict = isinstance(self._predictor.game.budget, Strict | HardStop)
-
-        def of_hard_limits(limit: Limit, sizes: np.ndarray) -> np.ndarray:
-            return calibration.clearance(limit, sizes) if is_strict or limit.hard else 0 * sizes
-
-        is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
-        clearance = of_hard_limits if is_cautious else None
-        try:
-            plan = allocate(problem, population, explore, seed, clearance)
-        except Infeasible as error:
-            if clearance is None:
-                raise
-            allocate(problem, population, explore, seed)
-            raise Infeasible(
-                "The limits can be met as expected, but not with 95% confidence: the log tells too "
-                "little of the use. Loosen them, or train with budget=paced."
-            ) from error
-        return plan, calibration.totals(played(population.outcomes, plan.arm))
 
     def _read(self, data: Any, format: Mapping[str, Any]) -> Table:
         """With the run's `env.format` if that fits the new file, and else with none of it."""
@@ -154,33 +181,67 @@ class Policy:
                     return table
         return read_table(data, format)
 
+    def _predicted(
+        self, data: Any, format: Mapping[str, Any] | None, limits: tuple[Limit, ...]
+    ) -> tuple[NewRows, Problem, Tensor]:
+        specimen = self._allocator.specimen
+        offered_all = bool(specimen and specimen["available"] is None)
+        new = NewRows(self._read(data, format or {}), self._env, self.problem, offered_all)
+        contexts, rows = self._encoder.encode(new.table), torch.arange(new.table.rows)
+        if specimen:
+            warn_of_shift(self._encoder, new.table, specimen["extents"])
+        problem = self.problem.with_limits(limits, len(rows))
+        return new, problem, self._predictor.outcomes(problem, contexts, rows, new.known)
+
+    def predict(self, data: Any, *, format: Mapping[str, Any] | None = None) -> Any:
+        """A column for each outcome and arm, such as `reward_letter`, and a row for each of `data`.
+
+        It is a Polars frame; or, for a pandas frame, a pandas frame with the same index.
+        """
+        new, problem, outcomes = self._predicted(data, format, ())
+        frame = pl.DataFrame(
+            {
+                f"{outcome.name}_{name}": outcomes[:, arm, column].contiguous().numpy()
+                for column, outcome in enumerate(problem.outcomes)
+                for arm, name in enumerate(problem.arms)
+            }
+        )
+        return as_pandas(frame, None if new.long else data.index) if is_pandas(data) else frame
+
     def decide(
         self,
         data: Any,
         limits: Limits | None = None,
         *,
         explore: float = 0.0,
-        seed: int = 0,
+        seed: int | None = None,
         format: Mapping[str, Any] | None = None,
+        by_price: bool | None = None,
     ) -> Decided:
         """Give each row of a file or frame an arm. Total bounds apply to these rows.
 
         `limits` replace the run's, as in `limits_with`. The share `explore` of the rows gets an arm
         at random, drawn with `seed`. `format` has the keys of `env.format`, for reading a file.
+
+        With `by_price`, limits on means hold over many calls, by the fitted prices, and not within
+        this one. That is the default for a single row.
         """
-        explore, seed = number("explore", explore, 0, 1), whole("seed", seed, 0)
-        applied = self.limits_with(limits)
-        new = NewRows(self._read(data, format or {}), self._env, self.problem)
-        rows, problem = (
-            torch.arange(new.table.rows),
-            self.problem.with_limits(applied, new.table.rows),
-        )
-        outcomes = self._predictor.outcomes(
-            problem, self._encoder.encode(new.table), rows, new.known
-        )
-        plan, found = self._allocate(
-            new.table, rows, outcomes, new.available, problem, explore, seed
-        )
+        explore, applied = number("explore", explore, 0, 1), self.limits_with(limits)
+        seed = None if seed is None else whole("seed", seed, 0)
+        new, problem, outcomes = self._predicted(data, format, applied)
+        if self._predictor.final and not self._task:
+            warn_of_unsupported_arms(self._predictor.final)
+        offered = self._predictor.on_offer(new.available, len(outcomes))
+        population = Population(outcomes, offered, *read_groups(new.table, problem.group_limits))
+        if by_price is None:
+            by_price = len(outcomes) == 1 and self._allocator.specimen is not None
+        if by_price := bool(by_price and pricing.priced(applied)):
+            plan, found = (
+                self._allocator.by_price(problem, population, explore, seed),
+                list[Estimate](),
+            )
+        else:
+            plan, found = self._allocator.together(problem, population, explore, seed or 0)
         added = {"arm": pl.Series(problem.arms).gather(plan.arm.numpy())}
         if explore:
             added["propensity"] = pl.Series(plan.propensity.numpy())
@@ -192,27 +253,62 @@ class Policy:
             applied,
             {name: (estimate.low, estimate.high) for name, estimate in learned.items()},
             new.whole.is_text,
+            by_price,
+            data.index if is_pandas(data) and not new.long else None,
         )
 
-    def evaluate(self, limits: Limits | None = None, **keys: Any) -> dict[str, Any]:
+    def _env_for(
+        self, keys: dict[str, Any], limits: tuple[Limit, ...]
+    ) -> LoggedEnv | FullInformation:
+        """Unless `keys` state the arms and the reward, the run's roles fill in what they lack."""
+        is_whole = "label" in keys or ("reward" in keys and keys.keys() & {"arm", "arms"})
+        if not (is_whole or is_dataset(keys.get("path"))):
+            keys["path"] = self._read(keys.get("path"), keys.pop("format", None) or {})
+            roles = {key: self._env.get(key) for key in checkpoints.ROLES if key != "format"}
+            keys = {key: role for key, role in roles.items() if role is not None} | keys
+        keys |= {"percentiles": [c for c in limits if c.tail], "encoder": self._encoder}
+        is_table = keys.get("id") or (
+            "arms" in keys and not keys.get("arm") and "propensity" not in keys
+        )
+        is_labelled = "label" in keys or is_dataset(keys.get("path"))
+        kind: Any = LabelsEnv if is_labelled else TableEnv if is_table else LoggedEnv
+        building.check_keys(kind, keys, "env")
+        return kind(**keys | ({"replayed": False} if kind is LoggedEnv else {}))  # type: ignore[no-any-return]
+
+    def evaluate(
+        self,
+        data: Any = None,
+        limits: Limits | None = None,
+        *,
+        rules: bool = False,
+        column: str | None = None,
+        **keys: Any,
+    ) -> dict[str, Any]:
         """Estimate, per round, what `decide` would earn and use on a log or a full table.
 
-        `limits` are as for `decide`, and `keys` are those of an env on a file. The result is what
-        `cbwlc evaluate --json` prints.
+        `keys` are those of an env on a file, and by default the run's own. `limits` are as for
+        `decide`. With `rules` it scores the policy's rules instead, and with `column` the arms in
+        that column. The result is what `cbwlc evaluate --json` prints.
         """
-        env: LoggedEnv | FullInformation
-        applied = self.limits_with(limits)
-        keys["percentiles"] = [limit for limit in applied if limit.tail]
-        if "label" in keys or is_dataset(keys.get("path")):
-            env = LabelsEnv(**keys, encoder=self._encoder)
-        elif keys.get("id") or (
-            "arms" in keys and not keys.get("arm") and "propensity" not in keys
-        ):
-            env = TableEnv(**keys, encoder=self._encoder)
+        if "path" not in keys:
+            keys["path"] = required("path", data)
+        elif data is not None:  # with `path`, the limits come first
+            limits = data
+        if rules and column is not None:
+            raise CbwlcError("Score either the rules or a column, not both.")
+        env = self._env_for(keys, applied := self.limits_with(limits))
+        if column is not None:
+            chosen = by_column(env, column)
         else:
-            env = LoggedEnv(**keys, encoder=self._encoder, replayed=False)
-        chosen, seen = self._choose_in(env, applied), self._has_seen(env)
-        if seen:
+            matched = Matched(self.problem.with_limits(applied, len(env.usable_rows)), env)
+            if rules and not (self._content.get("final") or {}).get("rules"):
+                raise CbwlcError("This run keeps no rules. Train it on a log, with the final fit.")
+            chosen = (
+                matched.by_rules(self._content["final"]["rules"])
+                if rules
+                else matched.by_policy(self._allocator)
+            )
+        if seen := column is None and self._has_seen(env):
             warn(
                 f"The model was trained on this log ({env.table.source}), or on part of it, so "
                 "these estimates flatter it. Evaluate on rows that it has not seen."
@@ -220,41 +316,6 @@ class Policy:
         if isinstance(env, LoggedEnv):
             return assess(env, chosen, applied) | {"trained_on_this_log": seen}
         return assess_table(env, chosen, applied) | {"trained_on_this_log": seen}
-
-    def _choose_in(self, env: FileEnv, limits: tuple[Limit, ...]) -> Tensor:
-        """The arms for the env's usable rows, as the env numbers them."""
-        rows, arms = env.usable_rows, self.problem.arms
-        # A Vowpal Wabbit action is named by its features, in whichever order its log has them.
-        in_env = {(*sorted(fold(arm).split()),): k for k, arm in enumerate(env.problem.arms)}
-        exact = {fold(arm): k for k, arm in enumerate(env.problem.arms)}
-        as_there = torch.tensor(
-            [exact.get(fold(a), in_env.get((*sorted(fold(a).split()),), -1)) for a in arms]
-        )
-        offered = env.offered_to_a_policy()
-        available = None if offered is None else offered[rows][:, as_there] & (as_there >= 0)
-        if available is not None and not available.any(1).all():
-            raise CbwlcError(
-                f"{env.table.source}: some rows offer none of the arms {quoted(arms)}."
-            )
-        wanted = [
-            resource.name
-            for resource in self.problem.resources
-            if resource.known and not resource.tail
-        ]
-        if absent := [name for name in wanted if name not in env.known_use]:
-            raise CbwlcError(
-                f"The run was trained with {quoted(absent)} in env.known. List it here."
-            )
-        problem = self.problem.with_limits(limits, len(rows))
-        known = known_outcomes(problem, {n: env.known_use[n][rows][:, as_there] for n in wanted})
-        outcomes = self._predictor.outcomes(problem, env.contexts, rows, known)
-        arm = self._allocate(env.table, rows, outcomes, available, problem)[0].arm
-        if absent := [arms[k] for k in arm.unique() if as_there[k] < 0]:
-            raise CbwlcError(
-                f"{env.table.source} has no row with the arm {quoted(absent)}, which the policy "
-                "plays, so it cannot tell what the policy is worth."
-            )
-        return as_there[arm]
 
     def _has_seen(self, env: FileEnv) -> bool:
         marks = self._run.get("row_marks")

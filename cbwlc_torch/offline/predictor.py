@@ -1,10 +1,13 @@
 """The trained model in a checkpoint, whichever way it was trained."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.runs.checkpoints import Checkpoint
@@ -16,12 +19,12 @@ MOST_PREDICTIONS = 5 * 10**8
 class Predictor:
     """The final model where a run on a log has one, and else the online learner's."""
 
-    def __init__(self, saved: Checkpoint) -> None:
-        self.game = saved.game()
+    def __init__(self, saved: Checkpoint, recipe: Recipe | None = None) -> None:
+        self.game, recipe = saved.game(recipe), recipe or saved.recipe
         self.final: FinalModel | None = None
         self.held_out: OutOfFold | None = None
         if (state := saved.content.get("final")) and state["panel"]:
-            self.final = FinalModel(self.game.problem, saved.recipe, saved.content["seed"])
+            self.final = FinalModel(self.game.problem, recipe, saved.content["seed"])
             self.final.load_state_dict(state["model"])
             self.held_out = OutOfFold.from_plain(state["panel"], self.game.problem)
 
@@ -45,20 +48,25 @@ class Predictor:
         self, problem: Problem, contexts: Contexts, rows: Tensor, known: Tensor | None
     ) -> Tensor:
         """[n, K, M] in float64, with price lists and what is `known` exact."""
+        per_row = len(problem.arms) * len(problem.outcomes)
+        if len(rows) * per_row > MOST_PREDICTIONS:
+            raise CbwlcError(
+                f"The limit is {MOST_PREDICTIONS // per_row:,} rows at once. Split the file."
+            )
+        return self.outcomes_for(problem, (c for _, c in contexts.chunks(rows, per_row)), known)
+
+    def outcomes_for(
+        self, problem: Problem, contexts: Iterable[Tensor], known: Tensor | None
+    ) -> Tensor:
+        """The same for encoded `contexts`, which come in parts."""
         learned = [c for c in problem.every_limit if problem.outcomes[problem.column(c)].is_learned]
         if self.game.direct is not None and not self.final and learned:
             raise CbwlcError(
                 f"This run learned only the Lagrangian, so it has no model of the use behind "
                 f"{quoted(learned)}. Train with game.regress_on=outcomes, or lift that limit."
             )
-        per_row = len(problem.arms) * len(problem.outcomes)
-        if len(rows) * per_row > MOST_PREDICTIONS:
-            raise CbwlcError(
-                f"The limit is {MOST_PREDICTIONS // per_row:,} rows at once. Split the file."
-            )
         with torch.no_grad():
-            parts = [self._predict(context) for _, context in contexts.chunks(rows, per_row)]
-        predicted = torch.cat(parts).double()
+            predicted = torch.cat(list(map(self._predict, contexts))).double()
         if not predicted.isfinite().all():
             raise CbwlcError("The model predicts NaN or infinity for some of these rows.")
         if self.game.direct is not None and not self.final and known is not None:

@@ -8,10 +8,10 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from cbwlc_torch.display import words
+from cbwlc_torch.display.page import Section, label, render
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.reports import words
-from cbwlc_torch.reports.page import Section, label, render
-from cbwlc_torch.reports.policy_sections import policy_sections
+from cbwlc_torch.offline.sections import policy_sections
 from cbwlc_torch.reports.segments import segments
 from cbwlc_torch.runs import experiment
 from cbwlc_torch.runs.run_folder import RunFolder
@@ -199,6 +199,9 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
 
 def run_page(folder: RunFolder) -> str:
     summary, config = folder.read_summary(), folder.read_config()
+    if "rounds" not in summary:
+        subtitle = f"Fitted on {summary['rows'] - summary['rows_dropped']:,} rows"
+        return render(f"Policy {folder.path.absolute().name}", subtitle, policy_sections(summary))
     sections = [*policy_sections(summary), _reward(folder, summary)]
     if summary["limits"]:
         sections.append(_spending(folder, summary))

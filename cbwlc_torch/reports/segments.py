@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from cbwlc_torch.reports.words import figure
+from cbwlc_torch.display.words import figure
 from cbwlc_torch.tables.encoding.columns import Category, Number
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.long import Long

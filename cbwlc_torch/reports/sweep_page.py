@@ -6,10 +6,10 @@ from statistics import fmean
 
 import numpy as np
 
+from cbwlc_torch.display import words
+from cbwlc_torch.display.page import Section, label, render
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
-from cbwlc_torch.reports import words
-from cbwlc_torch.reports.page import Section, label, render
 from cbwlc_torch.reports.run_page import decisions_column
 from cbwlc_torch.reports.sweep_jobs import Job, grouped, read_jobs
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from cbwlc_torch.reports import words
+from cbwlc_torch.display import words
 
 if TYPE_CHECKING:
-    from cbwlc_torch.offline.policy import Decided
+    from cbwlc_torch.offline.allocation.decided import Decided
 
 ESTIMATORS = {
     "exact": "exact",
@@ -48,13 +48,18 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
 
 
 def show_run(summary: Mapping[str, Any], folder: Path) -> None:
-    rows = [[label, words.figure(value), "", ""] for label, value in words.reward_rows(summary)]
-    rows += [[limit["resource"], *words.limit_cells(limit)] for limit in summary["limits"]]
-    table(rows)
-    for line in words.notes(summary):
+    if "rounds" in summary:  # `Policy.fit` plays none
+        rows = [[label, words.figure(value), "", ""] for label, value in words.reward_rows(summary)]
+        table(rows + [[c["resource"], *words.limit_cells(c)] for c in summary["limits"]])
+    for line in words.notes(summary) if "rounds" in summary else ():
         say(words.printable(line))
     if policy := summary.get("policy"):
-        say(words.policy_line(policy["reward"], policy))
+        from cbwlc_torch.offline.sections import segment_table
+
+        for line in words.policy_lines(policy):
+            say(words.printable(line))
+        for column, segments in policy.get("report_by", {}).items():
+            table(*segment_table(column, segments)[::-1])
     say(f"Files: {folder}")
 
 
@@ -63,7 +68,7 @@ def show_evaluation(result: Mapping[str, Any]) -> None:
     for name, found in [("reward", result["reward"]), *result["resources"].items()]:
         for index, key in enumerate(["exact"] if is_exact else list(ESTIMATORS)[1:]):
             figures = (
-                words.figure(found[key]["mean"]),
+                words.rounded(found[key])[0],
                 "" if is_exact else words.interval(found[key]),
             )
             rows.append(["" if index else name, ESTIMATORS[key], *figures])
@@ -102,14 +107,19 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
             if c.resource == name
         ]
         basis = "exact" if name in known else "predicted"
+        shown = [words.figure(total), words.figure(total / count)]
         if name in decided.intervals:
-            basis = "95%: " + " to ".join(map(words.figure, decided.intervals[name]))
-        rows.append(
-            [name, words.figure(total), words.figure(total / count), basis, ", ".join(bounds)]
-        )
+            ends = dict(
+                zip(("mean", "low", "high"), (total, *decided.intervals[name]), strict=True)
+            )
+            shown = [words.rounded({k: v / n for k, v in ends.items()})[0] for n in (1, count)]
+            basis = f"95%: {words.interval(ends)}"
+        rows.append([name, *shown, basis, ", ".join(bounds)])
     say("")
     table(rows, ["", "total", "per row", "", "within"])
-    if decided.intervals:
+    if decided.by_price:
+        say("\nLimits on means are kept by the fitted prices: over many rows, and not by these.")
+    elif decided.intervals:
         say("\nThe intervals hold if these rows are like the log's.")
     else:
         say("\nPredictions for the chosen arms tend to flatter them; `cbwlc evaluate` does not.")

@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import weakref
 import zipfile
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -16,6 +17,7 @@ from cbwlc_torch.core import atomic, building
 from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.files import FileEnv
+from cbwlc_torch.envs.specimen import specimen_of
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
@@ -44,7 +46,11 @@ TORCH_CLASSES = frozenset(
     if isinstance(found, type) and issubclass(found, kind)
     for module in (package.__name__, found.__module__)
 )
-ENV_KEYS_OF_NEW_ROWS = ("recode", "available", "resources", "known", "id", "arm", "format")
+ROLES = """
+    recode available resources known id arm format reward propensity label arms null_arm
+    missing_outcomes cluster weight ranges
+""".split()  # noqa: SIM905
+MARKS_KEPT = 500
 
 
 def check_trusted(config: Any, source: Path, trust: bool) -> None:
@@ -86,18 +92,30 @@ def content_of(game: Game, recipe: Recipe, seed: int) -> dict[str, Any]:
     }
 
 
-def content_of_run(run: Run) -> dict[str, Any]:
-    """Its `config` holds what `decide` must know of the env; a run in a folder has the whole."""
-    files = run.env if isinstance(run.env, FileEnv) else None
-    env = {key: getattr(files, key, None) for key in ENV_KEYS_OF_NEW_ROWS}
-    return content_of(run.game, run.recipe, run.seed) | {
-        "encoder": files.encoder.to_plain() if files and files.encoder else None,
+def content_of_data(env: FileEnv | None) -> dict[str, Any]:
+    """What `decide` and `evaluate` must know of the data. A run's folder has its whole `config`."""
+    roles = {key: getattr(env, key) for key in ROLES if hasattr(env, key)}
+    marks = None if env is None else env.row_marks()
+    return {
+        "encoder": env.encoder.to_plain() if env and env.encoder else None,
+        "specimen": env and specimen_of(env),
         "run": {
-            "config": {"env": building.to_plain(env)},
-            "state": run.state_dict(),
-            "known": asdict(run.known),
+            "config": {"env": building.to_plain(roles)},
+            "row_marks": None
+            if marks is None
+            else marks[:: max(1, len(marks) // MARKS_KEPT)].clone(),
         },
     }
+
+
+_of_data: weakref.WeakKeyDictionary[Run, dict[str, Any]] = weakref.WeakKeyDictionary()
+
+
+def content_of_run(run: Run) -> dict[str, Any]:
+    if run not in _of_data:  # a run is saved every few seconds, and its data stay the same
+        _of_data[run] = content_of_data(run.env if isinstance(run.env, FileEnv) else None)
+    own = _of_data[run]["run"] | {"state": run.state_dict(), "known": asdict(run.known)}
+    return content_of(run.game, run.recipe, run.seed) | _of_data[run] | {"run": own}
 
 
 def write_content(path: Path, content: Mapping[str, Any]) -> None:

@@ -14,10 +14,12 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import Checkpoint
 
 from cbwlc_torch.core import atomic, building
+from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, number, whole
+from cbwlc_torch.offline.estimates.audit import audit
 from cbwlc_torch.offline.final_fit import FinalFit
-from cbwlc_torch.runs import checkpoints, experiment
+from cbwlc_torch.runs import checkpoints, experiment, service
 from cbwlc_torch.runs.run_folder import RunFolder
 from cbwlc_torch.training.checkpointing import SignalCheckpoint
 from cbwlc_torch.training.decision_writer import DecisionWriter
@@ -26,7 +28,6 @@ from cbwlc_torch.training.module import BanditModule, act_as_first_process
 from cbwlc_torch.training.progress import ProgressBar, share_bar
 from cbwlc_torch.training.tensorboard import RoundLogger
 
-MARKS_KEPT = 500
 ROUNDS_A_STEP = 128  # enough to hide the cost of a step, and few enough to heed Ctrl-C at once
 SET_ELSEWHERE = {"accelerator": "device", "devices": "device", "logger": "logger"}
 SET_ELSEWHERE |= {"callbacks": "callbacks"}
@@ -80,12 +81,9 @@ class Session:
                     "start a new run."
                 )
         self.run = experiment.build_run(config, saved)
-        self.files = self.run.env if isinstance(self.run.env, FileEnv) else None
-        self.row_marks = None
-        if self.files:
-            self.files.warn_of_leaks()
-            marks = self.files.row_marks()
-            self.row_marks = marks[:: max(1, len(marks) // MARKS_KEPT)].clone()
+        if isinstance(self.run.env, FileEnv):
+            self.run.env.warn_of_leaks()
+        self.service: dict[str, Any] | None = None
         if saved is not None:
             saved.restore(self.run.game)
             self.run.load_state_dict(saved.content["run"]["state"])
@@ -110,10 +108,10 @@ class Session:
         content["run"] |= {
             "config": dict(self.config),
             "fingerprints": self.fingerprints,
-            "row_marks": self.row_marks,
             "callbacks": {name: callback.state_dict() for name, callback in self.callbacks.items()},
         }
         content["final"] = self.final.state_dict() if self.final else None
+        content["service"] = self.service
         checkpoints.write_content(self.folder.checkpoint, content)
 
     def _trainer(self, logger: Any, own: list[lightning.Callback]) -> lightning.Trainer:
@@ -160,6 +158,10 @@ class Session:
                 trainer.fit(BanditModule(run, self.spool, 0 if is_watched else ROUNDS_A_STEP))
             if self.wants_final_fit:
                 self._fit_final_policy(checkpointer, show_progress)
+            if isinstance(run.env, LoggedEnv):
+                if not self.final:
+                    audit(run.env)
+                self.service = service.content_of(run.env, run.recipe, run.seed)
             self.save()
             self.spool.write_parquet(folder.decisions)
         finally:

@@ -4,6 +4,11 @@ path: null
 arm: null
 reward: null
 propensity: null
+cluster: null # rows that were randomised together, or belong to one person
+weight: null
+time: null # the latest rows are also judged by a policy that is fitted on the earlier ones
+control: null # the null arm, or else the most common
+report_by: []
 clip: null
 learn_from: kept
 arms: null

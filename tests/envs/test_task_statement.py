@@ -11,7 +11,7 @@ import yaml
 from scipy.optimize import linprog
 
 from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError, CbwlcWarning, Policy, Recipe, Run, envs
-from cbwlc_torch.reports import words
+from cbwlc_torch.display import words
 from cbwlc_torch.tables.sums import parse_sum
 
 NAMES = {"a", "b", "a-b", "net sales", "2020"}

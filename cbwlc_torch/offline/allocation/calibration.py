@@ -1,5 +1,6 @@
 """A plan favours the rows whose use the model puts too low. Held-out rows show by how much."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from cbwlc_torch.offline.estimates.estimators import Estimate, Z
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 
 LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
+MOST_PASSES = 4
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,38 @@ class Calibration:
         weight = shares.gather(1, held_out.arm[:, None]) / held_out.chance[:, None]
         size = (shares[..., None] * held_out.expected.abs()).sum(1).mean(0).numpy()
         errors = (weight * held_out.residual).numpy() / np.where(size > 0, size, np.inf)
-        found = [Estimate.cautious(column) for column in errors.T]
+        found = list(map(held_out.estimate, errors.T))
         mean, low, high = np.array([[e.mean, e.low, e.high] for e in found]).T
-        correction = mean * LIKELY_ERROR**2 / (LIKELY_ERROR**2 + errors.var(0) / len(held_out))
+        units = np.array(list(map(held_out.design.units, errors.T)))
+        correction = mean * LIKELY_ERROR**2 / (LIKELY_ERROR**2 + units.var(1) / units.shape[1])
         correction = correction.clip(-0.9)  # so that no use changes its sign
         variance = (weight * held_out.residual.square()).mean(0).numpy()
+        if held_out.cluster is not None:  # new rows come in clusters too: Kish's design effect
+            effect = units.var(1) / units.shape[1] * len(errors) / (errors.var(0) + 1e-300)
+            variance = variance * effect.clip(1)
         reaches = (correction - low).clip(0), (high - correction).clip(0)
         return cls(problem, correction, *reaches, size, variance)
+
+    @classmethod
+    def settled(
+        cls, problem: Problem, held_out: OutOfFold, plan: Callable[[OutOfFold], Tensor]
+    ) -> "Calibration":
+        """For the shares that `plan` gives once the predictions are corrected.
+
+        A large correction changes the plan, and with it the rows that show the error. Its interval
+        reaches as far as the last two corrections lie apart.
+        """
+        found = cls.of(problem, held_out, plan(held_out))
+        for _ in range(MOST_PASSES):
+            if (np.abs(found.correction) <= np.minimum(found.below, found.above))[1:].all():
+                break
+            again = cls.of(problem, held_out, plan(found.applied_to(held_out)))
+            half = (again.correction - found.correction) / 2
+            reaches = {side: getattr(again, side) + np.abs(half) for side in ("below", "above")}
+            found = replace(again, correction=again.correction - half, **reaches)
+            if (np.abs(half) <= np.minimum(again.below, again.above) / 4)[1:].all():
+                break
+        return found
 
     def corrected(self, predicted: Tensor) -> Tensor:
         """`predicted` with each use corrected. Scaling the reward would change no choice."""

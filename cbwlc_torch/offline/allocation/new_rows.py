@@ -22,7 +22,16 @@ from cbwlc_torch.tables.writer import with_columns
 class NewRows:
     """`table` has one row for each decision. `env` holds the keys of the run's env."""
 
-    def __init__(self, table: Table, env: Mapping[str, Any], problem: Problem) -> None:
+    def __init__(
+        self, table: Table, env: Mapping[str, Any], problem: Problem, offered_all: bool = False
+    ) -> None:
+        """If the run's data `offered_all` arms in every row, these need not say what they offer."""
+        if (
+            offered_all
+            and not table.find(env.get("available"))
+            and "{" not in str(env.get("available"))
+        ):
+            env = {**env, "available": None}
         self.whole, self.problem = table, problem
         table.recode(
             {name: to for name, to in (env.get("recode") or {}).items() if table.find(name)}

@@ -77,7 +77,7 @@ def _leeway(constraints: Constraints, outcomes: Tensor) -> np.ndarray:
     return leeway * ~_is_exact(constraints)  # type: ignore[no-any-return]
 
 
-def _spread_over(keys: np.ndarray) -> np.ndarray:
+def spread_over(keys: np.ndarray) -> np.ndarray:
     """A number in [0, 1) for each row, so that the rows with equal `keys` cover it evenly."""
     order, spread = np.lexsort(keys), np.empty(keys.shape[1])
     spread[order] = (np.arange(len(order)) * GOLDEN + 0.5) % 1
@@ -92,14 +92,14 @@ def _rounded(
         cells = CellProgram(constraints, population)
         solution = cells.solve_or_refuse(room)
         shares = solution.shares.numpy()
-        spread = _spread_over(np.stack([shares.max(1), shares.argmax(1), cells.cell.numpy()]))
+        spread = spread_over(np.stack([shares.max(1), shares.argmax(1), cells.cell.numpy()]))
         arm = (shares.cumsum(1) > spread[:, None] * shares.sum(1, keepdims=True)).argmax(1)
         return torch.from_numpy(arm), solution.scores
     program = Program(constraints.problem, population)
     program.allowance = room * constraints.units / program.units / constraints.count
     optimum = program.solve()
     policies = torch.stack([program.best_arms(slopes) for slopes in optimum.slopes]).numpy()
-    which = np.searchsorted(optimum.weights.cumsum()[:-1], _spread_over(policies))
+    which = np.searchsorted(optimum.weights.cumsum()[:-1], spread_over(policies))
     prices = np.array(optimum.prices) * program.units / program.reward_unit
     scores = population.outcomes @ torch.from_numpy(program.to_reward - prices @ program.to_loads)
     if population.available is not None:

@@ -16,6 +16,7 @@ from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.evaluation.cell_program import CellProgram
 from cbwlc_torch.evaluation.constraints import Constraints
+from cbwlc_torch.offline.estimates.audit import audit
 from cbwlc_torch.offline.estimates.crossfit import CrossFit
 from cbwlc_torch.offline.estimates.estimators import Estimate, effective_rows, estimates
 from cbwlc_torch.offline.estimates.out_of_fold import MOST_CELLS, OutOfFold
@@ -49,11 +50,13 @@ def _group_verdict(env: FileEnv, limit: GroupLimit, scores: np.ndarray, is_exact
     assert groups is not None
     group = groups[env.usable_rows, 0].numpy()
     found, order = set(), group.argsort(kind="stable")
-    parts = np.split(scores[order], np.flatnonzero(np.diff(group[order])) + 1)
+    parts = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
+    design = env.design.select(env.usable_rows)
     for number, part in zip(np.unique(group), parts, strict=True):
         if not np.isfinite(bound := limit.bound_for(names[number])):
             continue
-        use = Estimate.cautious(part).stretched(0 if is_exact else 1 + np.log(len(parts)) / 6)
+        use = Estimate.under(design.select(torch.from_numpy(part)), scores[part])
+        use = use.stretched(0 if is_exact else 1 + np.log(len(parts)) / 6)
         is_telling = is_exact or len(part) >= FEW_ROWS
         found.add(
             _verdict(limit, bound / (1 if limit.is_mean else len(part)), use) if is_telling else ""
@@ -136,7 +139,7 @@ def _beside_the_mix(
     problem, groups = _within(log, limits)
     some = fit.shuffled[: max(FEW_ROWS, MOST_CELLS // len(problem.arms) // len(problem.outcomes))]
     rows = log.usable_rows[some]
-    held_out = OutOfFold.of(log, rows, fit.every_arm(some))
+    held_out = OutOfFold.of(log, rows, fit.every_arm(some), fit.fold[some])
     held_out = replace(held_out, groups=None if groups is None else groups[some])
     mix = Planner(problem, held_out).mix()
     found = Comparison.of(held_out, one_hot(chosen[some], len(problem.arms)), mix, shared=False)
@@ -157,7 +160,9 @@ def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str,
     weights = ((logged == chosen) / log.chance[rows]).numpy()
     if not weights.any():
         raise CbwlcError(f"{log.table.source}: in no row did the log play the policy's arm.")
-    fit = CrossFit(log.contexts, rows, len(problem.arms), logged, log.to_learn(rows))
+    design, is_estimated = log.design.select(rows), log.propensity == "estimate"
+    played_rounds = len(problem.arms), logged, log.to_learn(rows)
+    fit = CrossFit(log.contexts, rows, *played_rounds, design, with_trees=is_estimated)
     at_logged, at_chosen = (
         log.completed(rows, arm, fit.at(arm)).numpy() for arm in (logged, chosen)
     )
@@ -165,13 +170,13 @@ def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str,
     unsupported, found = unsupported_share(log, rows, chosen), []
     for column, outcome in enumerate(problem.outcomes):
         values = outcomes[:, column].numpy()
-        own = estimates(weights, values, at_logged[:, column], at_chosen[:, column])
+        own = estimates(weights, values, at_logged[:, column], at_chosen[:, column], design)
         if outcome.is_learned:
-            own["dr"] = Estimate.cautious(scores[:, column])
+            own["dr"] = Estimate.under(design, scores[:, column])
             own = {name: allowing_for(e, unsupported, values) or e for name, e in own.items()}
         else:  # the choices fix this total; there is nothing to estimate
-            own |= dict.fromkeys(("dm", "dr"), _exact(float(at_chosen[:, column].mean())))
-        found.append(own | {"logging": Estimate.mean_of(values)})
+            own |= dict.fromkeys(("dm", "dr"), _exact(own["dm"].mean))
+        found.append(own | {"logging": Estimate.under(design, values, is_cautious=False)})
     warn_if_blind(weights, outcomes[:, 0], unsupported)
     return _result(
         log,
@@ -180,6 +185,7 @@ def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str,
         effective_rows=effective_rows(weights),
         limits=_verdicts(log, limits, [outcome["dr"] for outcome in found], scores),
         unsupported=unsupported,
+        doubts=audit(log),
         **_beside_the_mix(log, fit, chosen, limits, unsupported),
     )
 

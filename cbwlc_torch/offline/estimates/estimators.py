@@ -1,12 +1,15 @@
 """Off-policy estimates of a policy that picks one arm a row, with 95% intervals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy.special import stdtrit
 
+from cbwlc_torch.envs.design import Design
+
 Z = 1.959963984540054
+INDEPENDENT = Design()
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,18 @@ class Estimate:
         more = 2 * skew * (2 * Z**2 + 1) / 6 * float(deviation) / len(values)
         return cls(plain.mean, plain.low + min(more, 0), plain.high + max(more, 0))
 
+    @classmethod
+    def under(cls, design: Design, values: np.ndarray, is_cautious: bool = True) -> "Estimate":
+        """The mean of `values`, one for each row of the `design`.
+
+        Few clusters, or a few heavy rows, give an unsure variance, so Student's quantile is used.
+        """
+        found = (cls.cautious if is_cautious else cls.mean_of)(design.units(values))
+        if design.cluster is None and design.weight is None:
+            return found
+        freedom = max(1.0, design.effective_units(len(values)) - 2)
+        return found.stretched(float(stdtrit(freedom, 0.975)) / Z)
+
     def stretched(self, factor: float) -> "Estimate":
         """With each end of the interval `factor` times as far from the mean."""
         low, high = (float(self.mean + factor * (end - self.mean)) for end in (self.low, self.high))
@@ -57,7 +72,11 @@ class Estimate:
 
 
 def estimates(
-    weights: np.ndarray, outcome: np.ndarray, fitted_logged: np.ndarray, fitted_chosen: np.ndarray
+    weights: np.ndarray,
+    outcome: np.ndarray,
+    fitted_logged: np.ndarray,
+    fitted_chosen: np.ndarray,
+    design: Design = INDEPENDENT,
 ) -> dict[str, Estimate]:
     """`weights` is 1 / propensity where the policy picks the logged arm, and else 0.
 
@@ -69,13 +88,16 @@ def estimates(
     {'ips': 0.667, 'snips': 0.333, 'dm': 0.5, 'dr': 0.167}
     """
     centred = outcome - outcome[0]  # so that a constant outcome has no rounding error
-    ratio = weights @ centred / weights.sum()
-    return {
-        "ips": Estimate.mean_of(weights * outcome),
-        "snips": Estimate.of(outcome[0] + ratio, weights * (centred - ratio) / weights.mean()),
-        "dm": Estimate.mean_of(fitted_chosen),
-        "dr": Estimate.mean_of(fitted_chosen + weights * (outcome - fitted_logged)),
+    mass = design.totals(weights).sum()
+    ratio = design.totals(weights * centred).sum() / mass
+    scores = {
+        "ips": weights * outcome,
+        "snips": ratio + weights * (centred - ratio) * len(weights) / mass,
+        "dm": fitted_chosen,
+        "dr": fitted_chosen + weights * (outcome - fitted_logged),
     }
+    found = {name: Estimate.under(design, own, is_cautious=False) for name, own in scores.items()}
+    return found | {"snips": Estimate(*(float(outcome[0] + v) for v in astuple(found["snips"])))}
 
 
 def effective_rows(weights: np.ndarray) -> float:

@@ -1,14 +1,17 @@
 """Out-of-fold predictions beside the logged outcomes, to score a policy without overfitting."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
+from cbwlc_torch.envs.design import Design
+from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
 from cbwlc_torch.oracles.base import played
@@ -35,6 +38,8 @@ class OutOfFold:
     fold: Tensor  # [n]
     available: Tensor | None = None  # [n, K]
     groups: Tensor | None = None  # [n, limits per group]
+    cluster: Tensor | None = None  # [n]
+    weight: Tensor | None = None  # [n]: of the sample
 
     @classmethod
     def held_out(cls, model: FinalModel, folds: Folds) -> "OutOfFold":
@@ -42,25 +47,35 @@ class OutOfFold:
         log = folds.log
         rows = folds.rows[: max(FOLDS, MOST_CELLS // model.means[0].numel())]
         expected = torch.empty(len(rows), *model.means.shape[1:], dtype=torch.float32)
-        for fold in range(FOLDS):
-            parts = log.contexts.chunks(rows[fold::FOLDS])
-            expected[fold::FOLDS] = torch.cat([model.held_out(c, fold) for _, c in parts])
-        held_out = cls.of(log, rows, expected.double())
-        return replace(held_out, available=model.on_offer(held_out.available, len(rows)))
+        fold_of = folds.fold[: len(rows)]
+        for fold in fold_of.unique().tolist():
+            parts = log.contexts.chunks(rows[fold_of == fold])
+            expected[fold_of == fold] = torch.cat([model.held_out(c, fold) for _, c in parts])
+        return cls.of(log, rows, expected.double(), fold_of, model)
 
     @classmethod
-    def of(cls, log: LoggedEnv, rows: Tensor, learned: Tensor) -> "OutOfFold":
-        """From held-out predictions [n, K, M] for `rows`, where row i is in fold i mod 5."""
+    def of(
+        cls,
+        log: LoggedEnv,
+        rows: Tensor,
+        learned: Tensor,
+        fold: Tensor,
+        model: FinalModel | None = None,
+    ) -> "OutOfFold":
+        """From held-out predictions [n, K, M] for `rows`. A `model` offers the arms it knows."""
         problem, arm, offered = log.problem, log.logged_arm[rows], log.offered_to_a_policy()
         expected = problem.completed(problem.with_prices(learned), log.known_for(rows))
+        offered, design = None if offered is None else offered[rows], log.design.select(rows)
         return cls(
             expected,
             arm,
             log.outcomes[rows] - played(expected, arm),
             log.chance[rows],
-            torch.arange(len(rows)) % FOLDS,
-            None if offered is None else offered[rows],
+            fold,
+            model.on_offer(offered, len(rows)) if model else offered,
             log.groups_for(rows),
+            design.cluster,
+            design.weight,
         )
 
     @classmethod
@@ -73,8 +88,18 @@ class OutOfFold:
     def select(self, rows: Tensor | slice) -> "OutOfFold":
         return OutOfFold(*(None if t is None else t[rows] for t in vars(self).values()))  # type: ignore[arg-type]
 
-    def population(self) -> Population:
-        return Population(self.expected, self.available, self.groups)
+    @property
+    def design(self) -> Design:
+        return Design(self.cluster, self.weight)
+
+    def estimate(self, scores: np.ndarray) -> Estimate:
+        """Of the mean of `scores`, one for each row."""
+        return Estimate.under(self.design, scores)
+
+    def population(self, outcomes: Tensor | None = None) -> Population:
+        """To plan for, by the `expected` outcomes or others. A row counts as much as its weight."""
+        outcomes = self.expected if outcomes is None else outcomes
+        return Population(self.design.weighted(outcomes), self.available, self.groups)
 
     def predicted(self, shares: Tensor) -> Tensor:
         return (shares[..., None] * self.expected).sum(1, dtype=torch.float64)
@@ -89,11 +114,12 @@ class OutOfFold:
         offered = torch.ones_like(self.expected[..., :1], dtype=torch.float64)
         if self.available is not None:
             offered = offered * self.available[..., None]
+        offered = self.design.weighted(offered)
         sums, offers = (
             t.new_zeros(labels, *t.shape[1:]).index_add_(0, label, t)
             for t in (self.expected * offered, offered)
         )
-        correction = (self.residual / self.chance[:, None]).double()
+        correction = self.design.weighted(self.residual / self.chance[:, None]).double()
         return sums.index_put_((label, self.arm), correction, accumulate=True), offers
 
     def to_plain(self) -> dict[str, Any]:

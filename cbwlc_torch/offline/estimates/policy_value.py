@@ -34,7 +34,7 @@ class Planner:
         self.constraints = Constraints(problem, population, folds)
         self.problem = problem
         self._by_model: CellProgram | None = None
-        self._mix = CellProgram(self.constraints, replace(population, outcomes=self._arm_means()))
+        self._mix = CellProgram(self.constraints, held_out.population(self._arm_means()))
 
     def _arm_means(self) -> Tensor:
         """[n, K, M], as the other folds show them. Use that is known by row stays as it is."""
@@ -67,14 +67,14 @@ class Comparison:
     ) -> "Comparison":
         """With `shared`, each fold's policy was learned from the other folds of these rows."""
         scores = held_out.scores(shares).numpy()
-        outcomes = [Estimate.cautious(column) for column in scores.T]
+        outcomes = list(map(held_out.estimate, scores.T))
         if len(set(mix.missed.tolist())) > (FOLDS // 2 if mix.is_by_fold else 0):
             return cls(outcomes, None, None)
         fixed = held_out.scores(mix.shares)[:, 0].numpy()
-        gain = Estimate.cautious(scores[:, 0] - fixed)
+        gain = held_out.estimate(scores[:, 0] - fixed)
         if shared:
             gain = gain.stretched(math.sqrt(1 + _fold_correlation(held_out, shares - mix.shares)))
-        return cls(outcomes, Estimate.cautious(fixed), gain)
+        return cls(outcomes, held_out.estimate(fixed), gain)
 
 
 def _fold_correlation(held_out: OutOfFold, difference: Tensor) -> float:
@@ -83,9 +83,10 @@ def _fold_correlation(held_out: OutOfFold, difference: Tensor) -> float:
     A chance pattern in one fold also shaped the other folds' policies. That can double the
     variance, and it fades as the predicted gain stands clear of the noise.
     """
-    believed = held_out.predicted(difference)[:, 0].mean().item()
+    believed = held_out.design.weighted(held_out.predicted(difference)[:, 0]).mean().item()
     weight = difference.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
-    noise = (weight * held_out.residual[:, 0]).square().mean().item() / len(held_out)
+    errors = held_out.design.totals((weight * held_out.residual[:, 0]).numpy())
+    noise = float(errors @ errors) / len(held_out) ** 2
     return min(1.0, 9 * noise / believed**2) if believed else 1.0
 
 

@@ -13,22 +13,26 @@ LIKELY, SURPRISING = 2.0, 3.3
 WORTH_A_WARNING = 0.01
 
 
-def unsupported_share(log: LoggedEnv, rows: Tensor, chosen: Tensor) -> float:
+def unsupported_share(
+    log: LoggedEnv, rows: Tensor, chosen: Tensor, is_rare: Tensor | None = None
+) -> float:
     """For a policy that gives `rows` the arms `chosen` [n], or the chances `chosen` [n, K].
 
     A column of propensities tells only of the logged arms. But 1 / propensity, summed over the rows
     that match, should come to the number of rows; what it falls short by is unsupported.
+    `is_rare` is `log.rare_arms(rows)`, if the caller has that already.
     """
     arm, chance = log.logged_arm[rows], log.unclipped[rows]
-    is_rare = log.rare_arms(rows)
+    is_rare, design = log.rare_arms(rows) if is_rare is None else is_rare, log.design.select(rows)
     if chosen.ndim == 1:
         direct, matched = is_rare.gather(1, chosen[:, None]).double(), (chosen == arm).double()
     else:
         direct, matched = (chosen * is_rare).sum(1), chosen.gather(1, arm[:, None])[:, 0]
-    share = direct.mean().item()
+    share = design.weighted(direct).mean().item()
     if log.knows_every_chance or len(rows) < 2:
         return share
     weights = torch.where(chance < log.least_chance, 0, matched / chance)
-    shortfall, error = 1 - weights.mean().item(), weights.std().item() / math.sqrt(len(rows))
+    units = design.units(weights.numpy())
+    shortfall, error = 1 - float(units.mean()), float(units.std(ddof=1)) / math.sqrt(len(units))
     hurdle = LIKELY if (chance < log.least_chance).any() else SURPRISING
     return max(share, shortfall) if shortfall > hurdle * error else share

@@ -29,6 +29,8 @@ HEAVIEST_ROW = 3.0
 # often do not, so the prior mean of that term's weight is low.
 PROPORTIONAL_EFFECTS = 0.2
 CHUNK_NUMBERS = 2**21
+# An arm is planned with if it has this many rows or clusters, or this part of an even share.
+ENOUGH_ROWS, ENOUGH_SHARE = 30, 0.2
 
 
 class FinalModel:
@@ -78,9 +80,11 @@ class FinalModel:
     def _measure(self, folds: Folds) -> None:
         """Each arm's range; and its mean without each fold, had it been played in every row."""
         log, arms = folds.log, len(self.problem.arms)
-        arm, weight = log.logged_arm[folds.rows], 1 / log.chance[folds.rows]
-        self.is_logged = arm.bincount(minlength=arms) > 0
-        cell = torch.arange(len(arm)) % FOLDS * arms + arm
+        arm, weight = log.logged_arm[folds.rows], folds.weight / log.chance[folds.rows]
+        cluster = folds.design.cluster
+        draws = arm if cluster is None else (cluster * arms + arm).unique() % arms
+        enough = min(ENOUGH_ROWS, ENOUGH_SHARE * len(draws) / arms)
+        self.is_logged, cell = draws.bincount(minlength=arms) >= enough, folds.fold * arms + arm
 
         def without_each_fold(values: Tensor) -> Tensor:
             sums = cell.bincount(values, FOLDS * arms).view(FOLDS, arms)
@@ -117,7 +121,7 @@ class FinalModel:
         """The weights [folds + 1, S, M] of a member's terms, by regression on held-out rows."""
         found, count = [], min(len(folds), JUDGED_ROWS)
         for fold in range(FOLDS):
-            for positions in torch.arange(fold, count, FOLDS).split(self._chunk_rows()):
+            for positions in (folds.fold[:count] == fold).nonzero()[:, 0].split(self._chunk_rows()):
                 batch = folds.batch(positions, member.columns)
                 terms = torch.stack(
                     [played(t, batch.arm) for t in self._terms(member, fold, batch.context)], 2
@@ -126,9 +130,11 @@ class FinalModel:
                 found.append((terms.double(), residual, batch.arm, batch.fold, positions))
         terms, residual, arm, fold_of, positions = map(torch.cat, zip(*found, strict=True))
         evenness = 1 / folds.log.chance[folds.rows[positions]] / len(self.problem.arms)
+        cluster = folds.design.select(positions).cluster
         weights = np.zeros((FOLDS + 1, terms.shape[2], len(member.columns)))
         for index, column in enumerate(member.columns):
             weight = evenness.clamp(max=HEAVIEST_ROW) * ~self.is_known[arm, column]
+            weight = weight * folds.weight[positions]
             if column:
                 variance = arm.bincount(residual[:, index] ** 2) / arm.bincount().clamp(min=1)
                 weight = torch.where(variance[arm] > 0, weight / variance[arm], 0)
@@ -138,8 +144,8 @@ class FinalModel:
             for fold in range(FOLDS + 1):
                 rows = fold_of != fold
                 parts, left = terms[rows, index].numpy(), residual[rows, index].numpy()
-                row_weight = weight[rows].numpy()
-                weights[fold, :, index] = believed(parts, left, row_weight, prior)
+                own = None if cluster is None else cluster[rows].numpy()
+                weights[fold, :, index] = believed(parts, left, weight[rows].numpy(), prior, own)
         return torch.from_numpy(weights).float()
 
     def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:
@@ -165,8 +171,14 @@ class FinalModel:
             ]
         )
 
+    @property
+    def unsupported_arms(self) -> list[str]:
+        """Too little is known of an arm that the log hardly played, unless its features tell."""
+        is_sure = self.is_logged | self.is_known.all(1) | (self.problem.arm_features is not None)
+        return [arm for arm, sure in zip(self.problem.arms, is_sure, strict=True) if not sure]
+
     def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
-        """Nothing is known of an arm that the log never played, unless its features tell."""
+        """Without the `unsupported_arms`, in each row that has any other."""
         if self.is_logged.all() or self.problem.arm_features is not None:
             return available
         sure = self.is_logged | self.is_known.all(1)

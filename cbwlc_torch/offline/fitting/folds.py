@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.envs import LoggedEnv
-
-FOLDS = 5
+from cbwlc_torch.envs.design import FOLDS as FOLDS
 
 
 @dataclass(frozen=True)
@@ -19,19 +18,26 @@ class Batch:
     arm: Tensor  # [n]
     outcomes: Tensor  # [n, M]
     fold: Tensor  # [n]
+    weight: Tensor  # [n]: 1, or the sample weight, scaled so that all sum to Kish's count of rows
 
     def select(self, rows: Tensor | slice) -> "Batch":
-        return Batch(self.context[rows], self.arm[rows], self.outcomes[rows], self.fold[rows])
+        return Batch(*(part[rows] for part in vars(self).values()))
 
 
 class Folds:
-    """The row at position p of the shuffled order is in fold p mod 5, so any stretch of positions
-    is a random sample with all folds in it."""
+    """The log's usable rows, or only `rows`, in a random order, each with its `fold`.
 
-    def __init__(self, log: LoggedEnv, seed: int) -> None:
+    So any long stretch of positions is a random sample with all folds in it.
+    """
+
+    def __init__(self, log: LoggedEnv, seed: int, rows: Tensor | None = None) -> None:
         self.log, self.seed = log, seed
-        rows = log.usable_rows
-        self.rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(seed))]
+        rows = log.usable_rows if rows is None else rows
+        order, self.fold = log.design.select(rows).deal(len(rows), seed)
+        self.rows = rows[order]
+        self.design = log.design.select(self.rows)
+        weight = self.design.weighted(torch.ones(len(rows)).float())
+        self.weight = weight / weight.square().mean()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -39,7 +45,8 @@ class Folds:
     def batch(self, positions: Tensor, columns: list[int]) -> Batch:
         rows, log = self.rows[positions], self.log
         outcomes = log.to_learn(rows)[:, columns]
-        return Batch(log.contexts[rows], log.logged_arm[rows], outcomes, positions % FOLDS)
+        own = self.fold[positions], self.weight[positions]
+        return Batch(log.contexts[rows], log.logged_arm[rows], outcomes, *own)
 
     def sample(self, rows: int, numbers: int, columns: list[int], per_row: int = 0) -> Batch:
         """At most so many rows, and so many numbers of context and `per_row` more for each."""
@@ -52,6 +59,6 @@ class Folds:
         while start < len(self):
             end = min(len(self), start + min(longest, 2 * FOLDS + start // 8))
             positions = torch.arange(start, end)
-            if len(kept := positions[positions % FOLDS != fold]):
+            if len(kept := positions[self.fold[positions] != fold]):
                 yield kept
             start = end

@@ -143,7 +143,8 @@ class StagedFit(FoldModels):
     def arm_means(self, folds: Folds, fold: int) -> Tensor:
         staged, per_row = self.staged[fold], self.models[0].arms * len(self.columns)
         context = folds.sample(SAMPLE_ROWS, BLOCK_NUMBERS, self.columns, per_row).context
-        return staged.outcomes(staged.logits(context)[1]).mean(0)
+        design = folds.design.select(slice(len(context)))
+        return design.weighted(staged.outcomes(staged.logits(context)[1])).mean(0)
 
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
         staged = self.staged[fold]

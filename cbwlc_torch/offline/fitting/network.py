@@ -90,7 +90,7 @@ class Training(nn.Module):
         return batches.to(next(self.parameters()).device)
 
     def _held_out_loss(self, fold: int, staged: StagedModel) -> float:
-        batch = self.checked.select(slice(fold, None, FOLDS))
+        batch = self.checked.select(self.checked.fold == fold)
         logits = staged.logits(batch.context)[1]
         logits += staged.link.gain * output_of(self.learners[fold].steady, batch.context, logits)
         _, _, precision, _, target = staged.link.for_rounds(batch.arm, batch.outcomes.float())

@@ -7,12 +7,17 @@ HURDLE = 1.0  # standard errors that a part's weight must clear
 
 
 def believed(
-    terms: np.ndarray, residual: np.ndarray, weight: np.ndarray, prior: np.ndarray
+    terms: np.ndarray,
+    residual: np.ndarray,
+    weight: np.ndarray,
+    prior: np.ndarray,
+    cluster: np.ndarray | None = None,
 ) -> np.ndarray:
     """Weights for `terms` [n, S] in a regression of `residual`, none below 0.
 
     `prior` [2, S] is each weight's mean and deviation before the data. The least significant
-    part is dropped until all clear the hurdle, so that noise gets no weight at all.
+    part is dropped until all clear the hurdle, so that noise gets no weight at all. The errors of
+    rows in one `cluster` may go together.
 
     >>> rng = np.random.default_rng(0)
     >>> terms = rng.normal(size=(10_000, 2))
@@ -29,6 +34,9 @@ def believed(
         error = residual - design @ np.linalg.lstsq(gram, pull, rcond=None)[0]
         # A robust variance for each part, since one may be large just in the rows with outliers.
         noise = (error**2 @ weighted**2) / gram.diagonal()
+        if cluster is not None:
+            sums = np.array([np.bincount(cluster, error * own) for own in weighted.T])
+            noise = np.maximum(noise, (sums**2).sum(1) / gram.diagonal())
         firmness = noise / prior[1, kept] ** 2
         precision = gram + np.diag(firmness + 1e-9 * gram.diagonal())
         root = np.linalg.cholesky(precision)

@@ -63,7 +63,7 @@ class StagedModel:
         arms, arm = len(link.by_arm), sample.arm
         design = sample.context if directions is None else sample.context @ directions
         offset, gain, precision, deviation, value = link.for_rounds(arm, sample.outcomes.float())
-        precision = precision * (sample.fold != fold)[:, None]
+        precision = precision * (sample.weight * (sample.fold != fold))[:, None]
         fits, steps = [], []
 
         def common_to(m: int, values: Tensor) -> tuple[tuple[Tensor, Tensor], Tensor]:
@@ -77,7 +77,7 @@ class StagedModel:
             own = fit_linear(design, arm, arms, left, shared=False)
             chance, usual = logit.sigmoid(), offset[:, m].sigmoid()
             variance = (chance * (1 - chance) / (usual * (1 - usual))).clamp_(min=LEAST_VARIANCE)
-            weight = (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
+            weight = sample.weight * (precision[:, m] > 0) / (variance * deviation[:, m] ** 2)
             found, beneath = find_steps(binned, arm, value[:, m] - chance, weight), common
             # The linear model was fitted without the steps, so its slopes absorbed part of them.
             # Refit it with the steps taken out, and then look for steps again.

@@ -1,0 +1,77 @@
+"""Parts of a log's verdict: each arm against the control, and the policy in each segment."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+
+from cbwlc_torch.envs import LoggedEnv
+from cbwlc_torch.offline.estimates.estimators import Estimate, Z
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.estimates.policy_value import allowing_for, plain
+from cbwlc_torch.offline.estimates.questions import segments_of
+from cbwlc_torch.offline.estimates.support import unsupported_share
+from cbwlc_torch.offline.fitting.final import ENOUGH_ROWS
+
+LEAST_SHARE_SHOWN = 0.005
+
+
+def effects(log: LoggedEnv, rows: Tensor, held_out: OutOfFold) -> dict[str, Any]:
+    """Each arm's mean reward less the control's, in the rows that offered both."""
+    problem, control, found = log.problem, log.control_arm, {}
+    offered, is_rare = log.offered_to_a_policy(), log.rare_arms(rows)
+    low, high = problem.reward.known_range("A log")
+    correction = held_out.residual[:, 0] / held_out.chance
+    for arm, name in enumerate(problem.arms):
+        both = torch.arange(len(rows))
+        both = both if offered is None else both[offered[rows, arm] & offered[rows, control]]
+        if arm == control or len(both) < 2:
+            continue
+        own, other = (
+            (held_out.expected[:, k, 0] + (held_out.arm == k) * correction)[both]
+            for k in (arm, control)
+        )
+        rare = is_rare if offered is None else is_rare[both]
+        blind = sum(
+            unsupported_share(log, rows[both], torch.full_like(both, k), rare)
+            for k in (arm, control)
+        )
+        estimate = Estimate.under(held_out.design.select(both), (own - other).numpy())
+        # A handful of rows say nothing of their own variance.
+        draws = min(int((held_out.arm[both] == k).sum()) for k in (arm, control))
+        if draws < ENOUGH_ROWS:
+            estimate = estimate.stretched(float(stdtrit(max(draws - 1, 1), 0.975)) / Z)
+        blind = max(blind, 2.0 * (draws < 2))
+        found[name] = plain(allowing_for(estimate, blind / 2, (low - high, high - low)))
+    return found
+
+
+def arm_shares(arms: tuple[str, ...], shares: Tensor) -> dict[str, float]:
+    """From the mean of `shares` [n, K], the commonest first."""
+    pairs = sorted(zip(arms, shares.mean(0).tolist(), strict=True), key=lambda pair: -pair[1])
+    return {arm: round(share, 12) for arm, share in pairs if share >= LEAST_SHARE_SHOWN}
+
+
+def by_segment(
+    log: LoggedEnv, rows: Tensor, held_out: OutOfFold, shares: Tensor, mix: Tensor | None
+) -> dict[str, dict[str, Any]]:
+    """For each column of `report_by` and each of its values. `mix` is the fixed mix over all."""
+    scores, problem = held_out.scores(shares).numpy(), log.problem
+    gains = None if mix is None else scores[:, 0] - held_out.scores(mix)[:, 0].numpy()
+    found: dict[str, dict[str, Any]] = {name: {} for name in log.report_columns}
+    for name, segments in found.items():
+        for label, inside in segments_of(log.table, name, rows.numpy()):
+            part = held_out.select(where := torch.from_numpy(np.flatnonzero(inside)))
+            if len(part.design.units(scores[inside, 0])) < 2:
+                continue
+            reward, *uses = (plain(part.estimate(own)) for own in scores[inside].T)
+            segments[label] = {
+                "rows": len(part),
+                "arms": arm_shares(problem.arms, part.design.weighted(shares[where])),
+                "reward": reward,
+                "resources": {r.name: use for r, use in zip(problem.resources, uses, strict=True)},
+                "gain": None if gains is None else plain(part.estimate(gains[inside])),
+            }
+    return found

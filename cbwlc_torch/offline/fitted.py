@@ -1,0 +1,72 @@
+"""A policy that is fitted from Python, without a replay, and the run's folder that it can leave."""
+
+import contextlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cbwlc_torch.core import atomic
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.offline.final_fit import FEWEST_ROWS, FinalFit, Task
+from cbwlc_torch.runs import checkpoints, service
+from cbwlc_torch.runs.run_folder import RunFolder
+
+SAVED_BY = "Policy.save"
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """As the commands have by default. Sums are then the same to the last bit, and no slower."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.inference_mode(False):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def fit(task: Task) -> dict[str, Any]:
+    """A checkpoint's content. Its online learner knows nothing until `with_service`."""
+    log = task.env
+    if len(log.usable_rows) < FEWEST_ROWS:
+        raise CbwlcError(f"A policy needs {FEWEST_ROWS} rows, not {len(log.usable_rows)}.")
+    log.warn_of_leaks()
+    problem = log.problem.with_limits(log.problem.every_limit, log.length)
+    game, final = task.recipe.build(problem, task.seed), FinalFit(task)
+    list(final.steps())
+    facts = {key: log.facts()[key] for key in ("rows", "rows_dropped", "context")}
+    # Parts such as a lambda have no name, which matters only once the policy is saved.
+    parts = checkpoints.content_of(game, Recipe(), task.seed)
+    return parts | checkpoints.content_of_data(log) | {"final": final.state_dict(), "facts": facts}
+
+
+def with_service(content: Mapping[str, Any], task: Task) -> dict[str, Any]:
+    studied = service.content_of(task.env, task.recipe, task.seed)
+    return {**content, **studied, "service": studied, "recipe": task.recipe.to_plain()}
+
+
+def limit_entries(problem: Problem) -> list[dict[str, Any]]:
+    """As much as a run's summary has of them before any round."""
+    return [
+        {"resource": c.resource, "kind": c.kind, "per": getattr(c, "per", None)}
+        | {"stated_bound": c.bound if abs(c.bound) < float("inf") else None}
+        for c in problem.every_limit
+    ]
+
+
+def write_folder(path: Path, content: Mapping[str, Any], problem: Problem) -> None:
+    """It replaces a policy that was saved there before, but never a run."""
+    folder = RunFolder(path)
+    if not (folder.config.is_file() and folder.read_config().get("saved_by") == SAVED_BY):
+        folder.claim({"saved_by": SAVED_BY} | dict(content.get("run", {}).get("config", {})))
+    verdict = (content.get("final") or {}).get("verdict")
+    summary = content.get("facts", {"rows": 0, "rows_dropped": 0})
+    summary = summary | {"limits": limit_entries(problem), "policy": verdict}
+    checkpoints.write_content(folder.checkpoint, content)
+    atomic.write_text(folder.summary, json.dumps(summary, indent=2, ensure_ascii=False) + "\n")
