@@ -84,7 +84,11 @@ def one_design(kind: str, seed: int) -> tuple[bool, ...]:
     data, keys = designed(kind, seed, 0)[:2]
     blind = assess(envs.LoggedEnv(path=data, **keys, replayed=False), torch.from_numpy(chosen), [])
     summary = Policy.fit(data, **keys, **MAILS, seed=seed).summary
-    held = (found["reward"]["dr"], truth), (summary["reward"], 0.03), (summary["effects"]["1"], 0.1)
+    held = (
+        (found["reward"]["dr"], truth),
+        (summary["reward"], 0.1 * summary["arms"].get("1", 0)),
+        (summary["effects"]["1"], 0.1),
+    )
     return (
         *(e["low"] <= true <= e["high"] for e, true in held),
         blind["gain"]["low"] > 0,

@@ -50,10 +50,12 @@ def _planned(log: LoggedEnv, held_out: OutOfFold) -> tuple[Problem, Planner, Sol
 
 
 def _compared(
-    log: LoggedEnv, rows: Tensor, held_out: OutOfFold, plan: Solution, mix: Solution, shared: bool
+    log: LoggedEnv, rows: Tensor, planner: Planner, plan: Solution, mix: Solution, shared: bool
 ) -> tuple[Comparison, float]:
     """With the share of the rows in which the log does not support the plan."""
-    found, outcomes = Comparison.of(held_out, plan.shares, mix, shared=shared), log.problem.outcomes
+    held_out, outcomes = planner.held_out, log.problem.outcomes
+    found = Comparison.of(held_out, plan.shares, mix, shared=shared)
+    found = found.also_against(held_out, plan.shares, planner.mix_in_hindsight())
     blind, mix_blind = (unsupported_share(log, rows, s.shares) for s in (plan, mix))
     ranges = [outcome.known_range("A log") for outcome in outcomes]
     widened = [
@@ -95,7 +97,7 @@ def judge(
             "beside the other limits. Its figures are those of the policy that comes nearest."
         )
     uncorrected, held_out, mix = held_out, planner.held_out, planner.mix()
-    found, blind = _compared(log, rows, held_out, plan, mix, shared=True)
+    found, blind = _compared(log, rows, planner, plan, mix, shared=True)
     weights = plan.shares.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
     warn_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
     told, rules = readable_rules(problem, log, rows, held_out, plan.shares)
@@ -119,7 +121,7 @@ def judge_latest(later: Folds, model: FinalModel, overall: Mapping[str, Any]) ->
     expected = torch.cat([model.predict(context) for _, context in log.contexts.chunks(rows)])
     held_out = OutOfFold.of(log, rows, expected.double(), later.fold[: len(rows)], model)
     problem, planner, plan = _planned(log, held_out)
-    found = _compared(log, rows, planner.held_out, plan, planner.mix(), shared=False)[0]
+    found = _compared(log, rows, planner, plan, planner.mix(), shared=False)[0]
     assert log.times is not None and log.time is not None
     first = int(later.rows[log.times[later.rows].argmin()])
     since = log.table.text(log.table.resolve(log.time, "env.time"))[first]

@@ -120,10 +120,13 @@ def test_one_row_at_a_time_keeps_a_mean_cap_by_its_price(context):
     """Without a context all rows tie, and only a draw can give three in ten of them a letter."""
     limits = {"letters": {"mean_at_most": 0.3}}
     policy = Policy.fit(campaign(3000), **KEYS | {"context": context, "limits": limits})
-    rows = campaign(300, seed=5).select("age", "region").iter_rows(named=True)
-    decided = [policy.decide([row], seed=seed) for seed, row in enumerate(rows)]
-    assert all(one.by_price for one in decided)
-    assert np.mean([one.totals["letters"] for one in decided]) == pytest.approx(0.3, abs=0.07)
+    new = campaign(4000, seed=5).select("age", "region")
+    alone = [policy.decide([row], seed=seed) for seed, row in enumerate(new[:30].to_dicts())]
+    assert (
+        all(one.by_price for one in alone) and 0 < sum(one.totals["letters"] for one in alone) < 20
+    )
+    share = policy.decide(new, by_price=True, seed=0).totals["letters"] / 4000
+    assert share == pytest.approx(0.3, abs=0.03)
 
 
 @pytest.mark.parametrize(

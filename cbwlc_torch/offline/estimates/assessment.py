@@ -141,8 +141,9 @@ def _beside_the_mix(
     rows = log.usable_rows[some]
     held_out = OutOfFold.of(log, rows, fit.every_arm(some), fit.fold[some])
     held_out = replace(held_out, groups=None if groups is None else groups[some])
-    mix = Planner(problem, held_out).mix()
-    found = Comparison.of(held_out, one_hot(chosen[some], len(problem.arms)), mix, shared=False)
+    planner, shares = Planner(problem, held_out), one_hot(chosen[some], len(problem.arms))
+    found = Comparison.of(held_out, shares, mix := planner.mix(), shared=False)
+    found = found.also_against(held_out, shares, planner.mix_in_hindsight())
     blind, (low, high) = unsupported_share(log, rows, mix.shares), problem.reward.known_range("")
     gain = allowing_for(found.gain, (unsupported + blind) / 2, (low - high, high - low))
     context_free = allowing_for(found.context_free, blind, (low, high))

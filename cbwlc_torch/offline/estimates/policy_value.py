@@ -36,10 +36,11 @@ class Planner:
         self._by_model: CellProgram | None = None
         self._mix = CellProgram(self.constraints, held_out.population(self._arm_means()))
 
-    def _arm_means(self) -> Tensor:
-        """[n, K, M], as the other folds show them. Use that is known by row stays as it is."""
+    def _arm_means(self, in_hindsight: bool = False) -> Tensor:
+        """[n, K, M], as the other folds show them, or all. Use that is known by row stays so."""
         sums, offers = self.held_out.arm_sums(self.held_out.fold, FOLDS)
-        means = ((sums.sum(0) - sums) / (offers.sum(0) - offers).clamp(min=1))[self.held_out.fold]
+        sums, offers = (part.sum(0) - part * (not in_hindsight) for part in (sums, offers))
+        means = (sums / offers.clamp(min=1))[self.held_out.fold]
         for column, outcome in enumerate(self.problem.outcomes):
             if outcome.prices or (outcome.known and self.problem.group_limits):
                 means[..., column] = self.held_out.expected[..., column]
@@ -51,6 +52,11 @@ class Planner:
 
     def mix(self, bounds: Mapping[int, float] | None = None) -> Solution:
         return self._mix.solve(self.constraints.room_for(bounds or {}))
+
+    def mix_in_hindsight(self) -> Solution:
+        return CellProgram(
+            self.constraints, self.held_out.population(self._arm_means(True))
+        ).solve()
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,14 @@ class Comparison:
         if shared:
             gain = gain.stretched(math.sqrt(1 + _fold_correlation(held_out, shares - mix.shares)))
         return cls(outcomes, held_out.estimate(fixed), gain)
+
+    def also_against(self, held_out: OutOfFold, shares: Tensor, best: Solution) -> "Comparison":
+        """Where arms nearly tie, the other folds often pick a poor mix, which flatters the gain. So
+        its interval reaches as low as it would beside the mix that is `best` on all rows."""
+        if self.gain is None or len(best.missed):
+            return self
+        other = held_out.estimate(held_out.scores(shares - best.shares)[:, 0].numpy())
+        return replace(self, gain=replace(self.gain, low=min(self.gain.low, other.low)))
 
 
 def _fold_correlation(held_out: OutOfFold, difference: Tensor) -> float:
