@@ -239,6 +239,12 @@ class Budget(Part, ABC):
         """`allowed`, for a guard that goes by the use `known` for these rounds, as in `Rounds`."""
         return self.allowed(predicted, available)
 
+    def barred_by(
+        self, predicted: Tensor, available: Tensor, known: Tensor | None
+    ) -> dict[Limit, Tensor]:
+        """For an explanation of one round: the arms [K] that each limit would bar by itself."""
+        return {}
+
     def review(self, predicted: Tensor, available: Tensor | None) -> None:
         """Take note of recent predictions, each time that prices change."""
 

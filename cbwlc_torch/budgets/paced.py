@@ -123,6 +123,18 @@ class Paced(Budget):
                 available = bar(sum(each[1:], each[0]), None)
         return self._with_few_blind(predicted, available, known) if self.guarded else available
 
+    def barred_by(
+        self, predicted: Tensor, available: Tensor, known: Tensor | None
+    ) -> dict[Limit, Tensor]:
+        found = {}
+        worst = self.guard.worst(self.ledger) if self.guard else ()
+        for cap, most, left in zip(self.hard, worst, self._surely_left(), strict=False):
+            found[cap.limit] = with_known(torch.from_numpy(most)[None], known, cap.column)[0] > left
+        for account, headroom in self._tight(1):
+            over = self._overshoot(account, headroom, predicted, available, known)[0]
+            found[account.limit] = found.get(account.limit, False) | (over > over.min())
+        return found
+
     def _overshoot(
         self,
         account: Account,

@@ -17,7 +17,7 @@ Predict = Callable[[np.ndarray], np.ndarray]
 def widest_features(contexts: Contexts, rows: Tensor) -> Tensor:
     """The places of those that vary most, since trees take time for each."""
     sample = contexts[rows[:: max(1, len(rows) // 1000)]]
-    return sample.var(0, correction=0).argsort(descending=True, stable=True)[:MOST_FEATURES]
+    return torch.from_numpy(np.argsort(-sample.numpy().var(0), kind="stable")[:MOST_FEATURES])
 
 
 def features_of(contexts: Contexts, rows: Tensor, places: Tensor) -> np.ndarray:

@@ -133,11 +133,14 @@ def settings(
     hold_for: Any = None,
     retain: Any = None,
     alert_at: Any = None,
+    holdout: Any = None,
 ) -> dict[str, Any]:
     """Those that are given of the terms that any worker may set for all."""
     given: dict[str, Any] = {}
     if features is not None:
         given["features"] = whole("features", features, 1, MAX_FEATURES - BUCKETS)
+    if holdout is not None:
+        given["holdout"] = given["stated_holdout"] = number("holdout", holdout, 0, 1)
     if max_waiting is not None:
         given["max_waiting"] = whole("max_waiting", max_waiting)
     if hold_for is not None:
@@ -196,8 +199,12 @@ def terms_for_a_run(
     return calendar_terms(problem, horizon if is_by_calendar else rounds, *calendar)
 
 
-def updated(terms: Terms, limits: Any, prices: Any, horizon: Any) -> Terms:
+def updated(terms: Terms, limits: Any, prices: Any, horizon: Any, more: Mapping[str, Any]) -> Terms:
     old = terms.problem
+    if more:
+        terms = terms.changed(**more)
+        if (limits, prices, horizon) == (None, None, None):
+            return terms
     if not isinstance(prices, Mapping | None):
         raise CbwlcError("prices must look like {resource: {arm: amount}}.")
     limits = changed_limits(old.every_limit, limits, True, terms.period)

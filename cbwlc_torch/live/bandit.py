@@ -10,24 +10,25 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.core.forks import limit_threads_if_forked
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, warn, whole
+from cbwlc_torch.errors import CbwlcError, quoted, warn, whole
 from cbwlc_torch.game.recipe import Recipe, Spec
-from cbwlc_torch.live import arguments, erasure, journal, saving
+from cbwlc_torch.live import arguments, erasure, journal, monitoring, rollout, saving
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live.books import choices, statements
 from cbwlc_torch.live.books.clock import checked as checked_time
-from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Id
 from cbwlc_torch.live.books.terms import MAX_WAITING as MAX_WAITING
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import FIRST_GUESS
-from cbwlc_torch.live.outlook import Standing
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Known, Request, checked_id
@@ -46,11 +47,15 @@ _reopening: dict[int, threading.Lock] = {}  # by process, since a fork may inher
 
 @dataclass(frozen=True, slots=True)
 class Choice:
-    """The `arm` to play, the `probability` that it had, and the `id` to give with its feedback."""
+    """The `arm` to play, the `probability` that it had, and the `id` to give with its feedback.
+
+    Under a holdout, `is_control` says that the round was given to the control.
+    """
 
     id: Id
     arm: str
     probability: float
+    is_control: bool = False
 
 
 class Bandit:
@@ -77,6 +82,8 @@ class Bandit:
     - `hold_for`: after that many seconds without a report, a choice's hold is set free.
     - `on_alert`: gets a dict for each warning about a limit, and at a cap's shares `alert_at`.
     - `retain`: the days for which a closed choice keeps its context and its line in the log.
+    - `holdout`: the share of rounds that go to `choose`'s `control`. 1 is a shadow.
+    - `tensorboard`: a folder for its curves.
 
     >>> bandit = Bandit(arms=["small", "large"], horizon=1000, limits={"usd": {"at_most": 25}})
     >>> choice = bandit.choose({"topic": "math", "chars": 312})
@@ -119,9 +126,11 @@ class Bandit:
         on_alert: OnAlert | None = None,
         alert_at: Sequence[float] | None = None,
         retain: float | None = None,
+        holdout: float | None = None,
+        tensorboard: str | Path | None = None,
     ) -> None:
-        options = _options(name, clock, log, on_alert, store)
-        settings = arguments.settings(features, max_waiting, hold_for, retain, alert_at)
+        options = _options(name, clock, log, on_alert, store, tensorboard)
+        settings = arguments.settings(features, max_waiting, hold_for, retain, alert_at, holdout)
         horizon = None if horizon is None else whole("horizon", horizon)
         problem = arguments.state_problem(
             arms,
@@ -202,7 +211,13 @@ class Bandit:
         return encoder.names if isinstance(encoder, Encoder) else None
 
     def _choose(self, requests: Sequence[Request]) -> list[Choice]:
-        answers = self._worker.choose(requests)
+        answers = (worker := self._worker).choose(requests)
+        if (folder := worker.options.tensorboard) and worker.has_passed(monitoring.POINT_EVERY):
+            try:  # the choices are on the books, so the caller must get them
+                worker.curves = worker.curves or monitoring.Curves(folder)
+                worker.curves.write(monitoring.overview(worker))
+            except (OSError, CbwlcError) as error:
+                warn(f"The curves in {folder} cannot be written: {error}")
         self._after_a_call()
         return [Choice(*answer) for answer in answers]
 
@@ -213,20 +228,24 @@ class Bandit:
         *,
         id: Id | None = None,
         known: Known | None = None,
+        control: Any = None,
     ) -> Choice:
         """Draw an arm for one context, among the `allowed` arms or else all.
 
         A second call with the same `id` gets the same answer. `known` is this request's use, as
-        `{resource: {arm: amount}}`.
+        `{resource: {arm: amount}}`. `control` is the arm that today's system would play.
         """
         id = None if id is None else checked_id(id)
         return self._choose(
-            [Request(raw.one(context, self._columns()), _listed(allowed), id, known)]
+            [Request(raw.one(context, self._columns()), _listed(allowed), id, known, control)]
         )[0]
 
-    def choose_many(self, contexts: Any, allowed: Sequence[Any] | None = None) -> list[Choice]:
+    def choose_many(
+        self, contexts: Any, allowed: Sequence[Any] | None = None, *, control: Any = None
+    ) -> list[Choice]:
         """Draw an arm for each row. `allowed` is one list of arms, or a list for each row.
 
+        `control` is one arm, or one for each row.
         Under a hard stop the result ends early if the budget does.
         """
         rows = raw.many(contexts, self._columns())
@@ -238,7 +257,11 @@ class Bandit:
             allowed = [allowed] * len(rows)
         if len(allowed) != len(rows):
             raise CbwlcError(f"`allowed` has {len(allowed)} lists for {len(rows)} contexts.")
-        return self._choose(list(map(Request, rows, allowed)))
+        controls = [control] * len(rows) if np.ndim(control) == 0 else list(control)
+        if len(controls) != len(rows):
+            raise CbwlcError(f"`control` has {len(controls)} arms for {len(rows)} contexts.")
+        each = zip(rows, allowed, controls, strict=True)
+        return self._choose([Request(row, offer, control=own) for row, offer, own in each])
 
     def probabilities(
         self,
@@ -247,9 +270,29 @@ class Bandit:
         *,
         known: Known | None = None,
     ) -> dict[str, float]:
-        """Each arm's chance, if `choose` were called now. It changes nothing."""
+        """Each arm's chance, if the bandit chose now. It changes nothing."""
+        found = self.explain(context, allowed, known=known)
+        if all(arm["barred_by"] for arm in found.values()):
+            limits = dict.fromkeys(arm["barred_by"] for arm in found.values())
+            limits.pop("allowed", None)
+            raise BudgetExhausted(f"No allowed arm is sure to fit in {quoted(limits)}.")
+        return {name: arm["probability"] for name, arm in found.items()}
+
+    def explain(
+        self,
+        context: Any = None,
+        allowed: Iterable[Any] | None = None,
+        *,
+        known: Known | None = None,
+    ) -> dict[str, dict[str, Any]]:
+        """For each arm, if the bandit chose now. It changes nothing.
+
+        `predicted` and `uncertainty` are by outcome. `score` is the reward, less each use beyond
+        its pace at that resource's price. `probability` follows from it. `barred_by` is None, a
+        limit, `allowed`, `an outage` or `the budget`.
+        """
         request = Request(raw.one(context, self._columns()), _listed(allowed), None, known)
-        return self._worker.probabilities(request)
+        return self._worker.explain(request)
 
     def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
         id = checked_id(id)
@@ -296,11 +339,32 @@ class Bandit:
         self._report(choices.cancel, id, self._may_be_retry(id))
 
     def update(
-        self, limits: Limits | None = None, prices: Known | None = None, horizon: int | None = None
+        self,
+        limits: Limits | None = None,
+        prices: Known | None = None,
+        horizon: int | None = None,
+        *,
+        holdout: float | None = None,
+        hold_for: float | None = None,
     ) -> None:
-        """Change some bounds, listed prices or the horizon. The books stay as they are."""
+        """Change some bounds, some listed prices, or the other arguments. The books stay."""
+        given = arguments.settings(hold_for=hold_for, holdout=holdout)
+        given.pop("stated_holdout", None)
         limits, prices = plain(limits), plain(prices)
-        restate(self._worker, lambda terms: arguments.updated(terms, limits, prices, horizon))
+        restate(
+            self._worker, lambda terms: arguments.updated(terms, limits, prices, horizon, given)
+        )
+
+    def deploy(self, run: str | Path, *, trust: bool = False) -> None:
+        """Go on, in all workers, from all that a training run has learned.
+
+        The books and the waiting choices stay. `trust` is as for `load`.
+        """
+        rollout.deploy(self._worker, checkpoints.read(run, trust))
+
+    def rollback(self) -> None:
+        """Go back to the model as it was at the latest `deploy`. The books stay."""
+        rollout.rollback(self._worker)
 
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
@@ -344,28 +408,14 @@ class Bandit:
 
     def status(self) -> dict[str, Any]:
         """This period's books. `used` has been reported; `held` is for choices without feedback."""
-        worker = self._worker
-
-        def read(books: Ledger) -> tuple[dict[str, Any], Standing]:
-            found = statements.status(books)
-            if period := books.terms.period:
-                found["horizon"] = round(found["rounds"] + worker.outlook.to_come(books, period))
-            return found, worker.outlook.standing(books)
-
-        (found, standing), player = worker.turn(read, writes=False, is_whole=True), worker.player
-        prices: dict[str, float] = {}
-        with player.lock:
-            if (player.token, player.spans) != (
-                standing.terms.token,
-                standing.spans,
-            ) or not player.learns:
-                worker.prepare(player, standing)
-            for limit, price in zip(
-                player.game.problem.limits, player.game.payoff.prices, strict=True
-            ):
-                prices[limit.name] = prices.get(limit.name, 0.0) + price
+        found = monitoring.status(self._worker)
         self._after_a_call()
-        return found | {"prices": prices}
+        return found
+
+    def overview(self) -> dict[str, Any]:
+        """`status`, and for a dashboard: each limit's `pace` and `price`, each arm's figures under
+        `arms`, the `model_age` in seconds, and the latest `alerts` of all workers."""
+        return monitoring.overview(worker := self._worker) | {"alerts": worker.recent_alerts()}
 
     def history(self) -> list[dict[str, Any]]:
         """Each limit's closed periods, oldest first, with all that was booked to them since."""
@@ -382,7 +432,10 @@ class Bandit:
         with (worker := self._worker).learning:
             player, dump = worker.whole()
             with player.lock, player.training:
-                return write(saving.with_books(saving.content_of(player, with_recipe), dump))
+                content = saving.with_books(saving.content_of(player, with_recipe), dump)
+                if previous := worker.earlier_model():
+                    content["live"]["previous"] = saving.as_tensor(previous)
+                return write(content)
 
     def save(self, path: str | Path) -> None:
         """Write everything, waiting choices included. A failed write leaves the old file whole."""
@@ -407,6 +460,8 @@ class Bandit:
         on_alert: OnAlert | None = None,
         alert_at: Sequence[float] | None = None,
         retain: float | None = None,
+        holdout: float | None = None,
+        tensorboard: str | Path | None = None,
         limits: Limits | None = None,
         horizon: int | None = None,
         period: str | None = None,
@@ -420,8 +475,8 @@ class Bandit:
         from the file. The other arguments are as for a new `Bandit`. Those from `limits` on are
         for a run, and give it a new budget; after a run on a log, it has one in any case.
         """
-        options = _options(name, clock, log, on_alert, store)
-        settings = arguments.settings(hold_for=hold_for, retain=retain, alert_at=alert_at)
+        options = _options(name, clock, log, on_alert, store, tensorboard)
+        settings = arguments.settings(None, None, hold_for, retain, alert_at, holdout)
         saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
         origin = None if store is None else hashlib.sha256(saved.path.read_bytes()).hexdigest()
         calendar = period, timezone, wait, default_reward
@@ -432,12 +487,13 @@ class Bandit:
                 "as it is, and then use update or new_period."
             )
         if is_restated or saved.content.get("service"):
-            books, player = saving.opened_afresh(
+            books, player = rollout.opened_afresh(
                 saved, lambda p: arguments.terms_for_a_run(p, horizon, plain(limits), calendar)
             )
         else:
             books, player = saving.opened(saved, None, checked_time(clock()))
         bandit._open(books, player, options, store, settings, origin)
+        bandit._own_worker.previous = saving.previous_in(saved)
         return bandit
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -459,10 +515,11 @@ class Bandit:
         if frozen is None:
             self._retain_at, self._own_worker = -math.inf, _rejoined(store, recipe, options)
         else:
-            books, player = saving.opened(
-                saving.thawed(frozen), recipe, checked_time(options.clock())
+            saved = saving.thawed(frozen)
+            self._open(
+                *saving.opened(saved, recipe, checked_time(options.clock())), options, store, {}
             )
-            self._open(books, player, options, store, {})
+            self._own_worker.previous = saving.previous_in(saved)
 
 
 def _listed(allowed: Any) -> Any:
@@ -474,7 +531,9 @@ def _rejoined(source: str, recipe: Recipe, options: Options) -> SharedWorker:
     return SharedWorker(Tables(Database(source, creates=False), options.name), recipe, options)
 
 
-def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any) -> Options:
+def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any, curves: Any) -> Options:
+    if not isinstance(curves, str | os.PathLike | None):
+        raise CbwlcError(f"tensorboard must be a folder's path, not {curves!r}.")
     if not (isinstance(name, str) and 0 < len(name) <= 200 and name.isprintable()):
         raise CbwlcError(
             f"name must be a string of 1 to 200 printable characters, not {name!r:.80}."
@@ -488,4 +547,5 @@ def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any) -> Opti
         clock,
         log if isinstance(log, bool | None) else journal.checked_path(log),
         on_alert,
+        None if curves is None else Path(curves).absolute(),
     )

@@ -3,6 +3,7 @@
 import copy
 import math
 import threading
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.lagrange import act
 from cbwlc_torch.game.rounds import Report, Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
+from cbwlc_torch.live.books.choices import Control
 from cbwlc_torch.live.books.records import Amounts, Context, Head, Lesson, Span
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.outlook import Standing
@@ -28,10 +30,12 @@ from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
 from cbwlc_torch.runs.service import start_at_fitted_prices
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder, NoRoom
+from cbwlc_torch.tables.table import loose
 
 HORIZON_DRIFT = 2.0  # once a forecast is off by this factor, the game's units are worked out again
 MOST_GATHERED = 32  # lessons; the guards know nothing of a dear round until it is taught
-Drawn = tuple[str, float, Amounts, list[str] | None]  # the arm, its chance, its use, those barred
+# The arm, its chance, its use, those barred, and the control's part.
+Drawn = tuple[str, float, Amounts, list[str] | None, Control | None]
 
 
 def _row(values: Any) -> Tensor:
@@ -72,6 +76,8 @@ class Player:
         self.lock, self.training = threading.RLock(), threading.RLock()
         self.learns = True
         self.token: str | None = None  # of the terms that the game is for
+        self.model = ""  # as `Terms.model` was when it was made
+        self.trained_at = time.time()
         self.spans: list[Span] = []
         self.position = 0  # the lessons that it has had
         self.judged_at = -1  # the position at which training was last considered
@@ -125,10 +131,10 @@ class Player:
         is_first = not standing.choices or (restarts and not is_same_epoch)
         with self.training:
             self.builder, game = self.successor(problem, restarts, is_same_epoch or not restarts)
-            if self.specimen is not None and is_first:
-                start_at_fitted_prices(game, self.specimen)
             self._take_up(game)
         self._show(standing)
+        if self.specimen is not None and is_first:
+            start_at_fitted_prices(game, self.specimen)
         game.books.take_use()  # the dual has seen that use, or it is of no concern to this period
         game.learner.reprice(game.books)
 
@@ -214,6 +220,11 @@ class Player:
             self.encoder = GrowingEncoder(self.game.problem.features)
         row = np.zeros(self.encoder.width, np.float32)
         if isinstance(self.encoder, Encoder):
+            if self.model:  # callers left keys out before the deployment, and still may
+                given = {loose(str(key)) for key in context}
+                context = {n: None for n in self.encoder.names if loose(n) not in given} | {
+                    **context
+                }
             self.encoder.encode_row(context, row)
             return row
         try:
@@ -293,6 +304,7 @@ class Player:
     def draw(self, request: Request, asked: Sequence[Checked], terms: Terms) -> list[Drawn]:
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
             decisions = act(self.game.learner.snapshot(), request, self.game.books)
+            chances = self.game.probabilities(*request) if terms.holdout else None
         self.latest = decisions.predicted, request.available
         arms, predicted, drawn = terms.problem.arms, decisions.predicted.numpy(), []
         allowed = request.available if decisions.allowed is None else decisions.allowed
@@ -302,14 +314,14 @@ class Player:
             if allowed is not None:
                 is_allowed = allowed[row].tolist()
                 barred = [a for a in one.offer or arms if not is_allowed[terms.places[a]]] or None
-            drawn.append(
-                (
-                    arms[arm],
-                    probability,
-                    self._use(arm, predicted[row, arm].tolist(), terms),
-                    barred,
-                )
-            )
+            control = None
+            if one.control is not None and chances is not None:
+                place = terms.places[one.control]
+                coin = torch.rand((), generator=self.game.primal.generator).item()
+                use = self._use(place, predicted[row, place].tolist(), terms)
+                control = Control(one.control, chances[row, place].item(), use, coin)
+            use = self._use(arm, predicted[row, arm].tolist(), terms)
+            drawn.append((arms[arm], probability, use, barred, control))
         return drawn
 
     def _use(self, arm: int, predicted: list[float], terms: Terms) -> Amounts:
@@ -424,6 +436,7 @@ class Player:
             self.judged_at = self.position
             if not self.is_training_due:
                 return
+            self.trained_at = time.time()
             if not self.predicts_while_learning:
                 self.game.learner.train_oracles()
                 return

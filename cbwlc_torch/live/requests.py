@@ -24,6 +24,7 @@ class Request(NamedTuple):
     allowed: Iterable[Any] | None = None
     id: Id | None = None
     known: Known | None = None
+    control: Any = None
 
 
 class Checked(NamedTuple):
@@ -36,6 +37,7 @@ class Checked(NamedTuple):
     groups: dict[str, str]
     line: str | None  # the start of its line in the log
     terms: str  # their token
+    control: str | None = None  # only under a holdout
 
 
 def checked_id(choice_id: Any, what: str = "choice id") -> Id:
@@ -102,4 +104,11 @@ def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
     offer = offer_of(request.allowed, problem, terms.retired)
     line = journal.line_start(context, terms.resources) if is_logged else None
     facts = known_use(request.known, offer, problem), group_names(context, problem), line
-    return Checked(context, request.id, offer, *facts, terms.token)
+    control = request.control
+    if control is not None:
+        control = find_arm(control, terms.places, "control")
+        if terms.holdout and control not in (offer or terms.places):
+            raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
+    return Checked(
+        context, request.id, offer, *facts, terms.token, control if terms.holdout else None
+    )

@@ -1,6 +1,7 @@
 """A player, with or without its books, as a checkpoint's content. None holds any pickled code."""
 
 import io
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,6 @@ import numpy as np
 import torch
 
 from cbwlc_torch.compat import live_books, migrations, pickled_scalars
-from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
@@ -19,13 +19,10 @@ from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Span
-from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
-from cbwlc_torch.live.restating import vetted
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs import checkpoints
-from cbwlc_torch.runs.service import start_at_fitted_prices
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
@@ -57,6 +54,8 @@ def content_of(
             "terms": player.token,
             "spans": list(map(tuple, player.spans)),
             "position": player.position,
+            "model": player.model,
+            "trained_at": player.trained_at,
             "apart": builder.apart,
             "due": player.due,
             "latest": player.latest,
@@ -95,6 +94,7 @@ def player_from(
         builder, game, encoder.without_words() if isinstance(encoder, Encoder) else encoder
     )
     player.token, player.position = live.get("terms"), live.get("position", 0)
+    player.model, player.trained_at = live.get("model", ""), live.get("trained_at", time.time())
     player.spans = [Span(*span) for span in live.get("spans", ())]
     player.due, player.latest = live.get("due", 0), live.get("latest")
     specimen = saved.content.get("specimen")
@@ -109,12 +109,22 @@ def player_from(
     return player
 
 
+def as_tensor(data: bytes) -> torch.Tensor:
+    return torch.from_numpy(np.frombuffer(data, np.uint8).copy())
+
+
+def previous_in(saved: checkpoints.Checkpoint) -> bytes | None:
+    """The model to which a saved bandit can roll back."""
+    previous = (saved.content.get("live") or {}).get("previous")
+    return None if previous is None else previous.numpy().tobytes()
+
+
 def with_books(content: dict[str, Any], dump: rows.Dump) -> dict[str, Any]:
     """The rows go as JSON, which loads many times as fast as they would one by one."""
     encodings = b"".join(row[-1] or b"" for row in dump.contexts)
     contexts: list[rows.Row] = [(*row[:-1], len(row[-1] or b"")) for row in dump.contexts]
     content["live"]["books"] = rows.dumps(dump._replace(contexts=contexts)._asdict())
-    content["live"]["encodings"] = torch.from_numpy(np.frombuffer(encodings, np.uint8).copy())
+    content["live"]["encodings"] = as_tensor(encodings)
     return content
 
 
@@ -123,33 +133,6 @@ def _dump_in(live: Mapping[str, Any]) -> rows.Dump:
     return dump._replace(
         contexts=[(*row[:-1], encodings.read(row[-1]) or None) for row in dump.contexts]
     )
-
-
-def taught_by(saved: checkpoints.Checkpoint, recipe: Recipe | None = None) -> Player:
-    """All that a checkpoint knows. After a run on a log, that is all that the log taught."""
-    if service := saved.content.get("service"):
-        saved = replace(saved, content={**saved.content, **service})
-    return player_from(saved, recipe)
-
-
-def started(taught: Player, terms: Terms) -> Player:
-    """A player for `terms` who knows what `taught` does, and has spent nothing."""
-    builder, game = taught.successor(taught.problem_under(terms), restarts=True, keeps_prices=False)
-    player = Player(builder, game, taught.encoder)
-    player.specimen = taught.specimen
-    if player.specimen is not None:
-        start_at_fitted_prices(game, player.specimen)
-    game.learner.reprice(game.books)
-    return player
-
-
-def opened_afresh(
-    saved: checkpoints.Checkpoint, state: Callable[[Problem], Terms]
-) -> tuple[Memory, Player]:
-    """A run's model with new books, whose terms `state` gives for the run's problem."""
-    taught = taught_by(saved)
-    player = started(taught, terms := state(taught.game.problem))
-    return Memory(vetted(terms, player.game)), player
 
 
 def opened(

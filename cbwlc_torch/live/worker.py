@@ -9,6 +9,7 @@ import math
 import os
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,14 +25,16 @@ from cbwlc_torch.live.books import choices, clock, holds, periods, rows, verdict
 from cbwlc_torch.live.books.ledger import Ledger, Notice
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Amounts, Context, Entry, Id, Lesson, Records
+from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import Outlook, Standing
 from cbwlc_torch.live.player import Drawn, Player
 from cbwlc_torch.live.requests import Checked, Request
 
 Result = TypeVar("Result")
-Answer = tuple[Id, str, float]
+Answer = tuple[Id, str, float, bool]
 Lessons = list[tuple[Lesson, Context | None]]
+ALERTS_KEPT = 20
 AT_ONCE = 50  # choices that one transaction enters or revises
 REDRAWS = 3  # after that many, a choice that raced with others may pass a cap that is not hard
 
@@ -44,6 +47,7 @@ class Options:
     clock: Callable[[], float] = time.time
     log: Path | bool | None = None
     on_alert: Callable[[dict[str, Any]], object] | None = None
+    tensorboard: Path | None = None
 
 
 class Worker:
@@ -59,6 +63,10 @@ class Worker:
         self.unwritten: list[str] = []  # lines that the log's file did not take
         self.writing, self.learning = threading.Lock(), threading.RLock()
         self.helper = Helper(self._help)
+        self.alerts: deque[dict[str, Any]] = deque(maxlen=ALERTS_KEPT)
+        self.curves: Any = None
+        self.entered: list[int] = []  # the numbers of its latest choices, if it has curves to write
+        self.previous: bytes | None = None  # the model before the latest `deploy`
 
     # Turns on the books
 
@@ -120,6 +128,7 @@ class Worker:
         if isinstance(log := self.options.log, Path):
             lines = [journal.line_for(start, entry, books.terms) for entry, start in books.lines]
             notices += self._append(log, lines)
+        self.alerts.extend(filter(None, map(anonymous, notices)))
         for notice in notices:
             if notice.alert is not None and on_alert:
                 try:
@@ -220,8 +229,14 @@ class Worker:
                     requests.checked(r, standing.terms, bool(self.options.log))
                     for r in asked[done:]
                 ]
+            if standing.terms.holdout and any(one.control is None for one in checked[done:]):
+                raise CbwlcError(
+                    "With a `holdout`, give `control`: what today's system would choose."
+                )
             player = self.ready_player(standing)
             with player.lock:
+                if player.model != standing.terms.model:  # a deployment has come between
+                    continue
                 if self.prepare(player, standing) is not standing:
                     continue
                 has_moved = player.move_prices_if_due()
@@ -236,6 +251,8 @@ class Worker:
             entering = functools.partial(_enter, drafts, standing, attempt < REDRAWS)
             entries, passed = self.turn(entering)
             self._note_encodings(entries, encoded)
+            if self.options.tensorboard:
+                self.entered += [entry.number for entry in entries]
             if has_moved:
                 self._announce(player)
             if entries:
@@ -247,6 +264,11 @@ class Worker:
                         f"No allowed arm is sure to fit in what is left of '{passed}'."
                     )
         raise AssertionError
+
+    def has_passed(self, step: int) -> bool:
+        """Whether a choice of its own has made the count a multiple of `step`, since last asked."""
+        entered, self.entered = self.entered, []
+        return any((number + 1) % step == 0 for number in entered)
 
     def _packed(self, request: Checked, encoded: np.ndarray) -> Any:
         return self.records.packed(Context(request.context, request.line, encoded))
@@ -270,28 +292,18 @@ class Worker:
                 )
         return player.draw(player.request(block, encoded, standing, out), block, standing.terms)
 
-    def probabilities(self, request: Request) -> dict[str, float]:
+    def explain(self, request: Request) -> dict[str, dict[str, Any]]:
+        """On a copy of the player, so that nothing changes. An exhausted budget is no error."""
         standing, _ = self._look(request)
-        checked, player = (
-            requests.checked(request, standing.terms, False),
-            self.ready_player(standing),
-        )
-        with player.lock:
+        checked = requests.checked(request, standing.terms, False)
+        with (player := self.ready_player(standing)).lock:
             trial = player.rehearsal()
             if self.prepare(trial, standing) is not standing:
-                return self.probabilities(request)
+                return self.explain(request)
             trial.move_prices_if_due()
-            encoded, resting = (
-                [trial.encode(request.context, standing)],
-                _resting(checked, standing, set()),
-            )
-            try:
-                chances = trial.game.probabilities(
-                    *trial.request([checked], encoded, standing, resting)
-                )
-            except BudgetExhausted:
-                chances = trial.game.probabilities(*trial.request([checked], encoded, standing, ()))
-        return {arm: chances[0, standing.terms.places[arm]].item() for arm in standing.terms.arms}
+            encoded = [trial.encode(request.context, standing)]
+            asked = functools.partial(trial.request, [checked], encoded, standing)
+            return explained(trial.game, asked, _resting(checked, standing, set()), standing.terms)
 
     # Learning
 
@@ -382,20 +394,56 @@ class Worker:
                 if not records.lessons:
                     return self.player, rows.dump_of(records, records.terms.retain is not None)
 
+    def recent_alerts(self) -> list[dict[str, Any]]:
+        return list(self.alerts)
+
+    def trained_at(self) -> float:
+        return self.player.trained_at
+
+    def earlier_model(self) -> bytes | None:
+        return self.previous
+
+    def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
+        """With `player`, whose snapshot is `state`. Hold `learning` since it was made."""
+        records = self.records
+        assert isinstance(records, Memory)
+
+        def adopt(books: Ledger) -> None:
+            records.put_terms(books.terms.changed(model=player.model))
+            records.forget_encodings()
+            player.position = books.head.lessons - len(records.lessons)
+            self.player, self.previous = player, previous
+
+        self.turn(adopt)
+
     def close(self) -> None:
         self.helper.stop()
 
 
 def _draft(request: Checked, drawn: Drawn, context: Any) -> choices.Draft:
-    (arm, probability, use, barred), (_, id_, offer, known, groups, line, _) = drawn, request
-    return choices.Draft(
-        id_, arm, probability, use, groups, known, offer, barred, context, bool(line)
+    (arm, probability, use, barred, control), (_, id_, offer, known, groups, line, *_) = (
+        drawn,
+        request,
     )
+    return choices.Draft(
+        id_, arm, probability, use, groups, known, offer, barred, context, bool(line), control
+    )
+
+
+def anonymous(notice: Notice) -> dict[str, Any] | None:
+    """Its alert without a group's name, which could not be forgotten once it is kept."""
+    if not (notice.alert and notice.alert.get("group")):
+        return notice.alert
+    facts = {key: value for key, value in notice.alert.items() if key != "group"}
+    what = f"{facts['share']:.0%} used" if "share" in facts else facts["event"]
+    return facts | {
+        "message": f"The limit on {facts['resource']} for one {facts['per']} is {what}."
+    }
 
 
 def _answer(entry: Entry) -> Answer:
     assert entry.id is not None
-    return entry.id, entry.drawn, entry.probability
+    return entry.id, entry.drawn, entry.probability, entry.is_control
 
 
 def _resting(request: Checked, standing: Standing, out: set[str]) -> set[str]:

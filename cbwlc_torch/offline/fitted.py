@@ -47,8 +47,10 @@ def fit(task: Task) -> dict[str, Any]:
 
 
 def with_service(content: Mapping[str, Any], task: Task) -> dict[str, Any]:
-    studied = service.content_of(task.env, task.recipe, task.seed)
-    return {**content, **studied, "service": studied, "recipe": task.recipe.to_plain()}
+    """Its online learner has studied the log, so that a run can start from it."""
+    problem, rounds = Problem.from_plain(content["problem"]), service.rounds_of(task.env)
+    service.study(game := task.recipe.build(problem, task.seed, quiet=True), rounds, problem)
+    return {**content, **checkpoints.content_of(game, task.recipe, task.seed), "service": rounds}
 
 
 def limit_entries(problem: Problem) -> list[dict[str, Any]]:

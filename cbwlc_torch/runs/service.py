@@ -1,56 +1,82 @@
-"""The online learner that a live bandit starts from, after a run on a log.
+"""What a live bandit takes from a run: the rounds to learn from, and the prices to start at.
 
-Replay keeps few of a log's rows, so the run's own learner may know next to nothing.
+Replay keeps few of a log's rows, so the run's own learner may know next to nothing. The rows are
+kept instead. A bandit can then learn them with its own order of arms, and its own price lists.
 """
 
 import contextlib
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.names import find_arm
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
+from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.game.assembly import Game
-from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs.warm_starts import study_blocks
 
-MOST_ROWS = 2**18
+MOST_ROWS, MOST_NUMBERS = 2**18, 2**24
 
 
-def content_of(log: LoggedEnv, recipe: Recipe, seed: int) -> dict[str, Any]:
-    """The `problem` and the `game` of a learner that has studied the log, and spent nothing.
-
-    With `env.time` it reads the latest rows in order, and so follows a change among them.
-    """
-    problem = log.problem.with_limits(log.problem.every_limit, log.length)
-    game, rows = recipe.build(problem, seed, quiet=True), log.order[: len(log.usable_rows)]
+def rounds_of(log: LoggedEnv) -> dict[str, Tensor]:
+    """With `env.time` the latest rows, in order, so that a learner follows a change among them."""
+    rows = log.order[: len(log.usable_rows)]
     rows = rows if log.times is None else rows[log.times[rows].argsort(stable=True)]
-    for some in map((rows := rows[-MOST_ROWS:]).__getitem__, study_blocks(len(rows))):
-        game.study(log.contexts[some], log.logged_arm[some], log.outcomes[some])
-        game.budget.ledger.moments.add(log.logged_arm[some].numpy(), log.outcomes[some].numpy())
-    return {"problem": problem.to_plain(), "game": game.state_dict()}
+    rows = rows[-min(MOST_ROWS, MOST_NUMBERS // (log.contexts.width + 1)) :]
+    return {
+        "context": log.contexts[rows],
+        "arm": log.logged_arm[rows],
+        "outcomes": log.outcomes[rows],
+    }
+
+
+def study(game: Game, rounds: Mapping[str, Any], source: Problem) -> None:
+    """Teach `game` the `rounds`, whose arms and outcomes are numbered as in `source`."""
+    problem, theirs = game.problem, ["reward", *(resource.name for resource in source.resources)]
+    places = [problem.arms.index(find_arm(arm, problem.arms, "The run")) for arm in source.arms]
+    arm, columns = torch.tensor(places)[rounds["arm"]], {}
+    for name, outcome in zip(
+        ["reward", *(r.name for r in problem.resources)], problem.outcomes, strict=True
+    ):
+        if outcome.prices:
+            columns[name] = torch.tensor(outcome.prices, dtype=torch.float64)[arm]
+        elif name in theirs:
+            columns[name] = rounds["outcomes"][:, theirs.index(name)].double()
+        elif outcome.tail:
+            columns[name] = (columns[outcome.tail[0]] > outcome.tail[1]).double()
+        else:
+            raise CbwlcError(
+                f"The run has no resource {name!r}, only {quoted(theirs[1:]) or 'the reward'}."
+            )
+    outcomes = torch.stack(list(columns.values()), 1)
+    for rows in study_blocks(len(arm)):
+        game.study(rounds["context"][rows], arm[rows], outcomes[rows])
+        game.budget.ledger.moments.add(arm[rows].numpy(), outcomes[rows].numpy())
 
 
 @torch.no_grad()
 def start_at_fitted_prices(game: Game, context: Tensor) -> None:
-    """Move the dual to the prices that keep the limits for contexts like these, by the model.
+    """Move the dual to the prices that meet the budget's targets on contexts like these.
 
-    A dual that starts low overspends until it has caught up. One that cannot be set stays so.
+    A dual that starts low overspends until it has caught up.
     """
-    problem, dual = game.problem, game.dual
+    problem, budget = game.problem, game.budget
     is_predicted = all(not problem.outcomes[problem.column(c)].known for c in problem.limits)
     if not (problem.limits and is_predicted and game.oracle) or game.direct or game.setup.theory:
         return
     context = torch.nn.functional.pad(context, (0, problem.features - context.shape[1]))
-    outcomes = problem.with_prices(game.oracle.predict(context).double())
+    outcomes = problem.with_prices(game.oracle.predict(context).double()).nan_to_num()
+    program = Program(problem, Population(outcomes))
+    program.allowance = np.array(list(map(budget.target, budget.accounts))) / program.units
     with contextlib.suppress(Infeasible):
-        prices = Program(problem, Population(outcomes.nan_to_num())).solve().prices
-        unit = game.payoff.reward_unit(game.budget.ledger) * game.setup.eta
-        weights = [
-            price * game.budget.unit(account) / unit
-            for price, account in zip(prices, game.budget.accounts, strict=True)
-        ]
+        unit = game.payoff.reward_unit(budget.ledger) * game.setup.eta
+        pairs = zip(program.solve().prices, budget.accounts, strict=True)
+        weights = [price * budget.unit(account) / unit for price, account in pairs]
         if all(map(math.isfinite, weights)):
-            dual.start_at([weight * min(1.0, 0.9 / (sum(weights) or 1)) for weight in weights])
+            game.dual.start_at([weight * min(1.0, 0.9 / (sum(weights) or 1)) for weight in weights])

@@ -1,26 +1,13 @@
 """What the loggers are given. docs/runs.md explains each figure."""
 
-import re
 import time
-from collections.abc import Iterable
 from typing import Any
 
+from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, tags
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs.run import Run
 
 POINTS = 100
-MOST_ARMS_SHOWN = 30
-
-
-def tags(names: Iterable[str]) -> list[str]:
-    """Names as parts of tags: distinct, and free of slashes, markup and pattern characters."""
-    safe: list[str] = []
-    for name in names:
-        tag = re.sub(r"[^\w-]", "_", name)[:80] or "_"
-        while tag in safe:
-            tag += "_"
-        safe.append(tag)
-    return safe
 
 
 class Figures:

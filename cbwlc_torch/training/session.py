@@ -161,7 +161,7 @@ class Session:
             if isinstance(run.env, LoggedEnv):
                 if not self.final:
                     audit(run.env)
-                self.service = service.content_of(run.env, run.recipe, run.seed)
+                self.service = service.rounds_of(run.env)
             self.save()
             self.spool.write_parquet(folder.decisions)
         finally:

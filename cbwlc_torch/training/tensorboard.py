@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import re
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,14 +12,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
 from torch.utils.tensorboard.summary import hparams
 
+from cbwlc_torch.display.tags import with_overview
 from cbwlc_torch.runs.run_folder import RunFolder
-
-# TensorBoard sorts by name and opens the first groups, so these figures are repeated there.
-OVERVIEW = {
-    r"reward/mean": "0_overview/1_reward",
-    r"regret/total": "0_overview/2_regret",
-    r"use/(.+)/total": r"0_overview/3_spent_\1",
-}
 
 
 class RoundLogger(TensorBoardLogger):
@@ -71,13 +64,7 @@ class RoundLogger(TensorBoardLogger):
         self._link_under_its_name()
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        repeated = {
-            found.expand(new): value
-            for tag, value in metrics.items()
-            for pattern, new in OVERVIEW.items()
-            if (found := re.fullmatch(pattern, tag))
-        }
-        every = {**metrics, **repeated}
+        every = with_overview(metrics)
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in every.items()]
         self.experiment._get_file_writer().add_summary(Summary(value=values), step)
 

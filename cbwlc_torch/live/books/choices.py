@@ -5,12 +5,13 @@ Each function checks all that it is given before it changes anything.
 
 import functools
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.errors import CbwlcError, number, unknown
-from cbwlc_torch.live.books import holds, outages, verdicts
+from cbwlc_torch.live.books import holds, outages, trial, verdicts
 from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
 from cbwlc_torch.live.books.records import (
     CANCELLED,
@@ -23,14 +24,28 @@ from cbwlc_torch.live.books.records import (
     Charge,
     Entry,
     Id,
+    Key,
     Lesson,
 )
 from cbwlc_torch.live.books.sums import add, exact
-from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING
+from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING, Scope
 from cbwlc_torch.tables.encoding.columns import level
 
 LARGEST_AMOUNT = 1e30  # the models' float32 has little room beyond it
 EXPIRED_AT_ONCE = 200
+
+
+class UnknownChoice(CbwlcError):
+    """The books have no choice with that id."""
+
+
+class Control(NamedTuple):
+    """What today's system would play, and the random number that decides whether it does."""
+
+    arm: str
+    probability: float  # that the bandit would have drawn it
+    predicted: Amounts
+    coin: float
 
 
 class Draft(NamedTuple):
@@ -46,6 +61,7 @@ class Draft(NamedTuple):
     barred: list[str] | None
     context: Any
     is_logged: bool
+    control: Control | None = None
 
 
 def _count(counts: dict[str, int], arm: str, change: int) -> None:
@@ -75,6 +91,29 @@ def group_for(books: Ledger, per: str, name: str) -> tuple[str, str]:
     return name, terms.hashed(name)
 
 
+def _give_the_control_its_chance(
+    books: Ledger, entry: Entry, control: Control, keys: Mapping[Scope, Key]
+) -> None:
+    """Unless its arm would pass a hard cap. That is settled before the coin is looked at, so the
+    rounds that are compared are alike on both sides."""
+    share, arm = books.terms.holdout, control.arm
+    own = replace(entry, arm=arm, sure=holds.sure_use(books.terms, arm, entry.known))
+    held = holds.hold_of(books, own, control.predicted)
+    if passed := [cap for cap in books.terms.hard if holds.passes(books, cap, keys, held)]:
+        books.say_once(
+            "control barred",
+            f"The control's arm {arm!r} does not fit in what is left of '{passed[0]}'. In such "
+            "rounds the bandit chooses, and they do not count toward the gain.",
+        )
+        return
+    entry.holdout, entry.is_control = share, control.coin < share
+    entry.barred = [other for other in entry.barred or () if other != arm] or None
+    if entry.is_control:
+        entry.arm = entry.drawn = arm
+        entry.sure, entry.held, entry.probability = own.sure, held, control.probability
+    entry.probability = (1 - share) * entry.probability + share * (entry.arm == arm)
+
+
 def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     """Put a choice on the books, or return the first of `caps` that it would pass."""
     head, terms, arm = books.head, books.terms, draft.arm
@@ -92,6 +131,9 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     for limit in caps:
         if holds.passes(books, limit, keys, entry.held):
             return limit
+    if draft.control and terms.holdout:
+        _give_the_control_its_chance(books, entry, draft.control, keys)
+        arm = entry.arm
 
     if draft.id is not None and (earlier := books.records.entry(id_)):
         if earlier.state == WAITING:
@@ -113,6 +155,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
 
     names = {per: name for per, (name, _) in groups.items()}
     counters = books.post(keys, NOTHING, share_of(entry), names)
+    trial.post(books, entry, NOTHING, share_of(entry))
+    trial.check_feedback(books)
     books.records.put_entry(entry)
     if draft.context is not None:
         books.records.put_context(entry, draft.context)
@@ -185,6 +229,8 @@ def settle(
 
     entry.state, entry.charges = state, entry.charges if charges is None else charges
     if reward is not None:
+        count, total = head.rewards.get(entry.arm, (0, 0.0))
+        head.rewards[entry.arm] = [count + 1, total + reward]
         charged = {charge.resource for charge in entry.charges}
         entry.charges += tuple(
             Charge(n, a, "presumed") for n, a in entry.sure.items() if n not in charged
@@ -211,6 +257,7 @@ def settle(
         _teach(books, entry)
         _log(books, entry, has_changed=used != before.used)
     counters = books.post(keys := books.keys(entry), before, share_of(entry))
+    trial.post(books, entry, before, share_of(entry))
     books.records.put_entry(entry)
     verdicts.judge_posted(books, keys, counters)
 
@@ -247,7 +294,7 @@ def find(books: Ledger, id: Id) -> Entry:
         )
     if isinstance(id, int) and 0 <= id < head.next_id and books.terms.since.get(("hour", "")):
         raise CbwlcError(f"Choice {id!r} had its feedback already, or expired, before an upgrade.")
-    raise CbwlcError(f"Unknown choice id {id!r}: this bandit has made no such choice.")
+    raise UnknownChoice(f"Unknown choice id {id!r}: this bandit has made no such choice.")
 
 
 def amounts_of(books: Ledger, used: Any) -> Amounts:

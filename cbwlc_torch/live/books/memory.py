@@ -114,6 +114,11 @@ class Memory:
         }
         return Context(values, context.line, context.encoded)
 
+    def forget_encodings(self) -> None:
+        """A new model encodes the values for itself."""
+        self.kept = {number: c._replace(encoded=None) for number, c in self.kept.items()}
+        self.lessons = deque((one, c and c._replace(encoded=None)) for one, c in self.lessons)
+
     def put_context(self, entry: Entry, packed: Context) -> None:
         self.kept[entry.number] = packed
 

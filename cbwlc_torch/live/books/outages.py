@@ -46,7 +46,8 @@ def note_failure(books: Ledger, entry: Entry) -> None:
             f"The arm {entry.drawn!r} has failed in {FAILURES} of {AMONG} choices in a row. It is "
             "rested, and tried now and then until it works again."
         )
-        books.notices.append(Notice(message))
+        facts = {"event": "rested", "arm": entry.drawn, "time": books.now, "message": message}
+        books.notices.append(Notice(message, facts))
     outage["probe_at"] = books.head.choices + outage["pause"]
 
 

@@ -87,6 +87,8 @@ class Entry:
     has_failed: bool = False  # whether the drawn arm did not work
     is_partial: bool = False  # closed under an earlier format, which did not keep its charges
     logged: str | None = None  # the transaction that wrote its line; "" while the line is owed
+    holdout: float = 0.0  # the chance that it had of being the control's
+    is_control: bool = False
 
     @property
     def is_round(self) -> bool:
@@ -139,6 +141,8 @@ class Head:
     outages: dict[str, dict[str, Any]] = field(default_factory=dict)
     excess: dict[str, dict[str, list[list[float]]]] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
+    rewards: dict[str, list[float]] = field(default_factory=dict)  # by arm: their count and sum
+    trial: dict[str, dict[str, list[str]]] = field(default_factory=dict)
 
     now: float | None = None
     real: float = 0.0

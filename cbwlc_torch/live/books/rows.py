@@ -61,9 +61,14 @@ DETAILS = {
     "has_failed": "failed",
     "is_partial": "partial",
     "logged": "logged",
+    "holdout": "holdout",
+    "is_control": "control",
 }
 FIELDS = {stored: name for name, stored in DETAILS.items()}
-OPTIONS = "period timezone guess wait default_reward hold_for retain max_waiting features".split()  # noqa: SIM905
+OPTIONS = """
+    period timezone guess wait default_reward hold_for retain max_waiting features holdout
+    stated_holdout model
+""".split()  # noqa: SIM905
 
 
 class Dump(NamedTuple):

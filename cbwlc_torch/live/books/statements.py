@@ -3,7 +3,7 @@
 from typing import Any
 
 from cbwlc_torch.core.limits import GroupLimit, Limit
-from cbwlc_torch.live.books import outages, verdicts
+from cbwlc_torch.live.books import outages, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter
 from cbwlc_torch.live.books.verdicts import Balance
@@ -54,6 +54,8 @@ def status(books: Ledger) -> dict[str, Any]:
         "held": {name: float(main.held.get(name, 0)) + 0.0 for name in terms.resources},
         "limits": [_standing(books, c, verdicts.present(books, c.period))[0] for c in limits],
         "resting": list(outages.resting(head)),
+        "holdout": terms.holdout,
+        "gain": trial.gain(books),
     }
     if terms.period:
         found["period"] = dict(zip(("start", "end"), head.periods[terms.period], strict=True))

@@ -32,7 +32,7 @@ def scope_of(limit: Limit) -> Scope:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """The fields from `period` to `features` are `Bandit`'s arguments; `guess` is its `horizon`.
+    """The fields from `period` to `holdout` are `Bandit`'s arguments; `guess` is its `horizon`.
 
     `hard` has the limits that hold for sure, and `retired` the arms that were removed. A scope in
     `since` counts only the choices from that time and number on.
@@ -49,6 +49,9 @@ class Terms:
     max_waiting: int = MAX_WAITING
     alert_at: tuple[float, ...] = ()
     features: int = 0
+    holdout: float = 0.0
+    stated_holdout: float | None = None  # as a worker was last started with, whatever came since
+    model: str = ""  # a token for the latest `deploy` or `rollback`
     hard: frozenset[Limit] = frozenset()
     retired: tuple[str, ...] = ()
     since: Mapping[Scope, tuple[float, int]] = field(default_factory=dict)

@@ -85,7 +85,7 @@ def open_store(
     if origin and origin != first.get("origin"):
         warn(
             f"The store {database.name} holds the bandit {name!r} already, so its own model and "
-            "books go on, and the file's are not used. To serve the file, give it another `name`."
+            "books go on, and the file's are not used. To serve a run, use `deploy`."
         )
     worker = SharedWorker(tables, player.builder.recipe, options)
 
@@ -97,6 +97,8 @@ def open_store(
             and stated.guess not in (None, first.get("guess", stated.guess))
         ):
             given["guess"] = stated.guess
+        if given.get("stated_holdout") == terms.stated_holdout:  # a restart undoes no `update`
+            given.pop("holdout", None)
         if given.get("features", 0) <= terms.features:  # it is a least number of places
             given.pop("features", None)
         return (

@@ -25,9 +25,9 @@ from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.store import snapshots
 from cbwlc_torch.live.store.lease import Lease
 from cbwlc_torch.live.store.schema import insert, upsert
-from cbwlc_torch.live.store.snapshots import LEARNER, MODEL
+from cbwlc_torch.live.store.snapshots import LEARNER, MODEL, PREVIOUS
 from cbwlc_torch.live.store.tables import Tables
-from cbwlc_torch.live.worker import Lessons, Options, Worker
+from cbwlc_torch.live.worker import ALERTS_KEPT, Lessons, Options, Worker, anonymous
 
 LESSONS_AT_ONCE = 200
 # A snapshot is always written, and read, once it rests on this many times the lessons of the last.
@@ -98,18 +98,9 @@ class SharedWorker(Worker):
             self._note_loss(books, *tables.lost)
         if self.options.log is True:
             self._log_in_store(books)
-        if books.notices:  # without the names of groups, which could not then be forgotten
-            alerts = [
-                {k: v for k, v in (n.alert or {}).items() if k not in ("group", "message")}
-                for n in books.notices
-            ]
-            tables.write(
-                insert("alerts"),
-                tables.name,
-                tables.stamp,
-                books.now,
-                rows.dumps(list(filter(None, alerts))),
-            )
+        if books.notices:
+            alerts = rows.dumps(list(filter(None, map(anonymous, books.notices))))
+            tables.write(insert("alerts"), tables.name, tables.stamp, books.now, alerts)
         if self.in_doubt:
             self._resolve_doubts(books)
         if books.notices or (books.lines and isinstance(self.options.log, Path)):
@@ -172,7 +163,7 @@ class SharedWorker(Worker):
         tables, tried = self.records, None
         while True:
             with tables.transaction(writes=False):
-                kept = tables.head.snapshots
+                kept, model = tables.head.snapshots, tables.terms.model
                 snapshot = _newest(kept) if only_to_choose else kept[LEARNER]
             if (state := snapshots.download(tables.database, tables.name, snapshot)) is not None:
                 break
@@ -183,6 +174,7 @@ class SharedWorker(Worker):
             tried = snapshot
         player = saving.player_from(saving.thawed(state, may_be_old=False), self.recipe)
         player.learns, self.loaded = not only_to_choose, snapshot["token"]
+        player.position, player.model = snapshot["position"], model
         for part in (player.game.primal, *player.game.groups):  # or all would make the same draws
             part.generator.manual_seed(secrets.randbits(63))
         return player
@@ -261,6 +253,10 @@ class SharedWorker(Worker):
             self.learning.release()
 
     def ready_player(self, standing: Standing) -> Player:
+        if self.player.model != standing.terms.model:
+            with self.learning:  # no choice is made with a model that has been replaced
+                if self.player.model != self.records.terms.model:
+                    self.player = self._load(only_to_choose=True)
         with self._chore() as may:
             if may and self._settle_role():
                 self.helper.start()
@@ -361,9 +357,8 @@ class SharedWorker(Worker):
                 and parts.get(snapshot["token"]) == snapshot["parts"]
             ):
                 return [snapshot["token"]]
-            books.head.snapshots = ({} if kind == LEARNER else books.head.snapshots) | {
-                kind: snapshot
-            }
+            others = {k: kept for k, kept in books.head.snapshots.items() if k != MODEL}
+            books.head.snapshots = others | {kind: snapshot}
             return list(parts.keys() - {kept["token"] for kept in books.head.snapshots.values()})
 
         unwanted = self.aside(name_it, writes=True)
@@ -452,6 +447,40 @@ class SharedWorker(Worker):
                 )
             )
         return player, dump._replace(contexts=contexts)
+
+    def recent_alerts(self) -> list[dict[str, Any]]:
+        query = "SELECT alerts FROM cbwlc_alerts WHERE bandit = ? AND alerts <> '[]'"
+        found = self.records.database.read(
+            f"{query} ORDER BY time DESC LIMIT ?", [self.records.name, ALERTS_KEPT]
+        )
+        alerts = [a for (text,) in found[::-1] for a in self.records.decoded(rows.loads, text)]
+        return alerts[-ALERTS_KEPT:]
+
+    def trained_at(self) -> float:
+        return float(_newest(self.records.head.snapshots)["time"])
+
+    def earlier_model(self) -> bytes | None:
+        kept = self.turn(lambda books: books.head.snapshots.get(PREVIOUS), writes=False)
+        return kept and snapshots.download(self.records.database, self.records.name, kept)
+
+    def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
+        """In one transaction, which also ends the lease of a learner that has the old model."""
+        tables = self.records
+
+        def write(statement: str, parameters: Sequence[Any]) -> None:
+            tables.write(statement, *parameters)
+
+        def adopt(books: Ledger) -> None:
+            states, head = {LEARNER: state, PREVIOUS: previous}, books.head
+            head.snapshots = {
+                kind: snapshots.upload(write, tables.name, own, head.lessons)
+                for kind, own in states.items()
+                if own
+            }
+            head.learner, tables.prices = None, ""
+            tables.put_terms(books.terms.changed(model=player.model))
+
+        self.turn(adopt)
 
     def close(self) -> None:
         super().close()

@@ -1,5 +1,6 @@
 """The learner's snapshots, in parts so small that writing one holds up no choice."""
 
+import time
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,8 @@ from cbwlc_torch.live.books.terms import new_token
 from cbwlc_torch.live.store.schema import insert
 
 # `MODEL` is enough to choose from. `LEARNER` also has all that another worker needs to take over.
-MODEL, LEARNER = "model", "learner"
+# `PREVIOUS` is the learner as it was before the latest deployment.
+MODEL, LEARNER, PREVIOUS = "model", "learner", "previous"
 PART_BYTES = 2**16
 PARTS_A_READ = 16
 OF_ONE = "FROM cbwlc_snapshots WHERE bandit = ? AND token = ?"
@@ -23,7 +25,8 @@ def upload(
     token, starts = new_token(), range(0, len(state), PART_BYTES)
     for part, start in enumerate(starts):
         write(insert("snapshots"), (bandit, token, part, state[start : start + PART_BYTES]))
-    return {"token": token, "parts": len(starts), "crc32": zlib.crc32(state), "position": position}
+    facts = {"token": token, "parts": len(starts), "crc32": zlib.crc32(state)}
+    return facts | {"position": position, "time": time.time()}
 
 
 def download(database: Database, bandit: str, snapshot: Mapping[str, Any]) -> bytes | None:

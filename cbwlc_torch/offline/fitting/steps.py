@@ -39,7 +39,8 @@ class Binned:
 
     def __init__(self, context: Tensor, order: Tensor) -> None:
         sample = context[:20_000]
-        self.features = sample.var(0, correction=0).argsort(descending=True, stable=True)
+        spread = sample.var(0, correction=0) if sample.shape[1] else sample.sum(0)
+        self.features = spread.argsort(descending=True, stable=True)
         self.features = self.features[:MOST_COLUMNS]
         # About the best squared z-score that a search finds in pure noise. Each cut must beat it.
         self.price = 2 * math.log(3 * len(self.features) + 10)

@@ -1,0 +1,132 @@
+"""Putting a training run into service: in a new bandit, or as a running one's model."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from cbwlc_torch.core.names import fold
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.live import saving
+from cbwlc_torch.live.books.memory import Memory
+from cbwlc_torch.live.books.terms import Terms, new_token
+from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.rebuilding import Builder
+from cbwlc_torch.live.restating import vetted
+from cbwlc_torch.live.store.definition import parts_of
+from cbwlc_torch.live.worker import Worker
+from cbwlc_torch.oracles import MLP
+from cbwlc_torch.runs import service
+from cbwlc_torch.runs.checkpoints import Checkpoint
+from cbwlc_torch.runs.warm_starts import carry_over
+from cbwlc_torch.tables.encoding.growing import GrowingEncoder
+from cbwlc_torch.tables.table import loose
+
+
+def _in_replay(game: Game) -> dict[str, Any] | None:
+    """The rounds that the default model has kept, if it models every learned outcome."""
+    members, problem = getattr(game.oracle, "members", ()), game.problem
+    if (
+        len(members) != 1
+        or not isinstance(members[0], MLP)
+        or any(o.known for o in problem.outcomes)
+    ):
+        return None
+    replay = members[0].replay
+    context, arm, learned = replay.by_age(torch.arange(len(replay)).flip(0))
+    outcomes = torch.zeros(len(arm), len(problem.outcomes), dtype=torch.float64)
+    for column, outcome in enumerate(problem.outcomes):
+        outcomes[:, column] = torch.tensor(outcome.prices).double()[arm] if outcome.prices else 0
+    outcomes[:, game.oracle.columns[0]] = learned.double()  # type: ignore[index, union-attr]
+    return {"context": context, "arm": arm, "outcomes": outcomes}
+
+
+def _taught(saved: Checkpoint, run: Player, builder: Builder, terms: Terms) -> Player:
+    """A player for `terms` who knows what the `run` does, and has spent nothing."""
+    problem, source = run.problem_under(terms), run.game.problem
+    shapes = [(p.arms, [(o.name, o.is_learned) for o in p.resources]) for p in (source, problem)]
+    rounds = saved.content.get("service")
+    if rounds is None and shapes[0] == shapes[1]:
+        game = builder.rebuilt(run.game, problem, restarts=True, keeps_prices=False)
+    elif rounds := rounds or _in_replay(run.game):
+        service.study(game := builder.build(problem), rounds, source)
+    else:
+        raise CbwlcError(
+            "The run keeps no rounds to learn from, so it needs the bandit's arms and resources "
+            f"in the same order: {quoted(problem.arms)}; {quoted(terms.resources) or 'none'}."
+        )
+    player = Player(builder, game, run.encoder)
+    player.specimen = run.specimen
+    return player
+
+
+def opened_afresh(saved: Checkpoint, state: Callable[[Problem], Terms]) -> tuple[Memory, Player]:
+    """A run's model with new books, whose terms `state` gives for the run's problem."""
+    run = saving.player_from(saved)
+    player = _taught(saved, run, run.builder, terms := state(run.game.problem))
+    if player.specimen is not None:
+        service.start_at_fitted_prices(player.game, player.specimen)
+    player.game.learner.reprice(player.game.books)
+    return Memory(vetted(terms, player.game)), player
+
+
+def _check_fit(run: Player, now: Player, terms: Terms) -> None:
+    arms, source = {fold(arm) for arm in terms.places}, run.game.problem
+    if foreign := [arm for arm in source.arms if fold(arm) not in arms]:
+        raise CbwlcError(f"It has the arms {quoted(foreign)}, which the bandit lacks.")
+    if absent := [arm for arm in terms.arms if fold(arm) not in set(map(fold, source.arms))]:
+        raise CbwlcError(f"It knows nothing of the arms {quoted(absent)}.")
+    theirs, ours = (parts_of(p.builder.recipe.to_plain())["model"] for p in (run, now))
+    if any(theirs.get(key) != ours.get(key) for key in ("name", "_target_", "network", "hidden")):
+        raise CbwlcError(f"Its model is {theirs}, and the workers build {ours}.")
+    if isinstance(now.encoder, GrowingEncoder) and now.encoder.names and run.encoder:
+        # A key that has only ever been None has no place, and is a number with gaps in the log.
+        seen = set(map(loose, now.encoder.names))
+        optional = {
+            c.name for c in getattr(run.encoder, "columns", ()) if getattr(c, "flags_missing", 0)
+        }
+        if unseen := [n for n in run.encoder.names if loose(n) not in seen and n not in optional]:
+            raise CbwlcError(f"It needs {quoted(unseen)}, which no context has had.")
+
+
+def _put_in_service(worker: Worker, make: Callable[[Player, Terms], Player], keeps: bool) -> None:
+    """The budget's state passes from the present player to the one that `make` gives."""
+    with worker.learning:
+        now = worker.whole()[0]
+        standing = worker.turn(worker.outlook.standing, writes=False)
+        with now.lock, now.training:
+            now.follow(standing)
+            previous = saving.frozen(saving.content_of(now, with_recipe=False)) if keeps else None
+            player = make(now, standing.terms)
+            player.follow(standing)
+            carry_over(player.game, now.game.state_dict(), ("dual.",))
+        if keeps and player.specimen is not None:
+            service.start_at_fitted_prices(player.game, player.specimen)
+        player.game.books.take_use()
+        player.game.learner.reprice(player.game.books)
+        player.model = new_token()
+        state = saving.frozen(saving.content_of(player, with_recipe=False))
+        worker.replace_model(player, state, previous)
+
+
+def deploy(worker: Worker, saved: Checkpoint) -> None:
+    def make(now: Player, terms: Terms) -> Player:
+        try:
+            _check_fit(run := saving.player_from(saved), now, terms)
+            problem = replace(terms.problem, horizon=now.game.problem.horizon)
+            problem = replace(problem, period_rounds=now.game.problem.period_rounds)
+            return _taught(saved, run, now.builder, terms.changed(problem=problem))
+        except CbwlcError as error:
+            raise CbwlcError(f"{saved.path} does not fit this bandit. {error}") from error
+
+    _put_in_service(worker, make, keeps=True)
+
+
+def rollback(worker: Worker) -> None:
+    if (state := worker.earlier_model()) is None:
+        raise CbwlcError("No model was deployed since the last rollback, so there is none to undo.")
+    earlier = saving.thawed(state, may_be_old=False)
+    _put_in_service(worker, lambda now, _: saving.player_from(earlier, now.builder.recipe), False)
