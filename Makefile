@@ -8,7 +8,7 @@ SOURCES := pyproject.toml constraints.txt hatch_build.py cbwlc_torch/oracles/neu
 run: .venv/.installed
 	$(BIN)/cbwlc train $(ARGS)
 
-test: .venv/.installed-dev
+test: .venv/.installed-dev .venv/proxy
 	bash .ci/postgres
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
@@ -24,6 +24,11 @@ slurm-test: .venv/.installed-dev
 	bash .ci/slurm-test
 
 bench-tools: .venv/.installed-bench
+
+# LiteLLM's proxy holds several libraries at older versions, so it has a folder of its own.
+.venv/proxy: | $(BIN)/python
+	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.108'
+	mv $@.partial $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

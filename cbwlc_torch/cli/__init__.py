@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from cbwlc_torch import __version__
-from cbwlc_torch.cli import decide, evaluate, init, report, resume, train
+from cbwlc_torch.cli import decide, deploy, evaluate, init, report, resume, serve, train
 from cbwlc_torch.cli.console import plain_warnings, refuse
 from cbwlc_torch.core.database import hide_password
 from cbwlc_torch.errors import CbwlcError
@@ -19,6 +19,8 @@ COMMANDS = {
     "evaluate": evaluate,
     "decide": decide,
     "report": report,
+    "serve": serve,
+    "deploy": deploy,
 }
 INTERRUPTED = 130
 
@@ -44,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         module.add_arguments(command)
     # Overrides are whatever is left, so that they may stand before, between or after the options.
     options, rest = parser.parse_known_args(arguments)
-    if rest and options.command in ("resume", "report"):
+    if rest and options.command in ("resume", "report", "serve"):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     options.overrides = [hide_password(a) if "://" in a and "postgres" in a else a for a in rest]
     if os.getcwd() not in sys.path:

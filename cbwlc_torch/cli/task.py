@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch.core.database import SCHEMES
+from cbwlc_torch.core.database import SCHEMES, without_password
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.resources import BUNDLED
 from cbwlc_torch.tables.reading import decoding
@@ -68,6 +68,8 @@ def _keep_names(root: yaml.Node, path: Path) -> None:
             stack += [(item, keys) for item in node.value]
         elif keys[:2] == ("budget", "limits") and keys[3:] == ("per",) and node.tag != NULL:
             node.tag = STR
+        elif keys[:1] == ("bandits",) and keys[2:] in (("arms",), ("null_arm",)):
+            node.tag = node.tag if node.tag == NULL else STR
         elif keys[:1] == ("env",) and node.tag != NULL:
             is_name = len(keys) == 2 and keys[1] in NAME_KEYS
             if is_name or keys[1:2] == ("recode",) or (len(keys) == 3 and keys[1] == "resources"):
@@ -117,21 +119,24 @@ def _with_parents(task: dict[str, Any], path: Path, heirs: tuple[Path, ...]) -> 
     return _merged(inherited, task) | {"defaults": list(choices.values())}  # type: ignore[no-any-return]
 
 
-def read_task(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
-    if path.suffix.lower() not in (".yaml", ".yml"):
-        raise CbwlcError(
-            f"{path} is not a task file (.yaml). For a data file, start with `cbwlc init`."
-        )
+def read_yaml(path: Path) -> Any:
     text = decoding.read_lines(path, "".join, remedy="save it as UTF-8")
     try:
         loader = TaskLoader(text.replace("\u00a0", " "))
         if root := loader.get_single_node():
             _keep_names(root, path)
-        task = loader.construct_document(root) if root else None
+        return loader.construct_document(root) if root else None
     except (yaml.YAMLError, RecursionError) as error:
-        detail = str(error).replace('"<unicode string>"', path.name)
+        detail = without_password(str(error)).replace('"<unicode string>"', path.name)
         raise CbwlcError(f"{path} is not valid YAML: {detail}") from error
-    if not isinstance(task, dict):
+
+
+def read_task(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
+    if path.suffix.lower() not in (".yaml", ".yml"):
+        raise CbwlcError(
+            f"{path} is not a task file (.yaml). For a data file, start with `cbwlc init`."
+        )
+    if not isinstance(task := read_yaml(path), dict):
         raise CbwlcError(f"{path} is empty, or not a task file. `cbwlc init DATA` prints one.")
     if "warm_start" in task:
         task["warm_start"] = anchored(task["warm_start"], path.parent)

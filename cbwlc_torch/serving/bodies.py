@@ -1,0 +1,65 @@
+"""The JSON objects that the routes take. Their keys are the arguments of `Bandit`'s methods."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+Id = str | int
+Arm = str | int | float | bool
+Amounts = dict[str, float]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Explain(Body):
+    """Each arm's predictions, score and chance. It changes nothing."""
+
+    context: Any = None
+    allowed: list[Arm] | None = None
+    known: dict[str, Amounts] | None = None
+
+
+class Choose(Explain):
+    """Draw an arm. A repeated `id` gets the same answer."""
+
+    id: Id | None = None
+    control: Arm | None = None
+
+
+class Cancel(Body):
+    """The choice was not carried out."""
+
+    id: Id
+
+
+class Fail(Cancel):
+    """The arm did not work."""
+
+    used: Amounts | None = None
+
+
+class Correct(Cancel):
+    """Replace all that the choice was charged for these resources."""
+
+    used: Amounts
+
+
+class Spend(Correct):
+    """Report a choice's use. A new `key` makes a further charge."""
+
+    arm: Arm | None = None
+    key: Id | None = None
+
+
+class Learn(Fail):
+    """Report a choice's reward, and its use unless that comes through `spend`."""
+
+    reward: float | bool
+    arm: Arm | None = None
+
+
+CALLS: dict[str, type[Body]] = {
+    body.__name__.lower(): body for body in (Choose, Spend, Learn, Correct, Fail, Cancel, Explain)
+}

@@ -1,0 +1,145 @@
+"""The routes and their guard, in this process."""
+
+import json
+import socket
+
+import pytest
+from fastapi.testclient import TestClient
+from prometheus_client.parser import text_string_to_metric_families
+
+from cbwlc_torch import Bandit
+from cbwlc_torch.serving.app import create_app
+
+ODD = '<b>"x"\n{y}'
+JSON = {"Content-Type": "application/json"}
+CHOOSE = "/v1/bandits/r/choose"
+pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
+
+
+@pytest.fixture
+def client(tmp_path):
+    def make(token=None, **options):
+        limits = {
+            "usd": [{"at_most": 100, "hard": True}, {"at_most": 2, "per": "team", "hard": True}]
+        }
+        options = {
+            "ranges": {"usd": (0, 1)},
+            "model": "means",
+            "store": tmp_path / "b.db",
+        } | options
+        bandit = Bandit(["a", ODD], 100, limits, alert_at=[0.5], **options)
+        return TestClient(create_app({"r": bandit}, token), base_url="http://127.0.0.1:8000")
+
+    return make
+
+
+def call(client, route, status=200, **body):
+    answer = client.post(f"/v1/bandits/r/{route}", json=body)
+    assert answer.status_code == status, answer.text
+    assert status == 200 or answer.json().keys() == {"error"}
+    return answer.json()
+
+
+def test_every_route_reaches_its_method(client, tmp_path):
+    client, red = client(holdout=0.5), {"context": {"team": "red"}, "control": "a"}
+    first = call(client, "choose", **red, id="x")
+    assert first.keys() == {"id", "arm", "probability", "is_control"}
+    assert call(client, "choose", **red, id="x") == first
+    call(client, "spend", id="x", used={"usd": 0.5})
+    call(client, "learn", id="x", reward=True)
+    call(client, "correct", id="x", used={"usd": 0.75})
+    call(client, "cancel", id=call(client, "choose", **red)["id"])
+    call(client, "fail", id=call(client, "choose", **red)["id"], used={"usd": 0.5})
+    status = client.get("/v1/bandits/r/status").json()
+    assert status["used"] == {"usd": 1.25} and status["gain"]["reward"]["low"] is None
+    assert "for each team" in call(client, "explain", context={"team": "red"})["a"][
+        "barred_by"
+    ].replace("per", "for each")
+    call(client, "choose", 429, **red)
+    call(client, "learn", 404, id="never", reward=1)
+    assert client.get("/v1/bandits/r/history").json() == []
+    (tmp_path / "b.db").unlink()
+    call(client, "choose", 503, **red)
+    assert 'cbwlc_store_up{bandit="r"} 0.0' in client.get("/metrics").text
+
+
+@pytest.mark.parametrize(
+    ("content", "status"),
+    [
+        ("{", 422),
+        ("[]", 422),
+        (b"\xff", 422),
+        ('{"contxt": 1}', 422),
+        ('{"id": [1]}', 422),
+        ('{"context": {"team": "a", "x": NaN}}', 422),
+        ('{"context": 3}', 422),
+        ('{"context": ' + "[" * 17 + "]" * 17 + "}", 422),
+        ("[" * 10**6, 422),
+        (json.dumps({"context": {"team": "a", "v": [0] * 50_000}}), 422),
+        (json.dumps({"context": "x" * 2**21}), 413),
+        (iter([b" " * 2**20] * 3), 413),
+        (
+            json.dumps(
+                {"context": {"team": "\ud800", "v": [1 / 3] * 4096, "prompt": "a word " * 50_000}}
+            ),
+            200,
+        ),
+    ],
+    ids=range(13),
+)
+def test_bodies(client, content, status):
+    answer = client().post(CHOOSE, content=content, headers=JSON)
+    assert answer.status_code == status and ("error" in answer.json()) == (status != 200)
+
+
+def test_a_web_page_cannot_call_it_and_nothing_else_is_offered(client):
+    client = client()
+    assert (
+        client.post(CHOOSE, content="{}", headers={"Content-Type": "text/plain"}).status_code == 415
+    )
+    for host, status in (("shop.example", 403), ("localhost.example:8000", 403), ("[::1]:80", 200)):
+        assert client.get("/", headers={"Host": host}).status_code == status
+    assert (
+        "access-control-allow-origin"
+        not in client.options(CHOOSE, headers={"Origin": "null"}).headers
+    )
+    for path in ("/docs", "/redoc", "/v1/bandits/other/status"):
+        assert (answer := client.get(path)).status_code == 404 and "error" in answer.json()
+    routes = {path.rpartition("/")[2] for path in client.get("/openapi.json").json()["paths"]}
+    assert not routes & {"update", "deploy", "rollback", "new_period", "save"} and "learn" in routes
+
+
+def test_with_a_token_every_route_but_one_wants_it(client):
+    client = client("s3cret")
+    assert client.get("/healthz").status_code == 200
+    for path in ("/", "/metrics", "/openapi.json", "/v1/bandits/r/status"):
+        for wrong in ({}, {"Authorization": "Bearer s3cre"}, {"Authorization": "Basic !"}):
+            assert client.get(path, headers=wrong).status_code == 401
+        assert client.get(path, headers={"Authorization": "Bearer s3cret"}).status_code == 200
+        assert client.get(path, auth=("anyone", "s3cret")).status_code == 200
+
+
+def test_metrics_do_not_grow_with_the_groups_and_text_stays_text(client):
+    def samples():
+        families = text_string_to_metric_families(client.get("/metrics").text)
+        return {(s.name, *s.labels.values()): s.value for f in families for s in f.samples}
+
+    client, counts = client(), []
+    assert "No choice has been made yet" in client.get("/").text
+    for team in range(30):
+        choice = call(client, "choose", context={"team": f"<i>{team}"}, allowed=[ODD])
+        call(client, "learn", id=choice["id"], reward=0.5, used={"usd": 1})
+        counts.append(len(found := samples()))
+    assert len(set(counts)) == 1
+    assert (found["cbwlc_choices_total", ODD, "r"], found["cbwlc_reward_sum", ODD, "r"]) == (30, 15)
+    assert found["cbwlc_limit_pace", "r", "at_most", "", "", "usd", ""] == 30
+    page = client.get("/").text
+    assert "&lt;b&gt;&#34;x" in page and "50% used" in page
+    assert "&lt;i&gt;" not in page and "http" not in page.replace("http-equiv", "")
+
+
+def test_another_address_is_refused_without_a_token(cbwlc, monkeypatch):
+    monkeypatch.delenv("CBWLC_TOKEN", raising=False)
+    monkeypatch.setattr(socket, "create_server", lambda *_, **__: pytest.fail("it opened a socket"))
+    for host in ("0.0.0.0", "::", ""):
+        assert "CBWLC_TOKEN" in cbwlc("serve", "--host", host, status=2).err

@@ -1,0 +1,109 @@
+"""The manual's commands, on a real server with two workers."""
+
+import contextlib
+import json
+import os
+import random
+import re
+import shlex
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import httpx
+import pytest
+
+PAGE = (Path(__file__).parents[2] / "docs" / "serving.md").read_text()
+ROUTER = "/v1/bandits/router"
+
+
+@contextlib.contextmanager
+def served(arguments, folder, **variables):
+    command = [sys.executable, "-m", "cbwlc_torch", *arguments]
+    own = {k: v for k, v in os.environ.items() if k != "CBWLC_TOKEN"} | variables
+    with subprocess.Popen(
+        command, cwd=folder, env=own, stdout=subprocess.PIPE, text=True
+    ) as server:
+        try:
+            url = re.search(r"http://\S+", server.stdout.readline())[0]
+            with httpx.Client(base_url=url, timeout=120, trust_env=False) as client:
+                yield server, client
+        finally:
+            server.terminate()
+
+
+def route(client, number):
+    rng, closing = random.Random(number), {"Connection": "close"}
+    asked = {"context": rng.choice(["Add 2 and 2", "Prove this lemma"]), "control": "large"}
+    choice = client.post(f"{ROUTER}/choose", json=asked, headers=closing).json()
+    told = {"id": choice["id"], "reward": rng.random(), "used": {"usd": 0.001}}
+    client.post(f"{ROUTER}/learn", json=told, headers=closing).raise_for_status()
+    return choice["is_control"]
+
+
+def test_from_a_shadow_to_full_traffic(cbwlc, tmp_path):
+    Path("bandits.yaml").write_text(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1])
+    first, *blocks = re.findall(r"```bash\n(.*?)```", PAGE, re.DOTALL)
+    shares = []
+    with served(first.replace("8000", "0").split()[1:], tmp_path) as (server, client):
+        for block in blocks:
+            for line in block.splitlines():
+                command, _, target = line.partition(" > ")
+                if (words := shlex.split(command))[0] == "cbwlc":
+                    Path(target or "out").write_text(cbwlc(*words[1:]).out)
+                    continue
+                path, body = words[2].partition("8000")[2], words[6:]
+                headers = dict([words[4].split(": ")]) if body else {}
+                answer = client.request(
+                    "POST" if body else "GET", path, content="".join(body), headers=headers
+                )
+                answer.raise_for_status()
+            with ThreadPoolExecutor(4) as pool:
+                numbers = range(60 * len(shares), 60 * len(shares) + 60)
+                shares.append(sum(pool.map(lambda n: route(client, n), numbers)) / 60)
+        assert shares[0] == 1 and 0.5 < shares[1] < 1 and shares[-1] < 0.2
+        status = client.get(f"{ROUTER}/status").json()
+        assert status["rounds"] == 301 and status["used"]["usd"] == pytest.approx(0.304)
+        assert status["limits"][0]["bound"] == 30
+        counted = 'cbwlc_request_seconds_count{bandit="router",route="choose",status="200"} 301.0'
+        assert counted in client.get("/metrics").text
+
+        # A call whose body is still to come is in flight.
+        body = json.dumps({"context": "Hi", "control": "large"}).encode()
+        with socket.create_connection(("127.0.0.1", client.base_url.port)) as late:
+            head = f"POST {ROUTER}/choose HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\n"
+            head += f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
+            late.sendall(head.encode())
+            assert b"100" in late.recv(1000)
+            server.terminate()
+            time.sleep(2)
+            late.sendall(body)
+            assert b" 200 " in late.recv(1000)
+        assert server.wait(60) == 0
+
+
+def test_without_a_file_it_serves_an_example(tmp_path):
+    with served(["serve", "--port", "0"], tmp_path, CBWLC_TOKEN="s3cret") as (server, client):
+        client.auth = ("", "s3cret")
+        assert "higher than the control" in client.get("/").text
+        tried = json.loads(shlex.split(server.stdout.readline())[-1])
+        assert client.post("/v1/bandits/example/choose", json=tried).json()["id"] == 600
+    assert server.returncode == 0 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("bandit: {}", "Did you mean 'bandits'"),
+        ("bandits: {a/b: {arms: [x]}}", "fits in a URL"),
+        ("bandits: {r: {arms: [x], peroid: day}}", "Did you mean 'period'"),
+        ("bandits: {r: {arms: [no, yes]}}", "bandits.r: Give a `horizon`"),
+    ],
+)
+def test_a_mistake_in_the_file_is_named(cbwlc, content, message):
+    Path("b.yaml").write_text(content)
+    assert message in cbwlc("serve", "b.yaml", "--port", "0", status=2).err
