@@ -122,9 +122,7 @@ def rollout(seed: int) -> tuple[float, float, float]:
             Policy.fit(f"{folder}/bandits.db", **roles, resources={"usd": "usd"}).save(
                 f"{folder}/run"
             )
-            subprocess.run(
-                [*cbwlc(folder, "deploy"), f"{folder}/run"], check=True, capture_output=True
-            )
+            subprocess.check_output([*cbwlc(folder, "deploy"), f"{folder}/run"])
             serve(port, range(half, len(rows)))
             booked = call(port, f"{ROUTER}/status")["used"]["usd"]
     quality, usd = np.mean(found, 0)

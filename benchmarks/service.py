@@ -19,6 +19,7 @@ import sys
 import tempfile
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -81,6 +82,8 @@ def in_child(work: Callable[[], Any]) -> int:
         return child
     try:
         work()
+    except Exception:
+        traceback.print_exc()
     finally:
         os._exit(0)
 
