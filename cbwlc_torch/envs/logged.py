@@ -25,6 +25,7 @@ from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
 from cbwlc_torch.tables.arm_columns import (
     BARRED,
+    CHOICE_ID,
     PLACEHOLDER,
     Availability,
     arm_cells,
@@ -135,7 +136,7 @@ class LoggedEnv(FileEnv):
         )
 
     def never_by_default(self) -> list[str]:
-        return [*logged_time(self.table), *self._design_columns.values()]
+        return [CHOICE_ID, *logged_time(self.table), *self._design_columns.values()]
 
     def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
         arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"
