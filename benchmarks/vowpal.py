@@ -1,5 +1,6 @@
 """Vowpal Wabbit as a peer: its regressors inside our loop, and its own bandit for speed."""
 
+import random
 import tempfile
 import time
 from pathlib import Path
@@ -9,6 +10,7 @@ from torch import Tensor
 from vowpalwabbit import Workspace
 
 from cbwlc_torch import Setup
+from cbwlc_torch.envs import Env
 from cbwlc_torch.oracles import Oracle
 
 
@@ -77,3 +79,32 @@ def native_rounds_per_second(contexts: Tensor, rewards: Tensor) -> float:
     if seen < len(contexts):
         raise RuntimeError(f"VW read {seen:.0f} of {len(contexts)} examples")
     return len(contexts) / seconds
+
+
+def adf_reward(env: Env, options: str, seed: int) -> tuple[float, float]:
+    """`vw --cb_explore_adf -q sa` on an env with candidates, through VW's Python interface.
+
+    Returns its mean expected reward, and its rounds a second without the making of its text.
+    """
+    workspace = Workspace(f"--cb_explore_adf -q sa --quiet {options}")
+    rng, earned, seconds = random.Random(seed), 0.0, 0.0
+
+    def words(values: list[float]) -> str:
+        return " ".join(f"f{place}:{value:.4f}" for place, value in enumerate(values))
+
+    while env.position < env.length:
+        rounds = env.draw(1)
+        lines = [f"shared |s one {words(rounds.context[0].tolist())}"]
+        lines += [f"|a {words(features)}" for features in rounds.arm_features[0].tolist()]
+        start = time.perf_counter()
+        chances = workspace.predict(lines)
+        seconds += time.perf_counter() - start
+        (arm,) = rng.choices(range(len(chances)), chances)
+        feedback = env.play(rounds, torch.tensor([arm]))
+        lines[1 + arm] = f"0:{-feedback.outcomes[0, 0].item()}:{chances[arm]} {lines[1 + arm]}"
+        start = time.perf_counter()
+        workspace.learn(lines)
+        seconds += time.perf_counter() - start
+        earned += feedback.every_arm[0, arm, 0].item()
+    workspace.finish()
+    return earned / env.length, env.length / seconds

@@ -27,7 +27,7 @@ from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.envs import Env
 from cbwlc_torch.envs.base import as_tensor
-from cbwlc_torch.errors import CbwlcWarning
+from cbwlc_torch.errors import CbwlcError, CbwlcWarning
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.base import played
@@ -301,6 +301,10 @@ def check_env(make: Callable[[], Env]) -> None:
                 rows > 0 and context.shape == (rows, problem.features),
                 "draw must give [rows, features]",
             )
+            try:
+                context = rounds.shown(problem)
+            except CbwlcError as error:
+                raise AssertionError(str(error)) from None
             offered = as_tensor(rounds.available, torch.bool)
             if problem.space is not None:
                 arm: Any = torch.as_tensor(problem.space.middle).expand(rows, -1)

@@ -205,7 +205,7 @@ class Budget(Part, ABC):
     def blind_arms(self) -> list[int]:
         """The arms that have waiting choices, and no report of some limited use."""
         unheard = self.ledger.measures.remembered("unheard", self._unheard_arms)
-        if not unheard:
+        if not unheard or self.problem.takes_any_arms:
             return []
         return [
             arm for arm, waiting in self.ledger.unreported.items() if waiting and arm in unheard

@@ -38,3 +38,8 @@ def find_arm(value: object, arms: Sequence[str] | Mapping[str, Any], where: str)
     if len(alike) != 1:
         raise unknown("arm", name, arms, where)
     return alike[0]
+
+
+def positions(count: int) -> tuple[str, ...]:
+    """The names of arms that are mere places, which each round fills with its own candidates."""
+    return tuple(f"candidate {place}" for place in range(1, count + 1))

@@ -22,6 +22,7 @@ from cbwlc_torch.spaces import Space
 
 RESERVED_NAMES = ("round", "row", "arm", "probability", "reward")
 MAX_ARMS = 100_000
+ANY_ARM = "(candidate)"  # the one arm of a problem whose rounds bring any number of their own
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,9 @@ class Problem:
     Each of `horizon` rounds shows a context of `features` numbers, and one of the named `arms` is
     played. That brings a `reward` and a use of each of the `resources`, which the `limits` bound.
 
+    With `candidate_features`, each round also brings so many numbers for each arm. The `arms` may
+    then be mere places, which each round fills with new candidates.
+
     >>> problem = Problem(
     ...     arms=("small", "large"), horizon=1000, resources=(Outcome("usd", prices=(1, 5)),),
     ...     limits=parse_limits({"usd": {"at_most": 2000}}))
@@ -144,10 +148,11 @@ class Problem:
     inputs: tuple[Input, ...] = ()  # the parts of a context that are raw tensors or ids
     # In a Bandit, the rounds that are expected in each period other than the horizon's.
     period_rounds: tuple[tuple[str | None, int], ...] = ()
+    candidate_features: int = 0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
-        for name in ("features", "null_arm", "null_earns", "budget_rounds"):
+        for name in ("features", "null_arm", "null_earns", "budget_rounds", "candidate_features"):
             object.__setattr__(self, name, plain(getattr(self, name)))
         object.__setattr__(self, "arms", tuple(plain(self.arms)))
         if grouped := [limit for limit in self.limits if isinstance(limit, GroupLimit)]:
@@ -167,6 +172,8 @@ class Problem:
             raise unknown("arm", self.null_arm, self.arms, "null_arm")
         if self.arm_features is not None and len(self.arm_features) != len(self.arms):
             raise CbwlcError("arm_features needs one row for each arm.")
+        if self.candidate_features and not (self.arm_features is None and self.space is None):
+            raise CbwlcError("With candidate_features, give all of an arm's features each round.")
         for limit in self.every_limit:
             if limit.source not in ("reward", *names):
                 raise unknown("resource", limit.source, names, "budget.limits")
@@ -191,6 +198,23 @@ class Problem:
     def every_limit(self) -> tuple[Limit, ...]:
         """The limits over all rounds, then those for each group."""
         return (*self.limits, *self.group_limits)
+
+    @property
+    def width(self) -> int:
+        """The numbers that a round shows: its context, and then each candidate's features."""
+        return self.features + len(self.arms) * self.candidate_features
+
+    @property
+    def takes_any_arms(self) -> bool:
+        return self.arms == (ANY_ARM,)
+
+    def with_any_arms(self) -> "Problem":
+        """The same task for whatever candidates come. Listed prices must then come with them."""
+        reward, *resources = (
+            replace(o, prices=None, known=True) if o.prices else o for o in self.outcomes
+        )
+        outcomes: dict[str, Any] = {"reward": reward, "resources": tuple(resources)}
+        return replace(self, arms=(ANY_ARM,), null_arm=None, **outcomes)
 
     def with_limits(self, limits: Sequence[Limit], horizon: int) -> "Problem":
         """The same task for a budget of its own, whose totals cover `horizon` rounds."""

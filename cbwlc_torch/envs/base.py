@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
-from cbwlc_torch.errors import whole
+from cbwlc_torch.errors import CbwlcError, whole
 
 Limits = Mapping[str, Mapping[str, Any] | Sequence[Mapping[str, Any]] | None]
 ENV_STREAM = 1  # keeps an env's random numbers apart from a game's with the same seed
@@ -36,6 +36,21 @@ class Rounds:
     wanted: int  # the most that may count as played; a log offers more, since few will match
     known: Tensor | None = None  # [n, K, M]: the use that is known beforehand, and NaN for the rest
     groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`
+    arm_features: Tensor | None = None  # [n, K, G], where `Problem.candidate_features` is G
+
+    def shown(self, problem: Problem) -> Tensor:
+        """[n, F + K G]: the context and then each candidate's features, as a game takes them."""
+        context: Tensor = as_tensor(self.context, torch.float32)
+        if self.arm_features is None and not problem.candidate_features:
+            return context
+        features = as_tensor(self.arm_features, torch.float32)
+        found = None if features is None else list(features.shape)
+        if found != (wanted := [len(context), len(problem.arms), problem.candidate_features]):
+            raise CbwlcError(
+                f"Rounds.arm_features must be {wanted} (rows, arms, features), not {found}. Give "
+                "the number of each arm's features to Problem as candidate_features."
+            )
+        return torch.cat([context, features.flatten(1)], 1)
 
 
 @dataclass(frozen=True)
@@ -73,8 +88,10 @@ class Population:
 class Env(ABC):
     """A subclass sets `problem` and `length`, and writes `draw` and `play`.
 
-    `seed` seeds `generator`, which is saved with `position`. A subclass with more state extends
-    `state_dict` and `load_state_dict`.
+    `seed` seeds `generator` and `luck`, which are saved with `position`. Draw contexts from the
+    first and outcomes from the second, the same amount for each round. One seed then gives the same
+    rounds to every method, however long its blocks. A subclass with more state extends `state_dict`
+    and `load_state_dict`.
     """
 
     problem: Problem
@@ -84,8 +101,8 @@ class Env(ABC):
 
     def __init__(self, seed: int = 0) -> None:
         self.position = 0
-        stream = np.random.SeedSequence([whole("seed", seed, 0), ENV_STREAM]).generate_state(1)
-        self.generator = torch.Generator().manual_seed(int(stream[0]))
+        streams = np.random.SeedSequence([whole("seed", seed, 0), ENV_STREAM]).generate_state(2)
+        self.generator, self.luck = (torch.Generator().manual_seed(int(s)) for s in streams)
 
     @abstractmethod
     def draw(self, wanted: int) -> Rounds:
@@ -103,13 +120,20 @@ class Env(ABC):
         """Each stationary stretch's rounds and population, or nothing if they are not known."""
         return []
 
+    def arm_ids(self, rows: np.ndarray, arm: np.ndarray) -> Sequence[str] | None:
+        """What the `arm` in each of these `rows` was called, if not as in the problem."""
+        return None
+
     def facts(self) -> dict[str, Any]:
         """What the summary should say about the data."""
         return {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"position": self.position, "generator": self.generator.get_state()}
+        streams = {"generator": self.generator.get_state(), "luck": self.luck.get_state()}
+        return {"position": self.position, **streams}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.position = state["position"]
         self.generator.set_state(state["generator"])
+        if "luck" in state:  # since checkpoint format 5
+            self.luck.set_state(state["luck"])

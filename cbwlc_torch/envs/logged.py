@@ -8,6 +8,7 @@ the context and the choice, so the kept rounds are distributed as live ones woul
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -300,14 +301,20 @@ class LoggedEnv(FileEnv):
             )
             warn(self.doubts[-1])
 
+    @cached_property
+    def coins(self) -> Tensor:
+        """One for each position in the replay, so that all methods meet the same."""
+        generator = torch.Generator().manual_seed(self.luck.initial_seed())
+        return torch.rand(self.length, generator=generator, dtype=torch.float64)
+
     def draw(self, wanted: int) -> Rounds:
-        row_size = self.problem.features + len(self.problem.arms) * len(self.problem.outcomes)
+        row_size = self.problem.width + len(self.problem.arms) * len(self.problem.outcomes)
         count = min(math.ceil(wanted / self.keep_rate), max(1, MOST_NUMBERS_DRAWN // row_size))
         return self.rounds_at(count, wanted)
 
     def play(self, rounds: Rounds, arm: Tensor) -> Feedback:
         rows, logged = rounds.rows, self.logged_arm[rounds.rows]
-        coin = torch.rand(len(rows), generator=self.generator, dtype=torch.float64)
+        coin = self.coins[self.position : self.position + len(rows)]
         matched = (arm == logged) & (coin * self.chance[rows] < self.keep_rate)
         kept = matched.nonzero().view(-1)[: rounds.wanted]
         # Rows after the last round that was wanted have shown nothing, and come again.

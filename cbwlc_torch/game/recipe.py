@@ -21,6 +21,7 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.config_warnings import changed_options, config_warnings
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.schedule import head_start
+from cbwlc_torch.oracles.candidates import PerCandidate
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.fundamental import Fundamental
 from cbwlc_torch.oracles.multi_output import MultiOutput, OracleFactory
@@ -281,8 +282,14 @@ class Recipe:
             raise unknown("learned outcome", name, learned, "models")
         if setup.problem.space is not None:
             return None, None
+        if setup.problem.candidate_features and self.regress_on != "outcomes":
+            raise CbwlcError("Candidates need game.regress_on=outcomes.")
+        if not uses_oracles and setup.problem.takes_any_arms:
+            raise CbwlcError("Candidates need a primal that uses a model, such as squarecb.")
         if not uses_oracles:
             return MultiOutput(setup, oracles.Means), None
+        if setup.problem.candidate_features:
+            return PerCandidate(setup, lambda pair: MultiOutput(pair, model, own)), None
         if self.regress_on == "lagrangian":
             return MultiOutput(setup, oracles.Means), DirectLagrangian(
                 setup, model, centred=not by_paper

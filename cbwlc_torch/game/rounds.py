@@ -9,7 +9,7 @@ from torch import Tensor
 class Request(NamedTuple):
     """What may be seen before a choice."""
 
-    context: Tensor  # [n, F]
+    context: Tensor  # [n, F]; with candidates, [n, F + K G]: each one's G features follow
     available: Tensor | None = None  # [n, K]; None for all
     known: Tensor | None = None  # [n, K, M]: the use that is known beforehand, and NaN for the rest
     groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`

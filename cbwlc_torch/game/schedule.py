@@ -23,7 +23,7 @@ def head_start(horizon: float) -> float:
 def block_length(setup: Setup, rounds: int, rounds_left: float) -> int:
     """The rounds to play at one set of prices and predictions, after `rounds` have been played."""
     problem = setup.problem
-    row = len(problem.arms) * len(problem.outcomes) + problem.features + 1
+    row = len(problem.arms) * len(problem.outcomes) + problem.width + 1
     longest = min(
         rounds,
         SHARE_OF_PAST * (rounds + setup.head_start),

@@ -57,7 +57,7 @@ class Snapshot(NamedTuple):
         # An arm starts with the highest reward, to get it tried. That hope fades as if its waiting
         # choices were plays, or it would take every round until it reports.
         for arm, choices in self.awaited.items():
-            if not primal.plays_by_arm[arm]:
+            if not (primal.plays_by_arm[arm] or primal.problem.candidate_features):
                 hope = predicted[:, arm, 0] * payoff.slopes[0] - payoff.usual
                 scores[:, arm] -= hope * (1 - 1 / math.sqrt(choices + 1))
         if not _is_finite(scores):
@@ -91,6 +91,8 @@ class Snapshot(NamedTuple):
             self.awaited.get(arm, 0) / (n + 1)
             for arm, n in enumerate(self.primal.plays_by_arm.tolist())
         ]
+        if self.primal.problem.candidate_features:  # all rounds teach of all arms
+            growth = [sum(self.awaited.values()) / (self.primal.plays_by_arm.sum() + 1)]
         return errors / (errors.clamp(min=1).square() * tensor_like(errors, growth)).add_(1).sqrt_()
 
     def for_primal(

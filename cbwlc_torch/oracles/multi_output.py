@@ -25,6 +25,15 @@ def given(problem: Problem, targets: Sequence[Outcome]) -> tuple[Tensor, Tensor]
     return known, is_known
 
 
+def with_given(problem: Problem, predicted: Tensor, are_errors: bool = False) -> Tensor:
+    """Outcomes [n, K, M], or their errors, with the cells that are `given` put in."""
+    has_any = problem.null_arm is not None or any(outcome.prices for outcome in problem.outcomes)
+    if not has_any or predicted.shape[1] != len(problem.arms):
+        return predicted
+    known, is_known = (part.to(predicted.device) for part in given(problem, problem.outcomes))
+    return torch.where(is_known, known.to(predicted) * (not are_errors), predicted)
+
+
 class MultiOutput(Oracle):
     """Gives each learned outcome to `default`, or to its own entry in `by_outcome`.
 

@@ -31,6 +31,7 @@ def _with_floor(probabilities: Callable[..., Tensor]) -> Callable[..., Tensor]:
     @functools.wraps(probabilities)
     def wrapped(primal: "Primal", scores: Tensor, *more: Any, **named: Any) -> Tensor:
         chances, least = probabilities(primal, scores, *more, **named), primal.min_probability
+        least = min(least, 1 / scores.shape[1])  # a round may bring any number of candidates
         return floored(chances, scores > -math.inf, least) if least else chances
 
     return wrapped
@@ -124,7 +125,8 @@ class Primal(Part, ABC):
         A score is in deviations of the reward, so that of a mean of n rounds is 1 / sqrt(n).
         """
         errors = 1 / np.sqrt(self.plays_by_arm + 1)
-        if self.problem.arm_features is not None:  # such arms are not judged by their own rounds
+        if self.problem.arm_features is not None or self.problem.candidate_features:
+            # Such arms are not judged by their own rounds.
             errors[:] = 1 / math.sqrt(self.plays_by_arm.sum() + 1)
         if self.problem.null_index is not None and not self.problem.null_earns:
             errors[self.problem.null_index] = 0

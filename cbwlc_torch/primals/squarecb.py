@@ -86,27 +86,35 @@ class SquareCB(Optimistic):
 
     @property
     def gamma(self) -> float:
+        return self.gamma_among(len(self.problem.arms))
+
+    def gamma_among(self, arms: int) -> float:
+        """For a round with so many arms. Only candidates vary in number."""
         gamma = self.fixed_gamma
         if gamma is None:
             evidence = min(self.rounds + 1, MEMORIES_OF_EVIDENCE * (self.setup.memory or math.inf))
             # With features to share, it is their number that must be explored, not the arms'.
-            arms, shared = len(self.problem.arms), self.problem.arm_features
+            shared = self.problem.arm_features
             unknowns = arms if shared is None else min(arms, shared.shape[1] + 1)
             gamma = self.greed * arms / unknowns * math.sqrt(evidence / min(unknowns, MANY_ARMS))
+            if self.problem.candidate_features:  # every round teaches the one model of them all
+                gamma = self.greed * max(1, arms / MANY_ARMS) * math.sqrt(evidence)
         return min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA)
 
-    @property
-    def watchfulness(self) -> float:
-        """Times se^2 / gap^2, the chance that an arm keeps. A gap counts as a deviation or more."""
-        return CURIOSITY_UNIT * self.curiosity / len(self.plays_by_arm)
+    def _settings(self, arms: int) -> tuple[float, float]:
+        """The watchfulness, and gamma. An arm keeps the chance watchfulness se^2 / gap^2, where a
+        gap counts as a deviation or more."""
+        gamma = self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
+        return CURIOSITY_UNIT * self.curiosity / arms, gamma
 
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
-        weigh, gamma = exact if self.normalisation == "exact" else closed_form, self.gamma
+        weigh = exact if self.normalisation == "exact" else closed_form
+        watchfulness, gamma = self._settings(scores.shape[1])
         gaps = gaps_to_best(self.hopeful(scores, uncertainty))
         if self.curiosity:
             errors = self.standard_errors(scores, uncertainty)
             # A chance is about 1 / (gamma gap), so this is the gap at which it would be kept.
-            widest = (gaps.clamp(min=1) / errors).square() / (self.watchfulness * gamma)
+            widest = (gaps.clamp(min=1) / errors).square() / (watchfulness * gamma)
             gaps = gaps.minimum(widest)
         return weigh(gaps, gamma)
 
@@ -118,7 +126,7 @@ class SquareCB(Optimistic):
 
     def _choose_in_floats(self, scores: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """The same draws as `Primal.choose` makes, at a fraction of the cost on a few rows."""
-        settings = self.optimism, self.watchfulness, self.gamma
+        settings = self.optimism, *self._settings(scores.shape[1])
         draws = torch.rand(len(scores), generator=self.generator, dtype=torch.float64).tolist()
         drawn, probabilities = [], []
         for row, errors, draw in zip(scores.tolist(), uncertainty.tolist(), draws, strict=True):

@@ -76,7 +76,7 @@ class Run:
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""
         game, device = self.game, self.device
-        context = as_tensor(rounds.context, torch.float32).to(device)
+        context = rounds.shown(game.problem).to(device)
         available = as_tensor(rounds.available, torch.bool)
         available = None if available is None else available.to(device)
         known = as_tensor(rounds.known, torch.float64)

@@ -5,6 +5,7 @@ from typing import Any
 
 from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, tags
 from cbwlc_torch.oracles import MLP
+from cbwlc_torch.oracles.candidates import members_of
 from cbwlc_torch.runs.run import Run
 
 POINTS = 100
@@ -61,7 +62,7 @@ class Figures:
         if (best := run.known.earned_by(run.rounds)) is not None:
             figures["reward/optimum"] = best / run.rounds
             figures["regret/total"] = best - ledger.totals[0]
-        networks = [m for m in getattr(game.oracle, "members", ()) if isinstance(m, MLP)]
+        networks = [m for m in members_of(game.oracle) if isinstance(m, MLP)]
         if losses := [loss for model in networks if (loss := model.training_loss()) is not None]:
             figures["loss/training"] = sum(losses) / len(losses)
         if hasattr(game.primal, "gamma"):

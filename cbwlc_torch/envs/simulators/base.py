@@ -63,7 +63,12 @@ class Simulator(Env):
         return (self.uniform(*means.shape) < means).double()
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self.generator)
+        """Call it once for a block, with its rounds first, so that no block length changes them."""
+        return torch.rand(shape, generator=self.luck)
+
+    def normal(self, *shape: int) -> Tensor:
+        """By inversion, since what torch.randn draws depends on how many are asked for at once."""
+        return torch.special.ndtri(self.uniform(*shape).double() + 2**-25)  # type: ignore[no-any-return]
 
     def draw(self, wanted: int) -> Rounds:
         count = min(wanted, self.length - self.position)

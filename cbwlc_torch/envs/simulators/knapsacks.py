@@ -55,5 +55,5 @@ class Knapsacks(Simulator):
     def realise(self, rows: Tensor, arm: Tensor, means: Tensor) -> Tensor:
         if self.noise is None:
             return super().realise(rows, arm, means)
-        noise = torch.randn(means.shape, generator=self.generator).clamp(-NOISE_CUT, NOISE_CUT)
-        return means + self.noise * noise.double() * (arm < len(self.rewards))[:, None]
+        noise = self.normal(*means.shape).clamp(-NOISE_CUT, NOISE_CUT)
+        return means + self.noise * noise * (arm < len(self.rewards))[:, None]

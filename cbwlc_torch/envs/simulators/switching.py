@@ -59,7 +59,9 @@ class Switching(Env):
             for index, make in enumerate(makers)
         ]
         problems = [env.problem for env in self.envs]
-        shapes = {(p.arms, p.features, len(p.resources), p.budget_rounds) for p in problems}
+        shapes = {
+            (p.arms, p.features, p.width, len(p.resources), p.budget_rounds) for p in problems
+        }
         if len(shapes) > 1 or problems[0].budget_rounds:
             raise CbwlcError(
                 "env.phases must have the same arms, features and resources, and be no logs."

@@ -39,5 +39,5 @@ class Wheel(Simulator):
         return area.sqrt()[:, None] * torch.stack([angle.cos(), angle.sin()], 1), means
 
     def realise(self, rows: Tensor, arm: Tensor, means: Tensor) -> Tensor:
-        noise = NOISE * torch.randn(len(arm), generator=self.generator)
+        noise = NOISE * self.normal(len(arm))
         return torch.stack([means[:, 0] + noise, means[:, 1]], 1)
