@@ -36,6 +36,7 @@ KINDS = {
 KEYS = """
     arm arms reward label propensity id context resources known null_arm available types recode
     missing_outcomes ranges clip learn_from shuffle format cluster weight time control report_by
+    chosen candidates
 """.split()  # noqa: SIM905
 MEANINGS = {
     "id": "the rows with one id are one case, each with another arm",
@@ -112,7 +113,7 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     types = dict(roles.keys.get("types") or {})
     for name in context:
         kind = types.get(name) or infer_type(table, name)
-        if name not in types and is_recurring_id(table, name, kind):
+        if name not in (*types, *roles.by_arm) and is_recurring_id(table, name, kind):
             kind = types[name] = "id"
         if name not in types:
             warn_of_lookalike(table, name, kind)
@@ -123,6 +124,8 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
         )
     for kind, names in by_type.items():
         yield from _comment(f"Read as {kind} (env.types changes that): {', '.join(names)}")
+    if own := [name for name in context if name in roles.by_arm]:
+        yield from _comment(f"Each arm's own features. Take out any outcome: {', '.join(own)}")
     if len(line := f"  context: {_literal(context)}") <= 100:
         yield line
     else:
@@ -147,7 +150,9 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     yield from _context_lines(table, roles)
 
     arms: Any = roles.keys.get("arms")
-    if arms is None:
+    if roles.has_candidates:
+        yield from _comment("Each round has its own candidates, which one model scores.")
+    elif arms is None:
         arms = distinct_arms(table.source, arm_cells(table, roles.arm_columns))
         yield from _comment(
             f"The {len(arms):,} arms: {', '.join(arms[:20])}{', ...' * (len(arms) > 20)}"
@@ -157,7 +162,8 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     yield from (
         f"    {_literal(name, True)}: {_literal(spec)}" for name, spec in roles.resources.items()
     )
-    yield f"    # uses: {{{_literal(arms[-1], True)}: 1}}"
+    if not roles.has_candidates:
+        yield f"    # uses: {{{_literal(arms[-1], True)}: 1}}"
     yield from [
         "budget:",
         "  # Totals are at_most and at_least; per round, mean_at_most and mean_at_least.",
@@ -183,7 +189,12 @@ def run(options: argparse.Namespace) -> None:
         else str(Path(options.data).expanduser().absolute())
     )
     roles = Guesser(table, given).guess()
-    if roles.kind == "logged" and "cluster" not in roles.keys:
+    if (
+        roles.kind == "logged"
+        and not roles.has_candidates
+        and "id" not in roles.keys
+        and "cluster" not in roles.keys
+    ):
         _suggest_cluster(table, roles)
     text = "\n".join(_task_lines(path, table, roles, format)) + "\n"
     sys.stdout.flush()

@@ -24,6 +24,8 @@ NAME_KEYS = (
     "recode",
     "known",
     "id",
+    "chosen",
+    "candidates",
     "cluster",
     "weight",
     "time",
@@ -157,7 +159,7 @@ def read_task(path: Path, heirs: tuple[Path, ...] = ()) -> dict[str, Any]:
                 "labels"
                 if "label" in env
                 else "logged"
-                if "arm" in env and "id" not in env
+                if "arm" in env and ("id" not in env or "propensity" in env)
                 else "table"
             )
             defaults.append({"override /env": kind})

@@ -66,6 +66,8 @@ class Amounts:
         self.long = table if isinstance(table, Long) else None
         self.table = table.table if isinstance(table, Long) else table
         self.arms, self.null_arm = arms, null_arm
+        # In a long log, the null arm has rows as any other.
+        self.without_cells = None if self.long and null_arm in self.long.arms else null_arm
         self.specs = {str(name): spec for name, spec in (resources or {}).items()}
         self.known = [arm_name(name) for name in as_list(known or [])]
         for name in set(self.known) - self.specs.keys():
@@ -119,7 +121,7 @@ class Amounts:
         for weight, pattern in amount.columns:
             shared = None if PLACEHOLDER in pattern else self._values(pattern, amount)
             for index, arm in enumerate(self.arms):
-                if arm != self.null_arm:
+                if arm != self.without_cells:
                     name = pattern.replace(PLACEHOLDER, arm)
                     column, values = shared or self._values(name, amount)
                     values = values[self.long.rows[:, index]] if self.long else values
@@ -138,7 +140,7 @@ class Amounts:
         """[N], where a plain column holds what the row's own arm brought."""
         total = amount.prices[arm]
         for weight, pattern in amount.columns:
-            if PLACEHOLDER in pattern or pattern in self._known_columns():
+            if self.long or PLACEHOLDER in pattern or pattern in self._known_columns():
                 term = Amount(amount.key, 0 * amount.prices, [(1.0, pattern)], is_learned=True)
                 played = arm[:, None] == np.arange(len(self.arms))
                 values = self.every_arm(term, played, on_missing).sum(1)

@@ -15,12 +15,22 @@ from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
+from cbwlc_torch.envs.candidates import (
+    goes_by_position,
+    is_candidates_own,
+    offered_in_long,
+    outcome_columns,
+    warn_of_leaks,
+)
 from cbwlc_torch.envs.design import Design
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
+from cbwlc_torch.oracles.candidates import candidates_in
 from cbwlc_torch.tables.arm_columns import Availability
+from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.encoding.arm_features import arm_features
-from cbwlc_torch.tables.encoding.encoder import Encoder
+from cbwlc_torch.tables.encoding.candidates import WithCandidates, fit_candidates
+from cbwlc_torch.tables.encoding.encoder import Contexts, Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.guessing import leaks, lookalikes
@@ -38,6 +48,21 @@ def known_outcomes(problem: Problem, use: Mapping[str, Tensor]) -> Tensor | None
     tails = [(r.name, *r.tail) for r in problem.resources if r.tail and r.tail[0] in use]
     use = {**use, **{name: (use[source] > above).to(blank) for name, source, above in tails}}
     return torch.stack([blank, *(use.get(r.name, blank) for r in problem.resources)], 2)
+
+
+def shown_in(contexts: Contexts, encoder: Any, long: Long | None, arms: Sequence[str]) -> Contexts:
+    """The `contexts` with their candidates, for an `encoder` that was fitted on candidates."""
+    if long is not None:
+        return WithCandidates.of(contexts, encoder.candidate, long, len(arms))
+    if encoder.by_position:
+        raise CbwlcError(
+            "This model scores candidates. Give each row's in the form of the run's own data."
+        )
+    warn(
+        f"These rows lack each arm's {quoted(n for n in encoder.candidate.names if n != ID)}, "
+        "which the model goes by. Give a row for each id and arm, as in the run's own data."
+    )
+    return WithCandidates.by_name(contexts, encoder.candidate, arms)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -90,6 +115,32 @@ class FileEnv(Env):
     def read_outcomes(self) -> None:
         """Read the arms and outcomes, and end by calling `assemble`."""
 
+    def names_arms(self) -> bool:
+        """Whether some key speaks of single arms, so that each must keep its name."""
+        has_prices = any(isinstance(spec, Mapping) for spec in (self.resources or {}).values())
+        return has_prices or self.arms is not None or self.arm_features is not None
+
+    def open_long(self, id: Any, arm: Any, reward: Any, by_position: bool = False) -> Long:
+        """Take the table as one with a row for each `id` and `arm`."""
+        table = self.table
+        if by_position and self.names_arms():
+            raise CbwlcError(
+                "Candidates have no fixed names, so no key can list arms. For a known cost, give "
+                "a column of the candidates, and name that resource in env.known."
+            )
+        if self.encoder is not None:
+            by_position = by_position or getattr(self.encoder, "by_position", False)
+        elif not (by_position or self.names_arms()):
+            taken = {*outcome_columns(table, reward, self.resources), *self.used_columns}
+            taken.update(self.offered.columns if self.offered else ())
+            listed = table.named_columns if self.context is None else as_list(self.context)
+            free = [name for name in map(table.find, listed) if name and name not in taken]
+            by_position = goes_by_position(table, id, arm, free)
+        self.long = Long(table, id, arm, self.listed_arms(), by_position)
+        self.usable = np.ones(len(self.long.first), bool)
+        self.used_columns |= {self.long.id, self.long.arm}
+        return self.long
+
     def claim(self, name: object, key: str) -> str:
         """The column of this name, which is then no longer a default context."""
         self.used_columns.add(column := self.table.resolve(name, key))
@@ -99,7 +150,10 @@ class FileEnv(Env):
         return None if self.arms is None else [arm_name(arm) for arm in as_list(self.arms)]
 
     def read_availability(self, arms: Sequence[str], null_arm: str | None) -> None:
-        if self.offered:
+        if self.long:
+            self.mask = offered_in_long(self.long, arms, self.offered and self.offered.spec)
+            self.used_columns.update(self.offered.columns if self.offered else ())
+        elif self.offered:
             self.mask = torch.from_numpy(self.offered.mask(arms, null_arm))
             self.used_columns.update(self.offered.columns)
 
@@ -163,13 +217,14 @@ class FileEnv(Env):
         ]
         self.order = torch.cat(orders)[: self.length]
 
-        described = table.arm_table if self.arm_features is None else self.arm_features
+        described = self.arm_features
+        described = table.arm_table if described is None and not self.long else described
         null_arm = more.get("null_arm")
         features = (
             None if described is None else arm_features(described, arms, arm_column, null_arm)
         )
         self.used_columns |= self.amounts.read
-        names = self._context_columns()
+        names, of_candidates = self._context_columns()
         stated = {
             "arms": tuple(arms),
             "reward": outcomes[0],
@@ -189,15 +244,31 @@ class FileEnv(Env):
                 warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
         if self.encoder is None:
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
+            self.encoder = self._with_candidates(self.encoder, of_candidates)
             lookalikes.warn_of_twins(f"{table.source}: the list of arms", () if self.arms else arms)
             for name in names:
                 if name in table.inferred and name not in map(table.find, self.types or ()):
                     lookalikes.warn_of_lookalike(table, name, table.inferred[name])
         else:
             self.contexts = self.encoder.encode(table)
-        self.problem = Problem(
-            features=self.encoder.width, inputs=getattr(self.encoder, "inputs", ()), **stated
-        )
+        if isinstance(self.encoder, Encoder):
+            stated["inputs"] = self.encoder.inputs
+        if candidate := getattr(self.encoder, "candidate", None):
+            stated["candidate_features"] = candidate.width
+            self.contexts = shown_in(self.contexts, self.encoder, self.long, arms)
+        self.problem = Problem(features=self.encoder.width, **stated)
+
+    def _with_candidates(self, encoder: Encoder, names: Sequence[str]) -> Encoder:
+        long = self.long
+        if long is None or not (names or long.by_position):
+            return encoder
+        if self.arm_features is not None:
+            warn(
+                f"{quoted(names)} differ between an id's arms, and go unused beside "
+                "env.arm_features. To use both, join those features into the long table."
+            )
+            return encoder
+        return Encoder(encoder.columns, fit_candidates(long, names, self.types), long.by_position)
 
     def extent(self) -> dict[str, int]:
         return {"horizon": self.length}
@@ -206,16 +277,23 @@ class FileEnv(Env):
         """Columns that are context only if `context` lists them."""
         return []
 
-    def _context_columns(self) -> list[str]:
-        if self.context is None:
-            taken = {*self.used_columns, *self.never_by_default()}
-            free = [name for name in self.table.named_columns if name not in taken]
-            free = [name for name in free if not (self.long and self.long.differing(name).any())]
-            return free if self.encoder else list(filter(self._can_be_encoded, free))
-        names = list(
-            dict.fromkeys(self.table.resolve(n, "env.context") for n in as_list(self.context))
-        )
-        self._check_known_beforehand(names, "env.context")
+    def _context_columns(self) -> tuple[list[str], list[str]]:
+        """Those of a round, and those of each of its candidates."""
+        table, long, taken = self.table, self.long, {*self.used_columns, *self.never_by_default()}
+        names = [name for name in table.named_columns if name not in taken]
+        if self.context is not None:
+            listed = [table.resolve(name, "env.context") for name in as_list(self.context)]
+            is_silent = long and not any(name.startswith(PREFIX) for name in listed)
+            unlisted = [name for name in names if is_silent and name.startswith(PREFIX)]
+            names = list(dict.fromkeys(listed + unlisted))
+            self._refuse_outcomes(names, "env.context")
+        elif not self.encoder:
+            names = list(filter(self._can_be_encoded, names))
+        own = [name for name in names if long and is_candidates_own(long, name)]
+        return [name for name in names if name not in own], self.candidates_columns(own)
+
+    def candidates_columns(self, names: list[str]) -> list[str]:
+        """Of those that differ between a round's candidates, the ones that a model may see."""
         return names
 
     def _can_be_encoded(self, name: str) -> bool:
@@ -230,12 +308,15 @@ class FileEnv(Env):
                 return False
         return True
 
-    def _check_known_beforehand(self, names: Sequence[str], key: str) -> None:
+    def _refuse_outcomes(self, names: Sequence[str], key: str) -> None:
         if leaked := [name for name in names if name in self.used_columns - self.may_be_context()]:
             raise CbwlcError(
                 f"{key}: {quoted(leaked)} holds the arm or an outcome, which is not known "
                 "before a choice. Take it out."
             )
+
+    def _check_known_beforehand(self, names: Sequence[str], key: str) -> None:
+        self._refuse_outcomes(names, key)
         for name in filter(None, names) if self.long else ():
             assert self.long
             problem = f"differs within one id, so it cannot serve for {key}."
@@ -243,7 +324,11 @@ class FileEnv(Env):
 
     def may_be_context(self) -> set[str]:
         """Columns that have another role, and yet are known before a choice."""
-        return {*(self.offered.columns if self.offered else ()), *self.amounts.read_beforehand}
+        offers, ids = (
+            self.offered.columns if self.offered else (),
+            [self.long.id] if self.long else [],
+        )
+        return {*offers, *ids, *self.amounts.read_beforehand}
 
     def known_for(self, rows: Tensor) -> Tensor | None:
         return known_outcomes(self.problem, {n: use[rows] for n, use in self.known_use.items()})
@@ -255,7 +340,25 @@ class FileEnv(Env):
         rows = self.order[self.position : self.position + count]
         available = None if self.mask is None else self.mask[rows]
         facts = self.known_for(rows), self.groups_for(rows)
-        return Rounds(self.contexts[rows], available, rows, wanted, *facts)
+        shown, problem = self.contexts[rows], self.problem
+        if not problem.candidate_features:
+            return Rounds(shown, available, rows, wanted, *facts)
+        candidates = candidates_in(shown, problem)
+        return Rounds(shown[:, : problem.features], available, rows, wanted, *facts, candidates)
+
+    @property
+    def by_position(self) -> bool:
+        """Whether the arms are only places, which each round fills with its own candidates."""
+        return bool(self.long and self.long.by_position)
+
+    def arm_ids(self, rows: np.ndarray, arm: np.ndarray) -> Sequence[str] | None:
+        if self.long is None or not self.by_position:
+            return None
+        return self.long.names_of(rows, arm, self.problem.null_arm).to_list()
+
+    def seen_rewards(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """An arm for each of these rows, and its reward."""
+        raise NotImplementedError
 
     def secrets(self, rows: Tensor) -> list[leaks.Secret]:
         """What no context column may give away, in these rows."""
@@ -264,6 +367,9 @@ class FileEnv(Env):
     def warn_of_leaks(self) -> None:
         rows = self.usable_rows[:: max(1, len(self.usable_rows) // leaks.SAMPLE_ROWS)]
         table, secrets = self.table.take(rows.numpy()), self.secrets(rows)
+        if self.long and (candidate := getattr(self.encoder, "candidate", None)):
+            arm, reward = (part.numpy() for part in self.seen_rewards(rows))
+            warn_of_leaks(self.long, candidate.columns, self.long.rows[rows.numpy(), arm], reward)
         for column in getattr(self.encoder, "columns", ()):
             name = table.resolve(column.name, "env.context")
             if column.type not in ("number", "category") or name in self.may_be_context():
@@ -305,4 +411,8 @@ class FileEnv(Env):
             "rows": self.table.rows,
             "rows_dropped": self.table.rows - len(self.usable_rows),
             "context": self.encoder.names,
-        }
+        } | (
+            {"candidate_columns": candidate.names, "by_position": self.by_position}
+            if (candidate := getattr(self.encoder, "candidate", None))
+            else {}
+        )

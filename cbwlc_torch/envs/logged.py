@@ -21,6 +21,7 @@ from cbwlc_torch.core.problem import Outcome
 from cbwlc_torch.envs import propensities
 from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
+from cbwlc_torch.envs.candidates import known_beforehand, outcome_columns, played_rows
 from cbwlc_torch.envs.design import Design, read_clusters, read_times, read_weights
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
@@ -34,6 +35,7 @@ from cbwlc_torch.tables.arm_columns import (
     distinct_arms,
     logged_time,
 )
+from cbwlc_torch.tables.candidates import CHOSEN, ID, ROW, own_column, unfolded
 from cbwlc_torch.tables.encoding.columns import stable_hash
 from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.numbers import read_numbers
@@ -53,6 +55,9 @@ class LoggedEnv(FileEnv):
 
     - `arm`, `reward`: the columns of the logged arm, and of what it earned.
     - `propensity`: the logged arm's chance, as a column, `uniform`, `{arm: chance}` or `estimate`.
+    - `id`, `chosen`: for a long log, with a row for each id and candidate. The played row is the
+      one with a yes in `chosen`, or else the one with a reward.
+    - `candidates`: a column that lists each row's candidates, with their features.
     - `cluster`: a column that names the rows which were randomised together, or are one person's.
     - `weight`, `time`: columns of sample weights, and of when each row happened.
     - `control`: the arm that others are compared with; by default the null arm or the commonest.
@@ -66,6 +71,9 @@ class LoggedEnv(FileEnv):
     arm: Any = None
     reward: Any = None
     propensity: Any = None
+    id: Any = None
+    chosen: str | None = None
+    candidates: str | None = None
     cluster: str | None = None
     weight: str | None = None
     time: str | None = None
@@ -75,8 +83,14 @@ class LoggedEnv(FileEnv):
     learn_from: str = "kept"
     replayed: bool = True
 
-    def read_outcomes(self) -> None:
-        one_of("env.learn_from", self.learn_from, ("kept", "all"))
+    def names_arms(self) -> bool:
+        by_name = self.null_arm, self.control
+        return (
+            super().names_arms() or isinstance(self.propensity, Mapping) or by_name != (None,) * 2
+        )
+
+    def _named_arms(self) -> tuple[list[str], np.ndarray]:
+        """The arms, and each row's number among them, or -1."""
         table = self.table
         columns = [self.claim(name, "env.arm") for name in as_list(required("arm", self.arm))]
         cells = arm_cells(table, columns, self.listed_arms() or ())
@@ -85,6 +99,45 @@ class LoggedEnv(FileEnv):
         arms = self.listed_arms() or distinct_arms(table.source, cells, named)
         indices = arm_indices(table, columns[0], cells, arms)
         self.note_missing(columns[0], indices < 0, is_arm=True)
+        return arms, indices
+
+    def _candidates_column(self) -> str | None:
+        """By default, the one of a Bandit's or Vowpal Wabbit's log."""
+        table = self.table
+        if self.candidates is not None:
+            return table.resolve(self.candidates, "env.candidates")
+        is_wanted = self.encoder is None or getattr(self.encoder, "by_position", False)
+        return own_column(table) if is_wanted and not self.names_arms() else None
+
+    def _arms_of_long(self, candidates: str | None) -> tuple[list[str], np.ndarray]:
+        """The same for a log of candidates, whose table then has only the played rows."""
+        id, arm, chosen = self.id, required("arm", self.arm), self.chosen
+        if candidates:
+            logged = self.claim(arm, "env.arm")
+            offers = self.offered.columns[0] if self.offered else None
+            self.table, self.offered = unfolded(self.table, candidates, logged, offers), None
+            id, arm, chosen = ROW, ID, CHOSEN
+        self.used_columns.update(filter(None, map(self.table.find, (chosen, self.propensity))))
+        long = self.open_long(id, arm, required("reward", self.reward), bool(candidates))
+        reward = outcome_columns(long.table, self.reward, self.resources) or [self.reward]
+        self.played = played_rows(long, chosen, long.table.resolve(reward[0], "env.reward"))
+        self.arm_column = long.arm
+        self.note_missing(reward[0], (self.played < 0)[long.owner])
+        self.table = long.table.take(np.where(self.played < 0, long.first, self.played))
+        return list(long.arms), np.where(self.played < 0, -1, long.place[self.played])
+
+    def candidates_columns(self, names: list[str]) -> list[str]:
+        return known_beforehand(self.long, names, self.played) if self.long else names
+
+    def seen_rewards(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        return self.logged_arm[rows], self.outcomes[rows, 0]
+
+    def read_outcomes(self) -> None:
+        one_of("env.learn_from", self.learn_from, ("kept", "all"))
+        candidates = self._candidates_column()
+        is_long = candidates or self.id is not None
+        arms, indices = self._arms_of_long(candidates) if is_long else self._named_arms()
+        table = self.table
         self.has_arm, self.doubts = indices >= 0, list[str]()
         self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
         null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
@@ -92,7 +145,7 @@ class LoggedEnv(FileEnv):
         if self.mask is not None:
             offered = self.mask.gather(1, self.logged_arm[:, None]).squeeze(1).numpy()
             table.refuse(
-                columns[0], self.usable & ~offered, "was played, but is not available there."
+                self.arm_column, self.usable & ~offered, "was played, but is not available there."
             )
 
         self.barred = self._read_barred(arms)
@@ -113,7 +166,9 @@ class LoggedEnv(FileEnv):
             for key in ("cluster", "weight", "time")
             if (name := getattr(self, key)) is not None
         }
-        self.assemble(arms, [o for o, _ in parts], columns[0], null_arm=null_arm, null_earns=True)
+        self.assemble(
+            arms, [o for o, _ in parts], self.arm_column, null_arm=null_arm, null_earns=True
+        )
         self._read_design()
         self._settle_propensities(stated)
 
@@ -137,7 +192,8 @@ class LoggedEnv(FileEnv):
         )
 
     def never_by_default(self) -> list[str]:
-        return [CHOICE_ID, *logged_time(self.table), *self._design_columns.values()]
+        own = CHOICE_ID, own_column(self.table) or "", *logged_time(self.table)
+        return [*own, *self._design_columns.values()]
 
     def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
         arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"
@@ -161,6 +217,8 @@ class LoggedEnv(FileEnv):
         if (column := self.table.find(BARRED)) is None:
             return None
         self.used_columns.add(column)
+        if self.by_position:  # those candidates were left out
+            return None
         return torch.from_numpy(Availability(self.table, column).listed(arms))
 
     def offered_to_a_policy(self) -> Tensor | None:
@@ -323,7 +381,11 @@ class LoggedEnv(FileEnv):
         self.kept += len(kept)
         passed_by = None
         if self.learn_from == "all" and len(others := (~matched[:gone]).nonzero().view(-1)):
-            passed_by = rounds.context[others], logged[others], self.outcomes[rows[others]]
+            passed_by = (
+                rounds.shown(self.problem)[others],
+                logged[others],
+                self.outcomes[rows[others]],
+            )
         return Feedback(self.outcomes[rows[kept]], kept, passed_by=passed_by)
 
     def rounds_left(self) -> tuple[float, float]:

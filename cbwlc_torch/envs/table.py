@@ -18,8 +18,6 @@ from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.tables.arm_columns import PLACEHOLDER, arm_cells, arm_indices, distinct_arms
 from cbwlc_torch.tables.guessing import leaks
-from cbwlc_torch.tables.long import Long
-from cbwlc_torch.tables.numbers import read_numbers
 from cbwlc_torch.tables.reading import datasets
 
 Lookup = Callable[[Tensor], Tensor]  # from rows [n] to one outcome of every arm, [n, K]
@@ -108,6 +106,7 @@ class TableEnv(FullInformation):
     """`reward` is a pattern such as `quality_{arm}`, with a column for each of `arms`.
 
     With `id`, the table is long: it has a row for each id and `arm`, and `reward` is a column.
+    Other columns that differ within an id are then the arms' features in that round.
     """
 
     reward: Any = None
@@ -118,21 +117,14 @@ class TableEnv(FullInformation):
         if self.id is None and self.arm is None:
             return list(required("arms", self.listed_arms()))
         names = required("id", self.id), required("arm", self.arm)
-        self.long = Long(self.table, *names, self.listed_arms())
-        self.table = self.long.one_row_each()
-        self.usable = np.ones(self.table.rows, bool)
-        self.used_columns |= {self.long.id, self.long.arm}
-        return list(self.long.arms)
+        long = self.open_long(*names, required("reward", self.reward))
+        self.table = long.one_row_each()
+        return list(long.arms)
 
-    def read_availability(self, arms: Sequence[str], null_arm: str | None) -> None:
-        if self.long is None:
-            super().read_availability(arms, null_arm)
-        else:
-            self.mask = offered_in_long(self.long, arms, self.available)
-            self.used_columns.update([self.offered.columns[0]] if self.offered else [])
-
-    def may_be_context(self) -> set[str]:
-        return super().may_be_context() | ({self.long.id} if self.long else set())
+    def seen_rewards(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.long
+        arm = torch.from_numpy(self.long.place[self.long.first]).long()[rows]
+        return arm, self.lookups[0](rows).gather(1, arm[:, None])[:, 0]
 
     def read_reward(self, arms: Sequence[str]) -> tuple[Outcome, Lookup]:
         amount = self.amounts.stated(required("reward", self.reward), "env.reward")
@@ -144,18 +136,6 @@ class TableEnv(FullInformation):
                 "set env.id and env.arm."
             )
         return self.by_pattern("reward", amount)
-
-
-def offered_in_long(long: Long, arms: Sequence[str], available: str | None) -> Tensor | None:
-    """[ids, K]: the arms that have a row, and a yes in the column `available` if there is one."""
-    offered = long.rows >= 0
-    if available:
-        flags = read_numbers(long.table, column := long.table.resolve(available, "env.available"))
-        long.table.refuse(column, (flags != 0) & (flags != 1), "is neither yes nor no.")
-        offered &= flags[long.rows] == 1
-    offered = np.pad(offered, ((0, 0), (0, len(arms) - len(long.arms))), constant_values=True)
-    long.table.refuse(long.id, ~np.asarray(offered.any(1))[long.owner], "has no available arm.")
-    return None if offered.all() else torch.from_numpy(offered)
 
 
 @dataclass(eq=False, kw_only=True)

@@ -9,7 +9,7 @@ from cbwlc_torch.core.forks import call_with_threads
 from cbwlc_torch.core.limits import PERIODS, Limit, changed_limits, parse_limits
 from cbwlc_torch.core.names import arm_name, find_arm, price_list
 from cbwlc_torch.core.plain import plain
-from cbwlc_torch.core.problem import Outcome, Problem, with_tails
+from cbwlc_torch.core.problem import ANY_ARM, Outcome, Problem, with_tails
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, whole
 from cbwlc_torch.live.books.terms import Terms
@@ -20,7 +20,7 @@ from cbwlc_torch.tables.encoding.growing import BUCKETS
 
 
 def state_problem(
-    arms: Sequence[Any],
+    arms: Sequence[Any] | None,
     horizon: int,
     limits: Limits | None,
     *,
@@ -31,6 +31,19 @@ def state_problem(
     arm_features: Any,
 ) -> Problem:
     """Check these arguments of `Bandit`, and build the `Problem` that they describe."""
+    if takes_any := arms is None:
+        if prices or null_arm is not None or arm_features is not None:
+            raise CbwlcError(
+                "Candidates have no fixed names, so `prices`, `null_arm` and `arm_features` do not "
+                "apply. Give each round's costs in `known`, and offer a candidate that costs 0."
+            )
+        arms = [ANY_ARM]
+    elif (
+        not isinstance(arms, str)
+        and hasattr(arms, "__iter__")
+        and (arms := list(arms)) == [ANY_ARM]
+    ):
+        raise CbwlcError(f"An arm cannot be named {ANY_ARM!r}.")
     if isinstance(arms, str) or not hasattr(arms, "__iter__"):
         raise CbwlcError(f"arms must be a list of names, not {arms!r}.")
     names, parsed = tuple(map(arm_name, arms)), parse_limits(limits, by_calendar=True)
@@ -63,6 +76,7 @@ def state_problem(
         limits=parsed,
         null_arm=null_name,
         null_earns=True,
+        candidate_features=int(takes_any),
         arm_features=None
         if arm_features is None
         else call_with_threads(read_arm_features, arm_features, names, None, null_name),
@@ -223,7 +237,13 @@ def for_new_period(terms: Terms, horizon: Any, limits: Any) -> Terms:
     return terms.changed(problem=_under(old, limits, rounds), guess=guess)
 
 
+def _refuse_with_candidates(terms: Terms) -> None:
+    if terms.problem.takes_any_arms:
+        raise CbwlcError("This bandit has no arms of its own. Change the `candidates` instead.")
+
+
 def with_new_arm(terms: Terms, name: str, prices: Any, like: Any) -> Terms:
+    _refuse_with_candidates(terms)
     if not isinstance(prices := prices or {}, Mapping):
         raise CbwlcError("prices must look like {resource: amount}.")
     if name not in terms.retired:
@@ -233,6 +253,7 @@ def with_new_arm(terms: Terms, name: str, prices: Any, like: Any) -> Terms:
 
 
 def without_arm(terms: Terms, name: str) -> Terms:
+    _refuse_with_candidates(terms)
     arm = find_arm(name, terms.arms, "remove_arm")
     if len(terms.arms) == 1:
         raise CbwlcError(f"{arm!r} is the last arm, so it cannot be removed.")

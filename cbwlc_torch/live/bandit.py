@@ -29,6 +29,7 @@ from cbwlc_torch.live.books.records import Id
 from cbwlc_torch.live.books.terms import MAX_WAITING as MAX_WAITING
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import FIRST_GUESS
+from cbwlc_torch.live.candidates import parsed
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Known, Request, checked_id
@@ -61,8 +62,8 @@ class Choice:
 class Bandit:
     """Chooses among `arms` within `limits`, for a `horizon` or each `period`. See docs/live.md.
 
-    - `arms`: their names. `null_arm` is one that uses nothing. `arm_features` is a frame or file
-      with a row for each.
+    - `arms`: their names; or None, if each round brings its own `candidates`. `null_arm` is one
+      that uses nothing. `arm_features` is a frame or file with a row for each.
     - `horizon`: the number of rounds. With `period` it is only a first guess of a period's traffic.
     - `limits`: `{resource: {kind: bound}}`, or a list of those for a resource. `resources`
       names further ones to track.
@@ -96,7 +97,7 @@ class Bandit:
 
     def __init__(
         self,
-        arms: Sequence[Any],
+        arms: Sequence[Any] | None,
         horizon: int | None = None,
         limits: Limits | None = None,
         seed: int = 0,
@@ -148,7 +149,9 @@ class Bandit:
             Builder(recipe, whole("seed", seed, 0)),
             settings.get("features", 0) + BUCKETS,
         )
-        game = builder.build(replace(problem, features=1 if features is None else width))
+        places = 1 if features is None else width
+        own = places * problem.candidate_features
+        game = builder.build(replace(problem, features=places, candidate_features=own))
         for message in recipe.config_warnings(game).values():
             warn(message)
         player = Player(builder, game, None if features is None else GrowingEncoder(width))
@@ -204,7 +207,8 @@ class Bandit:
     @property
     def arms(self) -> tuple[str, ...]:
         """The arms' names, less any that were removed."""
-        return self._worker.turn(lambda books: books.terms.arms, writes=False)
+        terms = self._worker.turn(lambda books: books.terms, writes=False)
+        return () if terms.problem.takes_any_arms else terms.arms
 
     def _columns(self) -> list[str] | None:
         encoder = self._worker.player.encoder
@@ -229,23 +233,29 @@ class Bandit:
         id: Id | None = None,
         known: Known | None = None,
         control: Any = None,
+        candidates: Any = None,
     ) -> Choice:
         """Draw an arm for one context, among the `allowed` arms or else all.
 
         A second call with the same `id` gets the same answer. `known` is this request's use, as
         `{resource: {arm: amount}}`. `control` is the arm that today's system would play.
+        `candidates` are this round's own arms, as `{id: features}`.
         """
-        id = None if id is None else checked_id(id)
-        return self._choose(
-            [Request(raw.one(context, self._columns()), _listed(allowed), id, known, control)]
-        )[0]
+        id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
+        request = Request(row, _listed(allowed), id, known, control, parsed(candidates))
+        return self._choose([request])[0]
 
     def choose_many(
-        self, contexts: Any, allowed: Sequence[Any] | None = None, *, control: Any = None
+        self,
+        contexts: Any,
+        allowed: Sequence[Any] | None = None,
+        *,
+        control: Any = None,
+        candidates: Sequence[Any] | None = None,
     ) -> list[Choice]:
         """Draw an arm for each row. `allowed` is one list of arms, or a list for each row.
 
-        `control` is one arm, or one for each row.
+        `control` is one arm, or one for each row. `candidates` has each row's.
         Under a hard stop the result ends early if the budget does.
         """
         rows = raw.many(contexts, self._columns())
@@ -260,8 +270,11 @@ class Bandit:
         controls = [control] * len(rows) if np.ndim(control) == 0 else list(control)
         if len(controls) != len(rows):
             raise CbwlcError(f"`control` has {len(controls)} arms for {len(rows)} contexts.")
-        each = zip(rows, allowed, controls, strict=True)
-        return self._choose([Request(row, offer, control=own) for row, offer, own in each])
+        offers = [None] * len(rows) if candidates is None else list(candidates)
+        if isinstance(candidates, Mapping) or len(offers) != len(rows):
+            raise CbwlcError(f"`candidates` must be a list with those of each of {len(rows)} rows.")
+        each = zip(rows, allowed, controls, map(parsed, offers), strict=True)
+        return self._choose([Request(row, some, None, None, *more) for row, some, *more in each])
 
     def probabilities(
         self,
@@ -269,9 +282,10 @@ class Bandit:
         allowed: Iterable[Any] | None = None,
         *,
         known: Known | None = None,
+        candidates: Any = None,
     ) -> dict[str, float]:
         """Each arm's chance, if the bandit chose now. It changes nothing."""
-        found = self.explain(context, allowed, known=known)
+        found = self.explain(context, allowed, known=known, candidates=candidates)
         if all(arm["barred_by"] for arm in found.values()):
             limits = dict.fromkeys(arm["barred_by"] for arm in found.values())
             limits.pop("allowed", None)
@@ -284,6 +298,7 @@ class Bandit:
         allowed: Iterable[Any] | None = None,
         *,
         known: Known | None = None,
+        candidates: Any = None,
     ) -> dict[str, dict[str, Any]]:
         """For each arm, if the bandit chose now. It changes nothing.
 
@@ -291,7 +306,8 @@ class Bandit:
         its pace at that resource's price. `probability` follows from it. `barred_by` is None, a
         limit, `allowed`, `an outage` or `the budget`.
         """
-        request = Request(raw.one(context, self._columns()), _listed(allowed), None, known)
+        row = raw.one(context, self._columns())
+        request = Request(row, _listed(allowed), None, known, None, parsed(candidates))
         return self._worker.explain(request)
 
     def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
@@ -486,7 +502,10 @@ class Bandit:
                 f"{saved.path} is a saved Bandit, which has its own budget and calendar. Load it "
                 "as it is, and then use update or new_period."
             )
-        if is_restated or saved.content.get("service"):
+        has_candidates = (
+            saved.content["problem"].get("candidate_features") and "run" in saved.content
+        )
+        if is_restated or has_candidates or saved.content.get("service"):
             books, player = rollout.opened_afresh(
                 saved, lambda p: arguments.terms_for_a_run(p, horizon, plain(limits), calendar)
             )

@@ -1,7 +1,7 @@
 """Why each arm has the chance that it has."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,7 +17,10 @@ def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[st
     """For each limit, the arms [K] that it would bar by itself."""
     budget, (_, available, known, groups) = game.budget, request
     offered = torch.ones_like(predicted[..., 0]).bool() if available is None else available
-    found = {str(c): own for c, own in budget.barred_by(predicted, offered, known).items()}
+    found = {
+        str(limit): own.expand_as(offered[0])
+        for limit, own in budget.barred_by(predicted, offered, known).items()
+    }
     for books, group in zip(game.groups, () if groups is None else groups.numpy().T, strict=False):
         found[str(books.limit)] = torch.ones_like(offered[0])
         with contextlib.suppress(BudgetExhausted):
@@ -28,7 +31,11 @@ def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[st
 
 @torch.no_grad()
 def explained(
-    game: Game, request_without: Callable[[set[str]], Request], resting: set[str], terms: Terms
+    game: Game,
+    request_without: Callable[[set[str]], Request],
+    resting: set[str],
+    arms: Sequence[str],
+    terms: Terms,
 ) -> dict[str, dict[str, Any]]:
     """As `Bandit.explain` gives it. `request_without` leaves the arms that it is given out."""
     request, policy = request_without(set()), game.learner.snapshot()
@@ -66,5 +73,6 @@ def explained(
             "probability": chances[0, place].item(),
             "barred_by": barred_by(arm, place),
         }
-        for arm, place in ((arm, terms.places[arm]) for arm in terms.arms)
+        for place, arm in enumerate(arms)
+        if arm not in terms.retired
     }

@@ -14,6 +14,7 @@ from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.books.records import Entry
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.tables.arm_columns import BARRED, CHOICE_ID, TIME_KEYS
+from cbwlc_torch.tables.candidates import COLUMN
 from cbwlc_torch.tables.cells import plain_value
 
 try:
@@ -32,20 +33,27 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | int | float | list | tuple | None) else str(value)
 
 
-def line_start(context: Mapping[Any, Any], resources: Sequence[str]) -> str:
+def line_start(
+    context: Mapping[Any, Any], resources: Sequence[str], candidates: list[Any] | None = None
+) -> str:
     """The context's part of a line. It is written at the choice, so that later edits miss it."""
     record = {str(key): _plain(value) for key, value in context.items()}
-    taken = record.keys() & {*OWN_KEYS, *resources}
+    taken = record.keys() & {*OWN_KEYS, *resources, *[COLUMN] * bool(candidates)}
     if taken := taken or set(TIME_KEYS[1:] * (set(TIME_KEYS) <= {*record, *resources})):
         raise CbwlcError(
             f"The log has its own column {quoted(sorted(taken))}. Rename that context key."
         )
+    record |= {COLUMN: candidates} if candidates else {}
     return json.dumps(record, default=_plain)[:-1] + ", " * bool(record)
 
 
 def _outcomes(start: str, entry: Entry, terms: Terms) -> str:
     is_taken = TIME_KEYS[0] in terms.resources or f'"{TIME_KEYS[0]}": ' in start
-    facts = {CHOICE_ID: entry.id, TIME_KEYS[is_taken]: entry.time, "arm": entry.arm}
+    facts = {
+        CHOICE_ID: entry.id,
+        TIME_KEYS[is_taken]: entry.time,
+        "arm": entry.candidate or entry.arm,
+    }
     outcomes = {name: entry.used.get(name) for name in ("reward", *terms.resources)}
     return json.dumps(facts | {"propensity": entry.probability} | outcomes)[1:]
 

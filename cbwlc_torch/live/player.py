@@ -20,14 +20,17 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.lagrange import act
 from cbwlc_torch.game.rounds import Report, Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
+from cbwlc_torch.live import candidates
 from cbwlc_torch.live.books.choices import Control
 from cbwlc_torch.live.books.records import Amounts, Context, Head, Lesson, Span
 from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.candidates import Candidates
 from cbwlc_torch.live.outlook import Standing
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Checked, Known
-from cbwlc_torch.oracles.base import SHARE_OF_PAST, played
+from cbwlc_torch.oracles.base import SHARE_OF_PAST
 from cbwlc_torch.runs.service import start_at_fitted_prices
+from cbwlc_torch.tables.candidates import ID
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder, NoRoom
 from cbwlc_torch.tables.table import loose
@@ -42,20 +45,28 @@ def _row(values: Any) -> Tensor:
     return torch.from_numpy(np.array([values]))
 
 
+def _pair_for(pair: np.ndarray, problem: Problem) -> np.ndarray:
+    """A context and a candidate, in the places that a growing encoder now has for each."""
+    if pair.shape[-1] == problem.features + problem.candidate_features:
+        return pair
+    return candidates.widened(pair, pair.shape[-1] // 2, problem.features)
+
+
 def _padded(report: Report, problem: Problem) -> Report:
     """For a problem with a longer context, or with more outcomes."""
     context, outcomes = report.context, report.outcomes
     more = len(problem.outcomes) - outcomes.shape[1]
+    if problem.candidate_features:
+        context = torch.from_numpy(_pair_for(context.numpy(), problem))
     return report._replace(
-        context=nn.functional.pad(context, (0, problem.features - context.shape[1])),
+        context=nn.functional.pad(context, (0, max(0, problem.features - context.shape[1]))),
         outcomes=nn.functional.pad(outcomes, (0, more), value=math.nan),
         new=(report.new or [True] * outcomes.shape[1]) + [False] * more if more else report.new,
     )
 
 
-def _known_table(known: Known, terms: Terms) -> Tensor:
+def _known_table(known: Known, arms: Sequence[str], terms: Terms) -> Tensor:
     """[1, K, M], with NaN for the outcomes that are not known."""
-    arms = terms.problem.arms
     columns = {name: [by_arm.get(arm, 0.0) for arm in arms] for name, by_arm in known.items()}
     for name, source, threshold in terms.tails:
         if source in columns:
@@ -99,9 +110,7 @@ class Player:
         )
         if self.predicts_while_learning:  # its first prediction may not race with training
             with torch.no_grad(), torch.inference_mode(False):
-                game.learner.snapshot().predict(
-                    Request(torch.zeros(1, game.problem.features).float())
-                )
+                game.learner.snapshot().predict(Request(torch.zeros(1, game.problem.width).float()))
 
     # Following the books
 
@@ -119,9 +128,8 @@ class Player:
 
     def problem_under(self, terms: Terms) -> Problem:
         own = self.game.problem
-        return replace(
-            terms.problem, features=own.features, inputs=own.inputs, fundamental=own.fundamental
-        )
+        kept = "features", "candidate_features", "inputs", "fundamental"
+        return replace(terms.problem, **{name: getattr(own, name) for name in kept})
 
     def _rebuild(self, problem: Problem, standing: Standing, restarts: bool = False) -> None:
         is_same_epoch = all(
@@ -203,7 +211,9 @@ class Player:
     # Encoding
 
     def _widen(self, width: int, standing: Standing) -> None:
-        self._rebuild(replace(self.game.problem, features=width), standing)
+        problem = self.game.problem  # one encoder serves a context and its candidates alike
+        own = width * bool(problem.candidate_features)
+        self._rebuild(replace(problem, features=width, candidate_features=own), standing)
         if isinstance(self.encoder, GrowingEncoder):
             self.encoder.widen(width)
 
@@ -234,6 +244,30 @@ class Player:
             return self.encode(context, standing)
         return row
 
+    def encode_round(
+        self,
+        context: Mapping[Any, Any],
+        offered: Candidates | None,
+        standing: Standing,
+        adapts: bool = True,
+    ) -> np.ndarray:
+        """The context, and then each of the candidates that are `offered`."""
+        parts = [self.encode(context, standing, adapts)]
+        if offered is None:
+            return parts[0]
+        if isinstance(self.encoder, Encoder) and (own := self.encoder.candidate):
+            return np.concatenate(parts + [candidates.encoded_by(own, *c) for c in offered.items()])
+        # An id is a feature only for want of others: new ones would be mere noise.
+        parts += [self.encode(own or {ID: id_}, standing, adapts) for id_, own in offered.items()]
+        return self._padded_rows(parts, self.game.problem.features).reshape(-1)
+
+    def only(self, encoded: np.ndarray, place: int) -> np.ndarray:
+        """Of an encoded round, what is needed to learn from the arm in that `place`."""
+        problem = self.game.problem
+        if not (size := problem.candidate_features):
+            return encoded
+        return np.r_[encoded[: problem.features], encoded[problem.features + place * size :][:size]]
+
     def encoding(
         self, context: Context | None, standing: Standing, adapts: bool
     ) -> np.ndarray | None:
@@ -241,19 +275,28 @@ class Player:
         if context is None or context.encoded is not None:
             return context and context.encoded
         try:
-            return None if context.values is None else self.encode(context.values, standing, adapts)
+            if context.values is None:
+                return None
+            has_candidate = self.game.problem.candidate_features
+            parts = candidates.parted(context.values) if has_candidate else (context.values, None)
+            return self.encode_round(*parts, standing, adapts)
         except CbwlcError:
             return None
 
-    def _stacked(self, rows: Sequence[np.ndarray]) -> Tensor:
-        """Those that were encoded before the context grew lack its new places."""
-        width = self.game.problem.features
+    @staticmethod
+    def _padded_rows(rows: Sequence[np.ndarray], width: int) -> np.ndarray:
         if len(rows) == 1 and len(rows[0]) == width:
-            return torch.from_numpy(rows[0][None])
+            return rows[0][None]
         stacked = np.zeros((len(rows), width), np.float32)
         for row, padded in zip(rows, stacked, strict=True):
             padded[: len(row)] = row[:width]
-        return torch.from_numpy(stacked)
+        return stacked
+
+    def _stacked(self, rows: Sequence[np.ndarray]) -> Tensor:
+        """Those that were encoded before the context grew lack its new places."""
+        if (problem := self.game.problem).candidate_features:
+            return torch.from_numpy(np.stack([_pair_for(row, problem) for row in rows]))
+        return torch.from_numpy(self._padded_rows(rows, problem.features))
 
     # Choosing
 
@@ -289,34 +332,41 @@ class Player:
         standing: Standing,
         out: Iterable[str],
     ) -> Request:
-        """For one request, or several without groups or `known`. The arms in `out` are left out."""
-        arms, offers, out = standing.terms.problem.arms, [one.offer for one in asked], set(out)
+        """For one request, or several without groups, `known` or candidates.
+
+        The arms in `out` are left out.
+        """
+        arms, offers, out = asked[0].arms(standing.terms), [one.offer for one in asked], set(out)
         available = groups = None
         if out or any(offers):
             sets = [set(offer or arms) - out for offer in offers]
             available = torch.tensor([[arm in offer for arm in arms] for offer in sets])
         if standing.groups:
-            shown = zip(self.game.groups, standing.groups, strict=True)
-            groups = _row([books.show(*own) for books, own in shown])
-        known = _known_table(asked[0].known, standing.terms) if asked[0].known else None
-        return Request(self._stacked(encoded), available, known, groups)
+            each = zip(self.game.groups, standing.groups, strict=True)
+            groups = _row([books.show(*own) for books, own in each])
+        known = _known_table(asked[0].known, arms, standing.terms) if asked[0].known else None
+        shown = (
+            torch.from_numpy(encoded[0][None]) if asked[0].candidates else self._stacked(encoded)
+        )
+        return Request(shown, available, known, groups)
 
     def draw(self, request: Request, asked: Sequence[Checked], terms: Terms) -> list[Drawn]:
         with torch.inference_mode():  # a quarter faster than no_grad on tensors this small
             decisions = act(self.game.learner.snapshot(), request, self.game.books)
             chances = self.game.probabilities(*request) if terms.holdout else None
         self.latest = decisions.predicted, request.available
-        arms, predicted, drawn = terms.problem.arms, decisions.predicted.numpy(), []
+        arms, predicted, drawn = asked[0].arms(terms), decisions.predicted.numpy(), []
+        places = {arm: p for p, arm in enumerate(arms)} if asked[0].candidates else terms.places
         allowed = request.available if decisions.allowed is None else decisions.allowed
         rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), asked, strict=True)
         for row, (arm, probability, one) in enumerate(rows):
             barred = None
             if allowed is not None:
                 is_allowed = allowed[row].tolist()
-                barred = [a for a in one.offer or arms if not is_allowed[terms.places[a]]] or None
+                barred = [a for a in one.offer or arms if not is_allowed[places[a]]] or None
             control = None
             if one.control is not None and chances is not None:
-                place = terms.places[one.control]
+                place = places[one.control]
                 coin = torch.rand((), generator=self.game.primal.generator).item()
                 use = self._use(place, predicted[row, place].tolist(), terms)
                 control = Control(one.control, chances[row, place].item(), use, coin)
@@ -328,7 +378,7 @@ class Player:
         for column, outcome in enumerate(self.game.problem.outcomes):
             if outcome.prices:
                 predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
-        held = self.game.budget.amount_to_hold(arm, predicted)
+        held = self.game.budget.amount_to_hold(arm * (len(terms.places) > 1), predicted)
         return {name: float(held[column]) for name, column in terms.held.items()}
 
     def predicted_use(self, arm: str, encoded: Sequence[np.ndarray], terms: Terms) -> list[Amounts]:
@@ -341,7 +391,7 @@ class Player:
         for first in range(0, len(encoded), rows):
             with torch.no_grad():
                 predicted = oracle.predict(self._stacked(encoded[first : first + rows]))
-            own = played(predicted, torch.full((len(predicted),), place))
+            own = predicted[:, place * (predicted.shape[1] > 1)]  # a candidate is kept alone
             found += [self._use(place, outcomes, terms) for outcomes in own.tolist()]
         return found
 
@@ -380,8 +430,10 @@ class Player:
         )
         is_new = [[name in lesson.new for name in names] for lesson, _ in lessons]
         alike: dict[object, list[int]] = {}
-        for row, (_, encoded) in enumerate(lessons):
-            if encoded is not None:
+        for row, (lesson, encoded) in enumerate(lessons):
+            # After a fallback, the candidate's features that were kept are another arm's.
+            is_other = game.problem.candidate_features and lesson.probability is None
+            if encoded is not None and not is_other:
                 alike.setdefault(tuple(is_new[row]) if game.primal.only_counts else row, []).append(
                     row
                 )
@@ -409,7 +461,8 @@ class Player:
 
     def _draw_of(self, lesson: Lesson, terms: Terms) -> tuple[Tensor | None, Tensor | None]:
         """Its chance and the arms allowed, for a primal that weighs payoffs by them."""
-        if self.game.primal.only_counts or lesson.probability is None:
+        is_unused = self.game.primal.only_counts or terms.problem.takes_any_arms
+        if is_unused or lesson.probability is None:
             return None, None
         allowed = (
             _row([arm not in lesson.barred for arm in terms.places]) if lesson.barred else None

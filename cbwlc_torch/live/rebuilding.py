@@ -1,18 +1,19 @@
 """A live bandit's games: the first, and each that takes over when the problem changes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.live import candidates
 from cbwlc_torch.oracles import MLP, Linear, NeuralLinear, OnlineGradientDescent, Oracle
-from cbwlc_torch.oracles.multi_output import MultiOutput
+from cbwlc_torch.oracles.candidates import members_of
 from cbwlc_torch.runs.warm_starts import carry_over, study_blocks
 
 PRICES = ("dual.log_odds", "dual.limit_weights")
@@ -22,7 +23,7 @@ def _side(limit: Limit) -> tuple[object, ...]:
     return limit.resource, limit.sign, getattr(limit, "per", None), limit.period
 
 
-def _teach_again(new: Oracle, old: MLP) -> None:
+def _teach_again(new: Oracle, old: MLP, widened: Callable[[Tensor], Tensor]) -> None:
     """From its replay. The places that were added to the context are 0 in those rounds."""
     replay = old.replay
     with torch.no_grad():
@@ -30,16 +31,25 @@ def _teach_again(new: Oracle, old: MLP) -> None:
             context, arm, outcomes = replay.by_age(
                 len(replay) - 1 - torch.arange(rows.start, rows.stop)
             )
-            new.learn(nn.functional.pad(context, (0, new.features - old.features)), arm, outcomes)
+            new.learn(widened(context), arm, outcomes)
 
 
-def _widen(new: Oracle, old: Oracle) -> None:
-    """Give `new` what `old` has learned, where `new` takes a longer context."""
+def _widen(new: Oracle, old: Oracle, problem: Problem, before: Problem) -> None:
+    """Give `new` what `old` has learned, where `problem` has a longer context than `before`."""
+
+    def widened(context: Tensor) -> Tensor:
+        if not problem.candidate_features:
+            return nn.functional.pad(context, (0, new.features - old.features))
+        return torch.from_numpy(
+            candidates.widened(context.numpy(), before.features, problem.features)
+        )
+
     teacher = old.teacher if isinstance(old, NeuralLinear) else old
     is_linear = isinstance(old, Linear) and old.problem.arm_features is None
+    ends_in_context = is_linear or isinstance(old, OnlineGradientDescent)  # as their last axis
     if isinstance(teacher, MLP):
-        _teach_again(new, teacher)
-    elif is_linear or isinstance(old, OnlineGradientDescent):  # the context is their last axis
+        _teach_again(new, teacher, widened)
+    elif ends_in_context and not problem.candidate_features:
         carry_over(new, old.state_dict(), ("",))
     elif [getattr(t, "shape", 0) for t in old.state_dict().values()] == [
         getattr(t, "shape", 0) for t in new.state_dict().values()
@@ -103,13 +113,11 @@ class Builder:
 
     @staticmethod
     def _carry_oracles(game: Game, old: Game) -> None:
-        if old.direct or not (
-            isinstance(old.oracle, MultiOutput) and isinstance(game.oracle, MultiOutput)
-        ):
+        if old.direct or not (members_of(old.oracle) and members_of(game.oracle)):
             carry_over(game, old.state_dict(), ("oracle.", "direct."))
             return
-        for new, member in zip(game.oracle.members, old.oracle.members, strict=False):
+        for new, member in zip(members_of(game.oracle), members_of(old.oracle), strict=False):
             if new.features == member.features:
                 carry_over(new, member.state_dict(), ("",))
             elif old.budget.ledger.measures.count.any():
-                _widen(new, member)
+                _widen(new, member, game.problem, old.problem)

@@ -1,6 +1,6 @@
 """The arguments of one `choose`, and their checks."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +9,10 @@ from cbwlc_torch.core.limits import group_of
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown
-from cbwlc_torch.live import journal
+from cbwlc_torch.live import candidates, journal
 from cbwlc_torch.live.books.records import Id
 from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.candidates import Candidates
 from cbwlc_torch.tables.table import loose
 
 Known = Mapping[str, Mapping[Any, float]]
@@ -25,6 +26,7 @@ class Request(NamedTuple):
     id: Id | None = None
     known: Known | None = None
     control: Any = None
+    candidates: Candidates | None = None
 
 
 class Checked(NamedTuple):
@@ -38,6 +40,18 @@ class Checked(NamedTuple):
     line: str | None  # the start of its line in the log
     terms: str  # their token
     control: str | None = None  # only under a holdout
+    candidates: Candidates | None = None  # one for each of the round's arms
+
+    def arms(self, terms: Terms) -> Sequence[str]:
+        return terms.problem.arms if self.candidates is None else list(self.candidates)
+
+    def values_for(self, arm: str) -> Mapping[Any, Any]:
+        """What is kept of its context, if that `arm` is chosen."""
+        return (
+            candidates.joined(self.context, arm, self.candidates)
+            if self.candidates
+            else self.context
+        )
 
 
 def checked_id(choice_id: Any, what: str = "choice id") -> Id:
@@ -62,7 +76,9 @@ def offer_of(
     return offer
 
 
-def known_use(known: Any, offer: list[str] | None, problem: Problem) -> Known | None:
+def known_use(
+    known: Any, offer: list[str] | None, problem: Problem, find: Callable[[Any, str], str]
+) -> Known | None:
     """`known` with the arms' own names. The null arm uses nothing."""
     if not isinstance(known := known or {}, Mapping) or not all(
         isinstance(k, Mapping) for k in known.values()
@@ -79,9 +95,7 @@ def known_use(known: Any, offer: list[str] | None, problem: Problem) -> Known | 
             raise unknown("resource", name, names, "known")
         given = {} if problem.null_arm is None else {problem.null_arm: 0.0}
         for arm, use in by_arm.items():
-            given[find_arm(arm, problem.arms, "known")] = number(
-                f"known[{name!r}]", use, -1e30, 1e30
-            )
+            given[find(arm, "known")] = number(f"known[{name!r}]", use, -1e30, 1e30)
         if absent := [arm for arm in offer or problem.arms if arm not in given]:
             raise CbwlcError(f"known[{name!r}] lacks {quoted(absent)}. Give 0 if none is used.")
         checked[names[names.index(name)]] = given
@@ -101,14 +115,26 @@ def group_names(context: Mapping[Any, Any], problem: Problem) -> dict[str, str]:
 
 def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
     problem, context = terms.problem, request.context
-    offer = offer_of(request.allowed, problem, terms.retired)
-    line = journal.line_start(context, terms.resources) if is_logged else None
-    facts = known_use(request.known, offer, problem), group_names(context, problem), line
-    control = request.control
-    if control is not None:
-        control = find_arm(control, terms.places, "control")
-        if terms.holdout and control not in (offer or terms.places):
-            raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
-    return Checked(
-        context, request.id, offer, *facts, terms.token, control if terms.holdout else None
-    )
+    given, allowed = request.candidates, request.allowed
+    own = candidates.on_offer(given, allowed, problem)
+
+    def find(arm: Any, key: str) -> str:
+        if given and problem.takes_any_arms:
+            return candidates.named(arm, given, key)
+        return find_arm(arm, terms.places, key)
+
+    if own is not None:
+        candidates.refuse_own_keys(context)
+    if own is not None and problem.takes_any_arms:
+        offer: list[str] | None = list(own)
+    else:
+        allowed = [*given, *filter(None, [problem.null_arm])] if given and not allowed else allowed
+        offer = offer_of(allowed, problem, terms.retired)
+    listed = is_logged and own and candidates.for_the_log({arm: own[arm] for arm in offer or own})
+    line = journal.line_start(context, terms.resources, listed or None) if is_logged else None
+    facts = known_use(request.known, offer, problem, find), group_names(context, problem), line
+    control = None if request.control is None else find(request.control, "control")
+    if control is not None and terms.holdout and control not in (offer or terms.places):
+        raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
+    control = control if terms.holdout else None
+    return Checked(context, request.id, offer, *facts, terms.token, control, own)

@@ -49,7 +49,13 @@ def _taught(saved: Checkpoint, run: Player, builder: Builder, terms: Terms) -> P
     problem, source = run.problem_under(terms), run.game.problem
     shapes = [(p.arms, [(o.name, o.is_learned) for o in p.resources]) for p in (source, problem)]
     rounds = saved.content.get("service")
-    if rounds is None and shapes[0] == shapes[1]:
+    if rounds is None and problem.takes_any_arms and not source.takes_any_arms:
+        try:
+            carry_over(game := builder.build(problem), run.game.state_dict(), ("oracle.",))
+        except (RuntimeError, KeyError) as error:
+            raise CbwlcError("Its model has other outcomes than the bandit's.") from error
+        game.primal.study(torch.zeros(run.game.primal.rounds, dtype=torch.int64))
+    elif rounds is None and shapes[0] == shapes[1]:
         game = builder.rebuilt(run.game, problem, restarts=True, keeps_prices=False)
     elif rounds := rounds or _in_replay(run.game):
         service.study(game := builder.build(problem), rounds, source)
@@ -66,7 +72,9 @@ def _taught(saved: Checkpoint, run: Player, builder: Builder, terms: Terms) -> P
 def opened_afresh(saved: Checkpoint, state: Callable[[Problem], Terms]) -> tuple[Memory, Player]:
     """A run's model with new books, whose terms `state` gives for the run's problem."""
     run = saving.player_from(saved)
-    player = _taught(saved, run, run.builder, terms := state(run.game.problem))
+    problem = run.game.problem
+    problem = problem.with_any_arms() if getattr(run.encoder, "by_position", False) else problem
+    player = _taught(saved, run, run.builder, terms := state(problem))
     if player.specimen is not None:
         service.start_at_fitted_prices(player.game, player.specimen)
     player.game.learner.reprice(player.game.books)
@@ -75,6 +83,10 @@ def opened_afresh(saved: Checkpoint, state: Callable[[Problem], Terms]) -> tuple
 
 def _check_fit(run: Player, now: Player, terms: Terms) -> None:
     arms, source = {fold(arm) for arm in terms.places}, run.game.problem
+    if bool(source.candidate_features) != bool(terms.problem.candidate_features):
+        raise CbwlcError(f"It has {'' if source.candidate_features else 'no '}candidates.")
+    if terms.problem.takes_any_arms:
+        source = source.with_any_arms()
     if foreign := [arm for arm in source.arms if fold(arm) not in arms]:
         raise CbwlcError(f"It has the arms {quoted(foreign)}, which the bandit lacks.")
     if absent := [arm for arm in terms.arms if fold(arm) not in set(map(fold, source.arms))]:

@@ -98,6 +98,8 @@ def player_from(
     player.spans = [Span(*span) for span in live.get("spans", ())]
     player.due, player.latest = live.get("due", 0), live.get("latest")
     specimen = saved.content.get("specimen")
+    if specimen and game.problem.candidate_features and specimen["available"] is not None:
+        specimen = None  # its empty places would pass for candidates
     player.specimen = (
         specimen["context"][:SPECIMEN_ROWS].clone() if specimen else live.get("specimen")
     )

@@ -10,7 +10,7 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,12 +19,14 @@ import numpy as np
 
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.core.problem import ANY_ARM
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.live import journal, requests
 from cbwlc_torch.live.books import choices, clock, holds, periods, rows, verdicts
 from cbwlc_torch.live.books.ledger import Ledger, Notice
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Amounts, Context, Entry, Id, Lesson, Records
+from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import Outlook, Standing
@@ -241,16 +243,31 @@ class Worker:
                     continue
                 has_moved = player.move_prices_if_due()
                 is_single = len(asked) == 1 or standing.groups or standing.resting or attempt
+                is_single = is_single or checked[done].candidates
                 block = checked[done : done + (1 if is_single else min(player.room(), AT_ONCE))]
+                if offered := block[0].candidates:
+                    encoded = [
+                        player.encode_round(block[0].context, offered, standing, not attempt)
+                    ]
                 encoded = encoded[:1] or [player.encode(one.context, standing) for one in block]
                 drawn = self._draw(player, block, encoded, standing, out)
-            packed = packed[:1] or [
-                self._packed(*pair) for pair in zip(block, encoded, strict=True)
-            ]
-            drafts = list(map(_draft, block, drawn, packed))
+                if offered:
+                    arms = [drawn[0][0], *filter(None, [block[0].control])]
+                    pairs = {a: player.only(encoded[0], list(offered).index(a)) for a in arms}
+            if offered:
+                own = {arm: self._packed(block[0], arm, pair) for arm, pair in pairs.items()}
+                drafts = [_draft_among_candidates(block[0], drawn[0], own, standing.terms)]
+            else:
+                each = zip(block, drawn, encoded, strict=True)
+                packed = packed[:1] or [self._packed(one, d[0], row) for one, d, row in each]
+                drafts = list(map(_draft, block, drawn, packed))
             entering = functools.partial(_enter, drafts, standing, attempt < REDRAWS)
             entries, passed = self.turn(entering)
-            self._note_encodings(entries, encoded)
+            if offered:  # an id that was answered meanwhile may have another arm
+                entries_here = [entry for entry in entries if _answer(entry)[1] in pairs]
+                self._note_encodings(entries_here, [pairs[_answer(e)[1]] for e in entries_here])
+            else:
+                self._note_encodings(entries, encoded)
             if self.options.tensorboard:
                 self.entered += [entry.number for entry in entries]
             if has_moved:
@@ -258,7 +275,7 @@ class Worker:
             if entries:
                 return list(map(_answer, entries))
             if passed in standing.terms.hard:
-                out.add(drafts[0].arm)
+                out.add(drawn[0][0])
                 if out.issuperset(block[0].offer or standing.terms.problem.arms):
                     raise BudgetExhausted(
                         f"No allowed arm is sure to fit in what is left of '{passed}'."
@@ -270,8 +287,8 @@ class Worker:
         entered, self.entered = self.entered, []
         return any((number + 1) % step == 0 for number in entered)
 
-    def _packed(self, request: Checked, encoded: np.ndarray) -> Any:
-        return self.records.packed(Context(request.context, request.line, encoded))
+    def _packed(self, request: Checked, arm: str, encoded: np.ndarray) -> Any:
+        return self.records.packed(Context(request.values_for(arm), request.line, encoded))
 
     def _note_encodings(self, entries: Sequence[Entry], encoded: Sequence[np.ndarray]) -> None:
         """Books in memory have them already."""
@@ -301,9 +318,10 @@ class Worker:
             if self.prepare(trial, standing) is not standing:
                 return self.explain(request)
             trial.move_prices_if_due()
-            encoded = [trial.encode(request.context, standing)]
+            encoded = [trial.encode_round(request.context, checked.candidates, standing)]
             asked = functools.partial(trial.request, [checked], encoded, standing)
-            return explained(trial.game, asked, _resting(checked, standing, set()), standing.terms)
+            resting, terms = _resting(checked, standing, set()), standing.terms
+            return explained(trial.game, asked, resting, checked.arms(terms), terms)
 
     # Learning
 
@@ -430,6 +448,28 @@ def _draft(request: Checked, drawn: Drawn, context: Any) -> choices.Draft:
     )
 
 
+def _draft_among_candidates(
+    request: Checked, drawn: Drawn, contexts: Mapping[str, Any], terms: Terms
+) -> choices.Draft:
+    """`contexts` are packed for the drawn arm and the control's. Where any arms may come, the books
+    have one arm for them all."""
+
+    def for_arm(arm: str) -> choices.Draft:
+        draft = _draft(request, drawn, contexts[arm])._replace(arm=arm, control=None)
+        if not terms.problem.takes_any_arms:
+            return draft
+        known = {name: {ANY_ARM: by_id[arm]} for name, by_id in (request.known or {}).items()}
+        # The other ids are kept only where the log's line will need them.
+        offer, barred = (
+            (draft.offer, draft.barred) if draft.barred and request.line else (None,) * 2
+        )
+        own: dict[str, Any] = {"known": known or None, "offer": offer, "barred": barred}
+        return draft._replace(arm=ANY_ARM, candidate=arm, **own)
+
+    control = drawn[-1] and drawn[-1]._replace(own=for_arm(drawn[-1].arm))
+    return for_arm(drawn[0])._replace(control=control)
+
+
 def anonymous(notice: Notice) -> dict[str, Any] | None:
     """Its alert without a group's name, which could not be forgotten once it is kept."""
     if not (notice.alert and notice.alert.get("group")):
@@ -443,7 +483,7 @@ def anonymous(notice: Notice) -> dict[str, Any] | None:
 
 def _answer(entry: Entry) -> Answer:
     assert entry.id is not None
-    return entry.id, entry.drawn, entry.probability, entry.is_control
+    return entry.id, entry.candidate or entry.drawn, entry.probability, entry.is_control
 
 
 def _resting(request: Checked, standing: Standing, out: set[str]) -> set[str]:

@@ -9,7 +9,7 @@ from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import warn
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
-from cbwlc_torch.offline.fitting.final import FinalModel
+from cbwlc_torch.offline.fitting.candidates import final_model
 from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
 from cbwlc_torch.offline.verdict import judge, judge_latest
 from cbwlc_torch.runs.run import Run
@@ -38,7 +38,7 @@ class FinalFit:
     def __init__(self, run: Run | Task, state: Mapping[str, Any] | None = None) -> None:
         assert isinstance(run.env, LoggedEnv)
         self.run, self.folds = run, Folds(run.env, run.seed)
-        self.model = FinalModel(run.env.problem, run.recipe, run.seed, run.device)
+        self.model = final_model(run.env.problem, run.recipe, run.seed, run.device)
         self.held_out: dict[str, Any] | None = None
         self.verdict: dict[str, Any] | None = None
         self.rules: list[dict[str, Any]] | None = None
@@ -64,7 +64,9 @@ class FinalFit:
         held_out = OutOfFold.held_out(self.model, self.folds)
         verdict, rules = judge(self.folds, held_out, self.model)
         if parts := self._earlier_and_later():
-            model = FinalModel(self.model.problem, self.run.recipe, self.run.seed, self.run.device)
+            model = final_model(
+                self.run.env.problem, self.run.recipe, self.run.seed, self.run.device
+            )
             for share in model.fitting(parts[0]):
                 yield FITTING_SHARE * (1 + share) / fits
             verdict["latest"] = judge_latest(parts[1], model, verdict)

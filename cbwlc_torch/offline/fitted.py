@@ -40,7 +40,7 @@ def fit(task: Task) -> dict[str, Any]:
     problem = log.problem.with_limits(log.problem.every_limit, log.length)
     game, final = task.recipe.build(problem, task.seed), FinalFit(task)
     list(final.steps())
-    facts = {key: log.facts()[key] for key in ("rows", "rows_dropped", "context")}
+    facts = {key: fact for key, fact in log.facts().items() if key != "replay"}
     # Parts such as a lambda have no name, which matters only once the policy is saved.
     parts = checkpoints.content_of(game, Recipe(), task.seed)
     return parts | checkpoints.content_of_data(log) | {"final": final.state_dict(), "facts": facts}

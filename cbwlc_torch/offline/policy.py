@@ -19,7 +19,7 @@ from cbwlc_torch.display import words
 from cbwlc_torch.envs import LabelsEnv, LoggedEnv, Population, TableEnv
 from cbwlc_torch.envs.amounts import required
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.envs.files import FileEnv
+from cbwlc_torch.envs.files import FileEnv, shown_in
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.envs.specimen import warn_of_shift
 from cbwlc_torch.envs.table import FullInformation
@@ -30,7 +30,7 @@ from cbwlc_torch.offline.allocation import pricing
 from cbwlc_torch.offline.allocation.allocator import Allocator
 from cbwlc_torch.offline.allocation.decided import Decided as Decided
 from cbwlc_torch.offline.allocation.decided import as_pandas
-from cbwlc_torch.offline.allocation.new_rows import NewRows
+from cbwlc_torch.offline.allocation.new_rows import NewRows, with_positions
 from cbwlc_torch.offline.estimates.assessment import assess, assess_table
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.scored_arms import Matched, by_column
@@ -137,6 +137,8 @@ class Policy:
         """Each arm against the control, with its interval."""
         from cbwlc_torch.offline.sections import effects_figure
 
+        if self.summary.get("effects") == {}:
+            raise CbwlcError("This log has no arms that can be compared by name.")
         if "effects" not in self.summary:
             raise CbwlcError("This run is from a release that measured no effects. Train it again.")
         return effects_figure(self.summary)
@@ -186,19 +188,33 @@ class Policy:
     ) -> tuple[NewRows, Problem, Tensor]:
         specimen = self._allocator.specimen
         offered_all = bool(specimen and specimen["available"] is None)
-        new = NewRows(self._read(data, format or {}), self._env, self.problem, offered_all)
-        contexts, rows = self._encoder.encode(new.table), torch.arange(new.table.rows)
+        table, encoder = self._read(data, format or {}), self._encoder
+        if self.problem.takes_any_arms:
+            raise CbwlcError("This bandit was given candidates. Fit a policy on its log instead.")
+        by_position = getattr(encoder, "by_position", False)
+        new = NewRows(table, self._env, self.problem, offered_all, by_position)
+        contexts, rows = encoder.encode(new.table), torch.arange(new.table.rows)
+        if self.problem.candidate_features:
+            contexts = shown_in(contexts, encoder, new.long, new.problem.arms)
         if specimen:
             warn_of_shift(self._encoder, new.table, specimen["extents"])
-        problem = self.problem.with_limits(limits, len(rows))
+        problem = new.problem.with_limits(limits, len(rows))
         return new, problem, self._predictor.outcomes(problem, contexts, rows, new.known)
 
     def predict(self, data: Any, *, format: Mapping[str, Any] | None = None) -> Any:
         """A column for each outcome and arm, such as `reward_letter`, and a row for each of `data`.
 
         It is a Polars frame; or, for a pandas frame, a pandas frame with the same index.
+        Candidates without fixed names get a row each, with their `arm` and a column an outcome.
         """
         new, problem, outcomes = self._predicted(data, format, ())
+        if (long := new.long) and long.by_position:
+            own = outcomes.numpy()[long.owner, long.place].T.copy()
+            by_outcome = dict(zip((o.name for o in problem.outcomes), own, strict=True))
+            frame = pl.DataFrame({"row": long.owner, "arm": long.names} | by_outcome)
+            index = data.index if is_pandas(data) else None
+            index = index[long.owner] if index is not None and new.is_unfolded else index
+            return frame if index is None else as_pandas(frame, index)
         frame = pl.DataFrame(
             {
                 f"{outcome.name}_{name}": outcomes[:, arm, column].contiguous().numpy()
@@ -242,7 +258,7 @@ class Policy:
             )
         else:
             plan, found = self._allocator.together(problem, population, explore, seed or 0)
-        added = {"arm": pl.Series(problem.arms).gather(plan.arm.numpy())}
+        added = {"arm": new.names_of(plan.arm)}
         if explore:
             added["propensity"] = pl.Series(plan.propensity.numpy())
         totals = dict(zip((o.name for o in problem.outcomes), plan.totals.tolist(), strict=True))
@@ -254,7 +270,7 @@ class Policy:
             {name: (estimate.low, estimate.high) for name, estimate in learned.items()},
             new.whole.is_text,
             by_price,
-            data.index if is_pandas(data) and not new.long else None,
+            data.index if is_pandas(data) and (new.is_unfolded or not new.long) else None,
         )
 
     def _env_for(
@@ -267,8 +283,8 @@ class Policy:
             roles = {key: self._env.get(key) for key in checkpoints.ROLES if key != "format"}
             keys = {key: role for key, role in roles.items() if role is not None} | keys
         keys |= {"percentiles": [c for c in limits if c.tail], "encoder": self._encoder}
-        is_table = keys.get("id") or (
-            "arms" in keys and not keys.get("arm") and "propensity" not in keys
+        is_table = "propensity" not in keys and (
+            keys.get("id") or ("arms" in keys and not keys.get("arm"))
         )
         is_labelled = "label" in keys or is_dataset(keys.get("path"))
         kind: Any = LabelsEnv if is_labelled else TableEnv if is_table else LoggedEnv
@@ -300,7 +316,10 @@ class Policy:
         if column is not None:
             chosen = by_column(env, column)
         else:
-            matched = Matched(self.problem.with_limits(applied, len(env.usable_rows)), env)
+            problem = self.problem.with_limits(applied, len(env.usable_rows))
+            if env.long and env.by_position:
+                problem = with_positions(problem, len(env.long.arms))
+            matched = Matched(problem, env)
             if rules and not (self._content.get("final") or {}).get("rules"):
                 raise CbwlcError("This run keeps no rules. Train it on a log, with the final fit.")
             chosen = (

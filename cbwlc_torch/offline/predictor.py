@@ -9,7 +9,9 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.fitting.candidates import final_model
 from cbwlc_torch.offline.fitting.final import FinalModel
+from cbwlc_torch.oracles.multi_output import with_given
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.tables.encoding.encoder import Contexts
 
@@ -24,7 +26,7 @@ class Predictor:
         self.final: FinalModel | None = None
         self.held_out: OutOfFold | None = None
         if (state := saved.content.get("final")) and state["panel"]:
-            self.final = FinalModel(self.game.problem, recipe, saved.content["seed"])
+            self.final = final_model(self.game.problem, recipe, saved.content["seed"])
             self.final.load_state_dict(state["model"])
             self.held_out = OutOfFold.from_plain(state["panel"], self.game.problem)
 
@@ -67,6 +69,8 @@ class Predictor:
             )
         with torch.no_grad():
             predicted = torch.cat(list(map(self._predict, contexts))).double()
+        if problem.candidate_features:  # these rows may have another number of them
+            predicted = with_given(problem, predicted)
         if not predicted.isfinite().all():
             raise CbwlcError("The model predicts NaN or infinity for some of these rows.")
         if self.game.direct is not None and not self.final and known is not None:

@@ -113,7 +113,7 @@ def policy_sections(summary: Entry) -> list[Section]:
         text = f"The mean reward if everyone got that arm, less that under {policy['control']}."
         header, rows = ("arm", "effect", "95% interval"), _estimates(_best_effects(policy))
         sections.append(Section("Each arm against the control", [text], header, rows))
-    sections.append(_rules(policy))
+    sections += [_rules(policy)] if policy["rules"] else []
     for column, segments in policy.get("report_by", {}).items():
         sections.append(Section(f"By {column}", [], *segment_table(column, segments)))
     return sections

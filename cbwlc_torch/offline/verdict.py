@@ -100,12 +100,14 @@ def judge(
     found, blind = _compared(log, rows, planner, plan, mix, shared=True)
     weights = plan.shares.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
     warn_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
-    told, rules = readable_rules(problem, log, rows, held_out, plan.shares)
+    told, rules = None, list[dict[str, Any]]()
+    if not log.by_position:  # a place in a list has no effect of its own, and fits no rule
+        told, rules = readable_rules(problem, log, rows, held_out, plan.shares)
     fixed = mix.shares if found.gain else None
     return _figures(problem, found) | {
         "arms": breakdowns.arm_shares(problem.arms, held_out.design.weighted(plan.shares)),
         "control": problem.arms[log.control_arm],
-        "effects": breakdowns.effects(log, rows, uncorrected),
+        "effects": {} if log.by_position else breakdowns.effects(log, rows, uncorrected),
         "frontier": frontier(problem, held_out, found),
         "unsupported": blind,
         "rules": told,
@@ -117,7 +119,8 @@ def judge(
 
 def judge_latest(later: Folds, model: FinalModel, overall: Mapping[str, Any]) -> dict[str, Any]:
     """A `model` of the earlier rows, on the `later` ones. It warns if that is not as `overall`."""
-    log, rows = later.log, later.rows[: MOST_CELLS // model.means[0].numel()]
+    log = later.log
+    rows = later.rows[: MOST_CELLS // len(log.problem.arms) // len(log.problem.outcomes)]
     expected = torch.cat([model.predict(context) for _, context in log.contexts.chunks(rows)])
     held_out = OutOfFold.of(log, rows, expected.double(), later.fold[: len(rows)], model)
     problem, planner, plan = _planned(log, held_out)

@@ -11,6 +11,7 @@ from cbwlc_torch.oracles.neural.networks import standardised
 from cbwlc_torch.oracles.standard_errors import StandardErrors
 
 MOST_NUMBERS = 2**27
+MANY_UNKNOWNS = 256  # as a model of candidates has
 FEW_ROWS = 1 / 4  # of the unknowns; for more, inverting afresh is as fast
 JITTER = 1e-9  # of the largest diagonal entry, so that zero regularisation still has a solution
 
@@ -66,7 +67,8 @@ class Ridge(nn.Module):
         sums = torch.stack([part[:, :size].T @ part for part in rows.split(counts.tolist())])
         self.gram.index_add_(0, touched, sums[..., :size])
         self.moment.index_add_(0, touched, sums[..., size:])
-        if self.basis is not None and kept == 1 and self.penalty and FEW_ROWS * size > len(arm):
+        is_large = self.basis is not None or (len(self.gram) == 1 and size > MANY_UNKNOWNS)
+        if is_large and kept == 1 and self.penalty and FEW_ROWS * size > len(arm):
             self._amend(design)
         else:
             self._solve(slice(None) if kept < 1 else touched)

@@ -134,6 +134,8 @@ def _worth(summary: Summary) -> Section:
 
 def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Section:
     counts = {arm: count for arm, count in summary["arms"].items() if count}
+    if summary.get("by_position"):  # the decisions have the candidates' own ids
+        counts = dict(decisions_column(folder, "arm").value_counts().sort("arm").iter_rows())
     shown = sorted(counts, key=lambda arm: -counts[arm])[:ARMS_SHOWN]
     names = [*map(label, shown), *["(others)"] * (len(counts) > len(shown))]
     arms = (
@@ -160,7 +162,7 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.margins(0)
         _legend(axes)
-    if not summary.get("context"):
+    if not summary.get("context") or summary.get("by_position"):
         return section
     if experiment.fingerprints(config["env"]) != summary["fingerprints"]:
         paragraphs.append(

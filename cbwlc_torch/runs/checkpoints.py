@@ -48,7 +48,7 @@ TORCH_CLASSES = frozenset(
 )
 ROLES = """
     recode available resources known id arm format reward propensity label arms null_arm
-    missing_outcomes cluster weight ranges
+    missing_outcomes cluster weight ranges chosen candidates
 """.split()  # noqa: SIM905
 MARKS_KEPT = 500
 
@@ -139,10 +139,13 @@ class Checkpoint:
         return Recipe(**self.content["recipe"])
 
     def encoder(self) -> Encoder | GrowingEncoder:
-        """A simulator has none: its contexts are the numbers x0, x1, ... as they stand."""
+        """A simulator has none: its contexts are the numbers x0, x1, ..., its candidates' z0, ..."""
         plain = self.content.get("encoder")
         if plain is None:
-            return Encoder([Number(f"x{j}") for j in range(self.content["problem"]["features"])])
+            problem = self.content["problem"]
+            own = [Number(f"z{j}") for j in range(problem.get("candidate_features", 0))]
+            context = [Number(f"x{j}") for j in range(problem["features"])]
+            return Encoder(context, Encoder(own) if own else None, by_position=bool(own))
         return (Encoder if "columns" in plain else GrowingEncoder).from_plain(plain)
 
     def game(self, recipe: Recipe | None = None) -> Game:

@@ -19,6 +19,7 @@ from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.oracles.candidates import with_only
 from cbwlc_torch.runs.warm_starts import study_blocks
 
 MOST_ROWS, MOST_NUMBERS = 2**18, 2**24
@@ -28,9 +29,13 @@ def rounds_of(log: LoggedEnv) -> dict[str, Tensor]:
     """With `env.time` the latest rows, in order, so that a learner follows a change among them."""
     rows = log.order[: len(log.usable_rows)]
     rows = rows if log.times is None else rows[log.times[rows].argsort(stable=True)]
-    rows = rows[-min(MOST_ROWS, MOST_NUMBERS // (log.contexts.width + 1)) :]
+    width = log.problem.features + log.problem.candidate_features
+    rows = rows[-min(MOST_ROWS, MOST_NUMBERS // (width + 1)) :]
+    parts = log.contexts.chunks(rows)
+    if log.problem.candidate_features:  # only the played one is learned from
+        parts = ((own, with_only(shown, log.logged_arm[own], log.problem)) for own, shown in parts)
     return {
-        "context": log.contexts[rows],
+        "context": torch.cat([context for _, context in parts]),
         "arm": log.logged_arm[rows],
         "outcomes": log.outcomes[rows],
     }
@@ -39,7 +44,10 @@ def rounds_of(log: LoggedEnv) -> dict[str, Tensor]:
 def study(game: Game, rounds: Mapping[str, Any], source: Problem) -> None:
     """Teach `game` the `rounds`, whose arms and outcomes are numbered as in `source`."""
     problem, theirs = game.problem, ["reward", *(resource.name for resource in source.resources)]
-    places = [problem.arms.index(find_arm(arm, problem.arms, "The run")) for arm in source.arms]
+    places = [
+        0 if problem.takes_any_arms else problem.arms.index(find_arm(arm, problem.arms, "The run"))
+        for arm in source.arms
+    ]
     arm, columns = torch.tensor(places)[rounds["arm"]], {}
     for name, outcome in zip(
         ["reward", *(r.name for r in problem.resources)], problem.outcomes, strict=True
@@ -70,7 +78,7 @@ def start_at_fitted_prices(game: Game, context: Tensor) -> None:
     is_predicted = all(not problem.outcomes[problem.column(c)].known for c in problem.limits)
     if not (problem.limits and is_predicted and game.oracle) or game.direct or game.setup.theory:
         return
-    context = torch.nn.functional.pad(context, (0, problem.features - context.shape[1]))
+    context = torch.nn.functional.pad(context, (0, max(0, problem.features - context.shape[1])))
     outcomes = problem.with_prices(game.oracle.predict(context).double()).nan_to_num()
     program = Program(problem, Population(outcomes))
     program.allowance = np.array(list(map(budget.target, budget.accounts))) / program.units

@@ -19,6 +19,7 @@ class Explain(Body):
     context: Any = None
     allowed: list[Arm] | None = None
     known: dict[str, Amounts] | None = None
+    candidates: dict[str, Any] | list[Any] | None = None
 
 
 class Choose(Explain):

@@ -97,7 +97,7 @@ class Availability:
         self.is_pattern = PLACEHOLDER in self.spec
         self.columns = [] if self.is_pattern else [table.resolve(spec, "env.available")]
 
-    def _offers(self) -> tuple[list[list[str] | None], np.ndarray]:
+    def offers(self) -> tuple[list[list[str] | None], np.ndarray]:
         """The distinct lists, and which one each row has. An empty cell offers every arm."""
         cells = self.table.text(self.columns[0]).str.strip_chars().replace("", None)
         frame = cells.alias("cell").to_frame()
@@ -107,13 +107,11 @@ class Availability:
         return lists, which["index"].to_numpy()
 
     def named_arms(self) -> list[str]:
-        return (
-            [] if self.is_pattern else [arm for offer in self._offers()[0] for arm in offer or ()]
-        )
+        return [] if self.is_pattern else [arm for offer in self.offers()[0] for arm in offer or ()]
 
     def listed(self, arms: Sequence[str]) -> np.ndarray:
         """[N, K]: which of `arms` the column names. Here an empty cell names none."""
-        lists, which = self._offers()
+        lists, which = self.offers()
         named = [{fold(name) for name in offer or ()} for offer in lists]
         return np.array([[fold(arm) in n for arm in arms] for n in named]).take(which, 0)
 
@@ -130,7 +128,7 @@ class Availability:
                     table.refuse(column, (flags != 0) & (flags != 1), "is neither yes nor no.")
                     mask[:, index] = flags == 1
         else:
-            lists, which = self._offers()
+            lists, which = self.offers()
             positions = {arm: index for index, arm in enumerate(arms)}
             offers = np.zeros((len(lists), len(arms)), bool)
             for index, offer in enumerate(lists):

@@ -12,6 +12,7 @@ from polars.io.plugins import register_io_source
 
 from cbwlc_torch.core import atomic
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs import Env
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.runs.run import Played
 
@@ -21,8 +22,8 @@ CHUNK_ROWS = 2**17
 class DecisionWriter:
     """A file of fixed-size records, so that a resumed run can cut it back to its checkpoint."""
 
-    def __init__(self, path: Path, problem: Problem, rounds: int) -> None:
-        self.path, self.problem, self.rounds = path, problem, rounds
+    def __init__(self, path: Path, problem: Problem, rounds: int, env: Env | None = None) -> None:
+        self.path, self.problem, self.rounds, self.env = path, problem, rounds, env
         arm = ("<i4",) if problem.space is None else ("<f8", (len(problem.space.middle),))
         self.record = np.dtype(
             [
@@ -69,7 +70,9 @@ class DecisionWriter:
     def _frame(self, start: int) -> pl.DataFrame:
         count = min(CHUNK_ROWS, self.rounds - start)
         records = np.fromfile(self.path, self.record, count, offset=start * self.record.itemsize)
-        if self.problem.space is None:
+        if self.env and (ids := self.env.arm_ids(records["row"], records["arm"])) is not None:
+            arm = pl.Series(ids, dtype=pl.String)
+        elif self.problem.space is None:
             arm = pl.Series(self.problem.arms, dtype=pl.String).gather(records["arm"].copy())
         else:
             arm = pl.Series(

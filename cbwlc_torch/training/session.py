@@ -99,7 +99,9 @@ class Session:
         }
         for name, state in saved.content["run"].get("callbacks", {}).items() if saved else ():
             self.callbacks[name].load_state_dict(state)
-        self.spool = DecisionWriter(folder.spool, self.run.game.problem, self.run.rounds)
+        self.spool = DecisionWriter(
+            folder.spool, self.run.game.problem, self.run.rounds, self.run.env
+        )
 
     def save(self) -> None:
         """Write the folder's checkpoint, once the decisions so far are on disk."""

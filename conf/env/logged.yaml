@@ -4,6 +4,9 @@ path: null
 arm: null
 reward: null
 propensity: null
+id: null # for a log with a row for each id and candidate
+chosen: null # there, the column that marks the played row; by default, the one with a reward
+candidates: null # or a column that lists each row's candidates
 cluster: null # rows that were randomised together, or belong to one person
 weight: null
 time: null # the latest rows are also judged by a policy that is fitted on the earlier ones

@@ -143,3 +143,14 @@ def test_another_address_is_refused_without_a_token(cbwlc, monkeypatch):
     monkeypatch.setattr(socket, "create_server", lambda *_, **__: pytest.fail("it opened a socket"))
     for host in ("0.0.0.0", "::", ""):
         assert "CBWLC_TOKEN" in cbwlc("serve", "--host", host, status=2).err
+
+
+def test_a_request_may_bring_its_own_candidates():
+    bandit = Bandit(None, 100, resources=["usd"], model="means")
+    client = TestClient(create_app({"r": bandit}, None), base_url="http://127.0.0.1:8000")
+    asked = {"candidates": {ODD: {"topic": "tea"}}, "known": {"usd": {ODD: 2}}}
+    choice = call(client, "choose", **asked)
+    call(client, "learn", id=choice["id"], reward=1)
+    assert choice["arm"] == ODD and bandit.status()["used"] == {"usd": 2}
+    assert call(client, "explain", candidates=["a", "b"])["a"]["probability"] == 0.5
+    assert "candidates" in call(client, "choose", 422)["error"]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cbwlc_torch.core.limits import Limit
-from cbwlc_torch.core.names import find_arm
+from cbwlc_torch.core.names import arm_name, find_arm
 from cbwlc_torch.errors import CbwlcError, number, unknown
 from cbwlc_torch.live.books import holds, outages, trial, verdicts
 from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
@@ -46,6 +46,7 @@ class Control(NamedTuple):
     probability: float  # that the bandit would have drawn it
     predicted: Amounts
     coin: float
+    own: "Draft | None" = None  # with candidates, the choice as it is if the control gets it
 
 
 class Draft(NamedTuple):
@@ -62,6 +63,7 @@ class Draft(NamedTuple):
     context: Any
     is_logged: bool
     control: Control | None = None
+    candidate: str | None = None
 
 
 def _count(counts: dict[str, int], arm: str, change: int) -> None:
@@ -96,22 +98,26 @@ def _give_the_control_its_chance(
 ) -> None:
     """Unless its arm would pass a hard cap. That is settled before the coin is looked at, so the
     rounds that are compared are alike on both sides."""
-    share, arm = books.terms.holdout, control.arm
-    own = replace(entry, arm=arm, sure=holds.sure_use(books.terms, arm, entry.known))
+    share, name, other = books.terms.holdout, control.arm, control.own
+    arm, known = (other.arm, other.known) if other else (name, entry.known)
+    own = replace(entry, arm=arm, known=known, sure=holds.sure_use(books.terms, arm, known))
     held = holds.hold_of(books, own, control.predicted)
     if passed := [cap for cap in books.terms.hard if holds.passes(books, cap, keys, held)]:
         books.say_once(
             "control barred",
-            f"The control's arm {arm!r} does not fit in what is left of '{passed[0]}'. In such "
+            f"The control's arm {name!r} does not fit in what is left of '{passed[0]}'. In such "
             "rounds the bandit chooses, and they do not count toward the gain.",
         )
         return
     entry.holdout, entry.is_control = share, control.coin < share
-    entry.barred = [other for other in entry.barred or () if other != arm] or None
+    entry.barred = [barred for barred in entry.barred or () if barred != name] or None
     if entry.is_control:
         entry.arm = entry.drawn = arm
+        entry.known, entry.candidate = known, other.candidate if other else None
         entry.sure, entry.held, entry.probability = own.sure, held, control.probability
-    entry.probability = (1 - share) * entry.probability + share * (entry.arm == arm)
+    entry.probability = (1 - share) * entry.probability + share * (
+        (entry.candidate or entry.arm) == name
+    )
 
 
 def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
@@ -122,6 +128,7 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     entry = Entry(head.choices, id_, books.now, head.epoch, arm, arm, draft.probability)
     entry.groups = {per: group for per, (_, group) in groups.items()}
     entry.known, entry.offer, entry.barred = draft.known, draft.offer, draft.barred
+    entry.candidate = draft.candidate
     entry.sure, entry.logged = (
         holds.sure_use(terms, arm, draft.known),
         "" if draft.is_logged else None,
@@ -134,6 +141,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     if draft.control and terms.holdout:
         _give_the_control_its_chance(books, entry, draft.control, keys)
         arm = entry.arm
+        if entry.is_control and draft.control.own:
+            draft = draft.control.own
 
     if draft.id is not None and (earlier := books.records.entry(id_)):
         if earlier.state == WAITING:
@@ -340,6 +349,13 @@ def _with_charges(entry: Entry, news: Amounts, key: Id | None) -> tuple[Charge, 
 
 
 def _used_arm(books: Ledger, entry: Entry, arm: Any, key: Id | None) -> str:
+    if entry.candidate is not None and arm is not None:
+        if arm_name(arm) != entry.candidate:
+            raise CbwlcError(
+                f"This choice was of {entry.candidate!r}, and the other candidates are not kept. "
+                "For a fallback, call `fail` and choose again."
+            )
+        arm = None
     if arm is None or (arm := find_arm(arm, books.terms.places, "arm")) == entry.arm:
         return entry.arm
     if key is None and not entry.has_failed and any(c.key is None for c in entry.charges):
@@ -382,7 +398,7 @@ def learn(books: Ledger, id: Id, reward: Any, used: Any, arm: Any, may_be_retry:
         return
     if entry.state not in (WAITING, FAILED):
         is_same = entry.state == REWARDED and reward == entry.used["reward"]
-        is_same = is_same and (arm is None or find_arm(arm, books.terms.places, "arm") == entry.arm)
+        is_same = is_same and _used_arm(books, entry, arm, FAILED) == entry.arm
         if not is_same or not (_news(entry, amounts, None) or may_be_retry):
             raise _refusal(books, entry)
         spend(books, id, amounts)

@@ -33,6 +33,8 @@ def note_failure(books: Ledger, entry: Entry) -> None:
     if entry.has_failed:
         return
     entry.has_failed = True
+    if entry.candidate is not None:  # the caller decides whether to offer it again
+        return
     fresh: dict[str, Any] = {"turns": [], "probe_at": None, "pause": FIRST_PAUSE}
     outage = books.head.outages.setdefault(entry.drawn, fresh)
     was_down, turns = _is_dense(outage["turns"]), sorted([*outage["turns"], entry.turn])[-FAILURES:]

@@ -89,6 +89,7 @@ class Entry:
     logged: str | None = None  # the transaction that wrote its line; "" while the line is owed
     holdout: float = 0.0  # the chance that it had of being the control's
     is_control: bool = False
+    candidate: str | None = None  # its id, where the books have one arm for all candidates
 
     @property
     def is_round(self) -> bool:

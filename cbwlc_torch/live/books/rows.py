@@ -63,6 +63,7 @@ DETAILS = {
     "logged": "logged",
     "holdout": "holdout",
     "is_control": "control",
+    "candidate": "candidate",
 }
 FIELDS = {stored: name for name, stored in DETAILS.items()}
 OPTIONS = """

@@ -46,7 +46,7 @@ class Allocator:
             assert plan
             kind, total = limit.kind.removeprefix("mean_"), plan.totals[problem.column(limit)]
             limits.append(Limit(limit.resource, kind, float(total) + limit.sign * 1e-6))
-        pooled = problem.with_limits(limits, problem.horizon)
+        pooled = self.predictor.game.problem.with_limits(limits, problem.horizon)
 
         def shares(rows: OutOfFold) -> Tensor:
             population = rows.population()
@@ -91,7 +91,7 @@ class Allocator:
             raise CbwlcError("This run keeps no rows to fit prices on. Train it again.")
         limits, count = pricing.priced(problem.every_limit), len(specimen["context"])
         if (key := (*limits, explore)) not in self._prices:
-            usual = problem.with_limits(limits, count)
+            usual = self.predictor.game.problem.with_limits(limits, count)
             outcomes = self.predictor.outcomes_for(usual, [specimen["context"]], specimen["known"])
             calibration = self._calibration(usual, None)
             outcomes = calibration.corrected(outcomes) if calibration else outcomes

@@ -1,6 +1,7 @@
 """The rows to be decided on, read as the run's own data were."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,25 +9,44 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.names import positions
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.amounts import Amounts
+from cbwlc_torch.envs.candidates import offered_in_long
 from cbwlc_torch.envs.files import known_outcomes
-from cbwlc_torch.envs.table import offered_in_long
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.arm_columns import Availability
+from cbwlc_torch.tables.candidates import COLUMN, ID, ROW, unfolded
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.table import Table
 from cbwlc_torch.tables.writer import with_columns
 
 
+def with_positions(problem: Problem, count: int) -> Problem:
+    """For rounds with up to so many candidates."""
+    return replace(problem, arms=(*positions(count), *filter(None, [problem.null_arm])))
+
+
 class NewRows:
-    """`table` has one row for each decision. `env` holds the keys of the run's env."""
+    """`table` has one row for each decision. `env` holds the keys of the run's env.
+
+    If its arms went `by_position`, `problem` has as many as these rows have candidates.
+    """
 
     def __init__(
-        self, table: Table, env: Mapping[str, Any], problem: Problem, offered_all: bool = False
+        self,
+        table: Table,
+        env: Mapping[str, Any],
+        problem: Problem,
+        offered_all: bool = False,
+        by_position: bool = False,
     ) -> None:
         """If the run's data `offered_all` arms in every row, these need not say what they offer."""
-        if (
+        listed = table.find(env.get("candidates") or COLUMN) if by_position else None
+        if listed:
+            offers = table.find(env.get("available"))
+            env = {**env, "id": ROW, "arm": ID, "available": None}
+        elif (
             offered_all
             and not table.find(env.get("available"))
             and "{" not in str(env.get("available"))
@@ -36,10 +56,13 @@ class NewRows:
         table.recode(
             {name: to for name, to in (env.get("recode") or {}).items() if table.find(name)}
         )
-        self.long, self.available = None, None
+        self.long, self.available, self.is_unfolded = None, None, bool(listed)
+        table = unfolded(table, listed, None, offers) if listed else table
         if env.get("id") and table.find(env["id"]) and table.find(env["arm"]):
-            real = [arm for arm in problem.arms if arm != problem.null_arm]
-            self.long = Long(table, env["id"], env["arm"], real)
+            has_row = (a for a in problem.arms if a != problem.null_arm or problem.null_earns)
+            self.long = Long(table, env["id"], env["arm"], list(has_row), by_position)
+            if by_position:
+                self.problem = problem = with_positions(problem, len(self.long.arms))
             self.available = offered_in_long(self.long, problem.arms, env.get("available"))
         elif env.get("available") and not env.get("id"):
             offers = Availability(table, env["available"])
@@ -66,10 +89,15 @@ class NewRows:
         use = {n: amounts.every_arm(amounts.resource(n), offered, refuse) for n in names}
         return known_outcomes(problem, {name: torch.from_numpy(u) for name, u in use.items()})
 
+    def names_of(self, arm: Tensor) -> pl.Series:
+        if self.long is None or not self.long.by_position:
+            return pl.Series(self.problem.arms).gather(arm.numpy())
+        return self.long.names_of(np.arange(len(arm)), arm.numpy(), self.problem.null_arm)
+
     def with_arms(self, arm: Tensor, added: dict[str, pl.Series]) -> pl.DataFrame:
         """The rows as they came, and `added`. Of a long table, each id's row for its `arm`."""
         self.whole.recodes.clear()
-        if self.long is None:
+        if self.long is None or self.is_unfolded:
             return with_columns(self.whole, added)
         long, chosen = self.long, arm.numpy()
         has_row = chosen < len(long.arms)  # the null arm has none

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from cbwlc_torch.envs import LoggedEnv, boosting
 from cbwlc_torch.envs.design import Design, read_clusters
 from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.guessing.clusters import randomised_by
 
 MOST_ROWS, MOST_ARMS, MOST_ARMS_FOR_TREES = 40_000, 50, 3
@@ -55,10 +56,8 @@ class _Sample:
 
 
 def _column_at(log: LoggedEnv, place: int) -> str:
-    if not hasattr(log.encoder, "widths"):
-        return "the context"
-    ends = np.cumsum(log.encoder.widths)  # type: ignore[union-attr]
-    return repr(log.encoder.names[np.searchsorted(ends, place, "right")])  # type: ignore[union-attr]
+    columns = log.encoder.places(len(log.problem.arms)) if isinstance(log.encoder, Encoder) else {}
+    return next((repr(name) for name, own in columns.items() if place in own), "the context")
 
 
 def _imbalance(sample: _Sample) -> str | None:

@@ -45,8 +45,9 @@ class OutOfFold:
     def held_out(cls, model: FinalModel, folds: Folds) -> "OutOfFold":
         """Of the log's rows, or of as many as fit in memory; in the order of `folds.rows`."""
         log = folds.log
-        rows = folds.rows[: max(FOLDS, MOST_CELLS // model.means[0].numel())]
-        expected = torch.empty(len(rows), *model.means.shape[1:], dtype=torch.float32)
+        arms, outcomes = len(log.problem.arms), len(log.problem.outcomes)
+        rows = folds.rows[: max(FOLDS, MOST_CELLS // (arms * outcomes))]
+        expected = torch.empty(len(rows), arms, outcomes, dtype=torch.float32)
         fold_of = folds.fold[: len(rows)]
         for fold in fold_of.unique().tolist():
             parts = log.contexts.chunks(rows[fold_of == fold])

@@ -19,9 +19,10 @@ def leans_on(problem: Problem, log: LoggedEnv, rows: Tensor, model: FinalModel) 
 
     The prices stay those of the limits over all rows.
     """
-    if not isinstance(log.encoder, Encoder) or not 0 < len(log.encoder.names) <= MOST_COLUMNS:
+    columns = log.encoder.places(len(problem.arms)) if isinstance(log.encoder, Encoder) else {}
+    if not 0 < len(columns) <= MOST_COLUMNS:
         return {}
-    rows = rows[: min(MOST_ROWS, max(FEWEST_ROWS, ROWS_IN_ALL // len(log.encoder.names)))]
+    rows = rows[: min(MOST_ROWS, max(FEWEST_ROWS, ROWS_IN_ALL // len(columns)))]
     context, known, offered = log.contexts[rows], log.known_for(rows), log.offered_to_a_policy()
     available = model.on_offer(None if offered is None else offered[rows], len(rows))
 
@@ -29,13 +30,13 @@ def leans_on(problem: Problem, log: LoggedEnv, rows: Tensor, model: FinalModel) 
         outcomes = problem.completed(problem.with_prices(model.predict(context).double()), known)
         return Program(problem, Population(outcomes, available))
 
-    usual, found, start = program(context), {}, 0
+    usual, found = program(context), {}
     slopes = usual.to_reward
     with contextlib.suppress(Infeasible):
         optimum = usual.solve()
         slopes = optimum.slopes[optimum.weights.argmax()]
-    for name, width in zip(log.encoder.names, log.encoder.widths, strict=True):
-        shuffled, own = context.clone(), slice(start, start := start + width)
+    for name, own in columns.items():
+        shuffled = context.clone()
         shuffled[:, own] = context[:, own].roll(1, 0)  # the rows are in random order
         changed = program(shuffled).best_arms(slopes) != usual.best_arms(slopes)
         found[name] = changed.double().mean().item()

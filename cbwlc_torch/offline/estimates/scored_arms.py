@@ -17,6 +17,7 @@ from cbwlc_torch.offline.allocation.allocator import Allocator
 from cbwlc_torch.offline.allocation.plan import spread_over
 from cbwlc_torch.offline.estimates.rules import chances_by_rules
 from cbwlc_torch.tables.arm_columns import arm_cells, arm_indices
+from cbwlc_torch.tables.encoding.candidates import WithCandidates
 
 
 class Matched:
@@ -53,7 +54,11 @@ class Matched:
                 f"The run was trained with {quoted(absent)} in env.known. List it here."
             )
         known = known_outcomes(problem, {n: env.known_use[n][rows][:, self.places] for n in wanted})
-        outcomes = predictor.outcomes(problem, env.contexts, rows, known)
+        contexts = env.contexts
+        if isinstance(contexts, WithCandidates):  # in the order of the model's arms
+            places = np.where(self.places >= 0, contexts.places[:, self.places], -1)
+            contexts = WithCandidates(contexts.contexts, contexts.candidates, places)
+        outcomes = predictor.outcomes(problem, contexts, rows, known)
         groups, names = read_groups(env.table, problem.group_limits)
         population = Population(
             env.design.select(rows).weighted(outcomes),
@@ -77,7 +82,12 @@ def by_column(env: FileEnv, name: str) -> Tensor:
     """The arms that a column of the env's own table names."""
     table, arms = env.table, env.problem.arms
     column = table.resolve(name, "the column of arms")
-    arm = arm_indices(table, column, arm_cells(table, [column], arms), arms)
+    if (long := env.long) and long.by_position:
+        is_named = (table.text(column).gather(long.owner) == long.names).fill_null(False).to_numpy()
+        arm = np.full(table.rows, -1)
+        arm[long.owner[is_named]] = long.place[is_named]
+    else:
+        arm = arm_indices(table, column, arm_cells(table, [column], arms), arms)
     table.refuse(column, env.usable & (arm < 0), "names no arm.")
     chosen = torch.tensor(arm).long().clamp(min=0)
     if (offered := env.offered_to_a_policy()) is not None:

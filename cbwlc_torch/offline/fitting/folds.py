@@ -31,7 +31,7 @@ class Folds:
     """
 
     def __init__(self, log: LoggedEnv, seed: int, rows: Tensor | None = None) -> None:
-        self.log, self.seed = log, seed
+        self.log, self.seed, self.given = log, seed, rows
         rows = log.usable_rows if rows is None else rows
         order, self.fold = log.design.select(rows).deal(len(rows), seed)
         self.rows = rows[order]

@@ -67,10 +67,19 @@ class Contexts:
 
 
 class Encoder:
-    """The fitted encodings of the context columns, side by side."""
+    """The fitted encodings of the context columns, side by side.
 
-    def __init__(self, columns: Sequence[Column]) -> None:
-        self.columns = list(columns)
+    `candidate` encodes each candidate's own columns. With `by_position`, the arms that it was
+    fitted for were only places in a list of candidates.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        candidate: "Encoder | None" = None,
+        by_position: bool = False,
+    ) -> None:
+        self.columns, self.candidate, self.by_position = list(columns), candidate, by_position
         self.widths = [column.width for column in self.columns]
         self.width = sum(self.widths)
         self._starts = list(accumulate([0, *self.widths]))
@@ -86,6 +95,17 @@ class Encoder:
     @property
     def names(self) -> list[str]:
         return list(self._indices)
+
+    def places(self, arms: int) -> dict[str, list[int]]:
+        """Where each column stands in what a round with so many `arms` shows."""
+        spans = zip(self.names, self._starts, self._starts[1:], strict=False)
+        found = {name: list(range(start, end)) for name, start, end in spans}
+        for name, own in self.candidate.places(0).items() if self.candidate else ():
+            starts = range(
+                self.width, self.width + arms * self.candidate.width, self.candidate.width
+            )  # type: ignore[union-attr]
+            found[name] = [start + place for start in starts for place in own]
+        return found
 
     @classmethod
     def fit(
@@ -120,17 +140,22 @@ class Encoder:
                 row[start + place] = number
 
     def without_words(self) -> "Encoder":
-        return Encoder(
-            [c.without_words() if isinstance(c, Vocabulary) else c for c in self.columns]
-        )
+        columns = [c.without_words() if isinstance(c, Vocabulary) else c for c in self.columns]
+        return Encoder(columns, self.candidate and self.candidate.without_words(), self.by_position)
 
     def to_plain(self) -> dict[str, Any]:
-        return {"columns": [{"type": column.type, **asdict(column)} for column in self.columns]}
+        plain: dict[str, Any] = {"columns": [{"type": c.type, **asdict(c)} for c in self.columns]}
+        if self.candidate:
+            plain |= {"candidate": self.candidate.to_plain(), "by_position": self.by_position}
+        return plain
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Encoder":
         saved = [dict(column) for column in plain["columns"]]
-        return cls([EVERY_TYPE[column.pop("type")](**column) for column in saved])
+        columns = [EVERY_TYPE[column.pop("type")](**column) for column in saved]
+        if "candidate" not in plain:
+            return cls(columns)
+        return cls(columns, cls.from_plain(plain["candidate"]), plain["by_position"])
 
 
 def _alike(context: Mapping[str, Any], name: str) -> Any:

@@ -154,6 +154,8 @@ def _secrets(table: Table, roles: Roles) -> list[Secret]:
     if roles.kind == "table":
         arms = [] if "id" in roles.keys else roles.keys["arms"]
         return secrets_of_a_table(np.stack(list(map(total, arms)), 1)) if arms else []
+    if roles.has_candidates:
+        return secrets_of_a_log(np.zeros(table.rows, int), total(""), True)
     cells = arm_cells(table, roles.arm_columns)
     arm = np.where(cells.is_null().to_numpy(), -1, _codes(cells.fill_null("")))
     if roles.kind == "labels":
@@ -166,7 +168,7 @@ def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
     """Each column without a role that should stay out of the context, with the reason."""
     rows = np.arange(0, table.rows, max(1, table.rows // SAMPLE_ROWS))
     secrets, later = _secrets(table if len(rows) == table.rows else table.take(rows), roles), []
-    if roles.kind == "logged":
+    if roles.kind == "logged" and "id" not in roles.keys:
         before = table.named_columns.index(roles.arm_columns[0])
         later = table.named_columns[before:]
         if before < FEWEST_COLUMNS_BEFORE_THE_ARM or roles.keys["reward"] not in later:

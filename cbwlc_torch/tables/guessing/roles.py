@@ -17,6 +17,7 @@ from cbwlc_torch.tables.arm_columns import (
     arm_cells,
     logged_time,
 )
+from cbwlc_torch.tables.candidates import COLUMN, are_fresh, own_column
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import parse_numbers
 from cbwlc_torch.tables.sums import parse_sum
@@ -63,6 +64,9 @@ def best(names: list[str], words: str) -> str | None:
     return names[min(ranked)[1]] if ranked else None
 
 
+DESIGN_KEYS = ("cluster", "weight", "time")
+
+
 def doubt(name: str, words: str, rivals: list[str], role: str) -> str | None:
     """A note for a guess that rests on little. `rivals` are columns that could have the role."""
     if (found := rank(name, words)) is None and len(name) > 1:
@@ -86,6 +90,8 @@ class Roles:
     notes: dict[str, str] = field(default_factory=dict)  # by key
     arm_columns: list[str] = field(default_factory=list)  # or the label's
     reward_terms: list[tuple[float, str]] = field(default_factory=list)
+    has_candidates: bool = False  # whether the arms have no fixed names
+    by_arm: set[str] = field(default_factory=set)  # the columns that differ within an id
 
 
 class Guesser:
@@ -130,7 +136,7 @@ class Guesser:
         named = [("env.reward", name) for _, name in self.reward_terms]
         for spec in resources.values():
             named += [("env.resources", name) for _, name in self._terms(spec, "env.resources")]
-        for key in ("arm", "label", "id", "propensity", "cluster", "weight", "time"):
+        for key in ("arm", "label", "id", "chosen", "candidates", "propensity", *DESIGN_KEYS):
             value = given.get(key)
             if value and not isinstance(value, Mapping) and value not in ("uniform", "estimate"):
                 named += [
@@ -147,10 +153,16 @@ class Guesser:
         roles.taken |= self.spoken_for
         roles.resources |= self.given.pop("resources", None) or {}
         roles.keys |= self.given
+        if roles.kind == "logged" and (listed := roles.keys.get(COLUMN) or own_column(self.table)):
+            roles.keys[COLUMN], roles.has_candidates = listed, True
+            roles.taken.add(listed)
         roles.notes = {key: note for key, note in roles.notes.items() if key not in self.given}
         roles.reward_terms = self._terms(roles.keys.get("reward"), "env.reward")
         outcomes = [self.table.find(name) for _, name in roles.reward_terms]
-        roles.incomplete |= any(self.numeric.get(n, (0, 0, True))[2] for n in outcomes if n)
+        is_long_log = roles.kind == "logged" and "id" in roles.keys
+        roles.incomplete |= not is_long_log and any(
+            self.numeric.get(n, (0, 0, True))[2] for n in outcomes if n
+        )
         return roles
 
     def _guess(self) -> Roles:
@@ -218,11 +230,20 @@ class Guesser:
         return None
 
     def _long(self, log: Roles, id_: str) -> Roles:
-        long = Long(self.table, id_, log.arm_columns[0], None)
-        keys = {"id": id_, "arm": long.arm, "reward": log.keys["reward"]}
+        table, arm = self.table, log.arm_columns[0]
+        distinct = table.text(arm).n_unique()
+        is_fresh = distinct > MAX_ARMS_IN_A_COLUMN or are_fresh(distinct, table.rows)
+        long = Long(table, id_, arm, None, is_fresh)
         by_arm = {name for name in self.names if long.differing(name).any()}
+        outcomes = {name for name in by_arm if rank(name, OUTCOME_WORDS) is not None}
+        log = replace(
+            log, taken=log.taken | outcomes | {id_}, has_candidates=is_fresh, by_arm=by_arm
+        )
+        if self.given.keys() & {"chosen", "propensity"} or table.find(log.keys["propensity"]):
+            return replace(log, keys={"id": id_} | log.keys, incomplete=False)
+        keys = {"id": id_, "arm": long.arm, "reward": log.keys["reward"]}
         notes = {key: note for key, note in log.notes.items() if key in keys}
-        return replace(log, kind="table", keys=keys, taken=log.taken | by_arm | {id_}, notes=notes)
+        return replace(log, kind="table", keys=keys, notes=notes)
 
     def _wide_from(self, pattern: str) -> Roles:
         shape = re.compile("(.+)".join(map(re.escape, pattern.split(PLACEHOLDER, 1))))

@@ -1,7 +1,8 @@
 """Vowpal Wabbit's contextual bandit logs, with the meaning that its own parser gives them.
 
 Each becomes a table of `arm`, `reward` (the negated cost), `propensity` and `features`, with
-`available` where the log lists the actions on offer.
+`available` where the log lists the actions on offer. Actions that seldom come again are also
+listed with their features, in `candidates`.
 """
 
 import itertools
@@ -14,6 +15,8 @@ from typing import Any
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError, warn
+from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
+from cbwlc_torch.tables.candidates import COLUMN, PREFIX, are_fresh
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.records import from_records
 from cbwlc_torch.tables.reading.vowpal_example import Example
@@ -155,7 +158,11 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
     actions: dict[str, list[str]] = {}
     examples, void = [], []
     for example in stream:
-        example.actions = {k: actions.setdefault(k, v) for k, v in example.actions.items()}
+        # An action mostly has the same features each time, and then they are held once.
+        example.actions = {
+            k: first if (first := actions.setdefault(k, v)) == v else v
+            for k, v in example.actions.items()
+        }
         example.features = [" ".join(example.features)]  # one string takes less memory than many
         void.append(example.line) if example.is_void else examples.append(example)
     if void:
@@ -164,6 +171,14 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
             f"first on line {void[0]}."
         )
     names = _names(actions)
+    offers = sum(len(example.actions) for example in examples)
+    has_candidates = any(actions.values()) and (
+        are_fresh(len(actions), offers) or len(actions) > MAX_ARMS_IN_A_COLUMN
+    )
+
+    def candidates(example: Example) -> dict[str, Any]:
+        own = [{"id": names[k], "features": " ".join(v)} for k, v in example.actions.items()]
+        return {COLUMN: own} if has_candidates else {}
 
     def record(example: Example) -> dict[str, Any]:
         cost = _number(example.cost)
@@ -173,12 +188,14 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
             "propensity": _number(example.propensity),
             "features": example.features[0],
             "available": [names[action] for action in example.actions] or None,
-        }
+        } | candidates(example)
 
     table = from_records(
         source, ((e.line, record(e)) for e in _evenly_kept(source, examples)), format
     )
     table.types["features"] = "tokens"
+    if has_candidates:
+        table.types[f"{PREFIX}features"] = "tokens"
     if any(actions.values()):
         described = ({"arm": names[k], "features": " ".join(v)} for k, v in actions.items())
         table.arm_table = from_records(f"{source} (actions)", enumerate(described, 1), format)
