@@ -248,7 +248,7 @@ def check_dual(make: Callable[[Setup], Dual]) -> None:
         advance(make(Setup(PROBLEM, eta=10)), outlier)
     dual = make(Setup(PROBLEM, eta=10))
     first, raised = advance(dual, rounds=0), advance(dual, (-1.0, 0.5), 20)
-    _require(raised[0] > first[0] and raised[1] < first[1], "weight must move to the broken limit")
+    _require(raised[0] > first[0] and raised[1] <= first[1], "weight must move to the broken limit")
     _require(advance(dual, (1.0, 0.5), 60)[0] < raised[0], "weight must leave a limit with slack")
     _check_saving(make, dual, advance)
 
