@@ -2,6 +2,10 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cbwlc_torch.core.problem import Problem
 
 MOST_ARMS_SHOWN = 30
 # TensorBoard sorts by name and opens the first groups, so these figures are repeated there.
@@ -21,6 +25,15 @@ def tags(names: Iterable[str]) -> list[str]:
             tag += "_"
         safe.append(tag)
     return safe
+
+
+def limit_tags(problem: "Problem") -> list[str]:
+    """For each limit over all rounds, as in `usd/at_most`."""
+    outcomes, found = tags(outcome.name for outcome in problem.outcomes), list[str]()
+    for limit in problem.limits:
+        tag = f"{outcomes[problem.column(limit)]}/{limit.kind}"
+        found.append(tag + "_" * sum(other.startswith(tag) for other in found))
+    return found
 
 
 def with_overview(figures: Mapping[str, float]) -> dict[str, float]:

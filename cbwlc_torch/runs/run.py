@@ -11,6 +11,7 @@ from torch import Tensor
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.envs import Env, Rounds
 from cbwlc_torch.envs.base import as_tensor
+from cbwlc_torch.evaluation.regret import Regret
 from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks, benchmarks
@@ -53,7 +54,7 @@ class Run:
         for books, names in zip(self.game.groups, env.group_names, strict=True):
             books.number(names)
         self.known = known or benchmarks(env, may_skip=self.game.budget.may_stop)
-        self.tally = Tally(self.game)
+        self.tally, self.regret = Tally(self.game), Regret(self.game.budget, self.known)
         self.seconds = 0.0  # spent in the loop
         self.exhausted = False
 
@@ -93,6 +94,7 @@ class Run:
         if len(rows):
             self.tally.add(game, decisions, feedback.outcomes, feedback.every_arm)
             game.learn(decisions, feedback.outcomes.to(device))
+            self.regret.add(decisions.arm.cpu(), decisions.available, feedback.every_arm)
         if feedback.passed_by is not None:
             game.study(*(tensor.to(device) for tensor in feedback.passed_by))
         if not len(rows):
@@ -109,14 +111,26 @@ class Run:
 
     def summary(self) -> dict[str, Any]:
         """The result so far, with the keys of `summary.json` that `summarise` gives."""
-        return summarise(self.env, self.game, self.tally, self.known, self.seconds)
+        found = summarise(self.env, self.game, self.tally, self.known, self.seconds)
+        return found | {"expected_regret": self.regret.expected(self._horizon)}
+
+    @property
+    def _horizon(self) -> float:
+        return max(1.0, self.rounds + self.env.rounds_left()[0])
+
+    def curves(self) -> dict[str, list[float]]:
+        """Regret and each limit's violation against the `round`, as in `curves.csv`."""
+        return self.regret.curves(self._horizon)
 
     def state_dict(self) -> dict[str, Any]:
         """What the run holds beyond its game."""
         parts = {"env": self.env.state_dict(), "tally": self.tally.state_dict()}
+        parts["regret"] = self.regret.state_dict()
         return parts | {"seconds": self.seconds, "exhausted": self.exhausted}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self.env.load_state_dict(state["env"])
         self.tally.load_state_dict(state["tally"])
+        # Before checkpoint format 5 a run kept no curves, nor its arms' mean rewards.
+        self.regret.load_state_dict(state.get("regret", {"deserved": None, "points": []}))
         self.seconds, self.exhausted = state["seconds"], state["exhausted"]

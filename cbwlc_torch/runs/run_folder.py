@@ -45,6 +45,10 @@ class RunFolder:
         return self.path / "decisions.parquet"
 
     @property
+    def curves(self) -> Path:
+        return self.path / "curves.csv"
+
+    @property
     def spool(self) -> Path:
         return self.path / "decisions.partial"
 

@@ -3,12 +3,11 @@
 import time
 from typing import Any
 
-from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, tags
+from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, limit_tags, tags
+from cbwlc_torch.evaluation.regret import POINTS
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.oracles.candidates import members_of
 from cbwlc_torch.runs.run import Run
-
-POINTS = 100
 
 
 class Figures:
@@ -19,10 +18,7 @@ class Figures:
         problem = run.game.problem
         self.outcome_tags = tags(outcome.name for outcome in problem.outcomes)
         self.arm_tags = tags(problem.arms[:MOST_ARMS_SHOWN])
-        self.limit_tags: list[str] = []
-        for limit in problem.limits:
-            tag = f"{self.outcome_tags[problem.column(limit)]}/{limit.kind}"
-            self.limit_tags.append(tag + "_" * sum(t.startswith(tag) for t in self.limit_tags))
+        self.limit_tags = limit_tags(problem)
         self.mark()
 
     def _sums(self) -> dict[str, float]:
@@ -62,6 +58,8 @@ class Figures:
         if (best := run.known.earned_by(run.rounds)) is not None:
             figures["reward/optimum"] = best / run.rounds
             figures["regret/total"] = best - ledger.totals[0]
+        if (expected := run.regret.expected(run.rounds)) is not None:
+            figures["regret/expected"] = expected
         networks = [m for m in members_of(game.oracle) if isinstance(m, MLP)]
         if losses := [loss for model in networks if (loss := model.training_loss()) is not None]:
             figures["loss/training"] = sum(losses) / len(losses)

@@ -37,10 +37,12 @@ def build_logger(config: Mapping[str, Any], folder: Path, first_round: int) -> A
 
 
 def log_result(logger: Any, settings: Mapping[str, Any], summary: Mapping[str, Any]) -> None:
-    """For TensorBoard's HPARAMS tab and its like. Every run of a sweep has these same keys."""
+    """For TensorBoard's HPARAMS tab and its like."""
     worst = max((limit["relative_violation"] for limit in summary["limits"]), default=0.0)
     keys = "mean_reward", "objective", "rounds_per_second"
     metrics = {f"final/{key}": summary[key] for key in keys} | {"final/worst_violation": worst}
+    regrets = ("regret", "expected_regret")
+    metrics |= {f"final/{key}": summary[key] for key in regrets if summary[key] is not None}
     if "policy" in summary:
         metrics["final/policy_reward"] = summary["policy"]["reward"]["mean"]
     if isinstance(logger, RoundLogger):

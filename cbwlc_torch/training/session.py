@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import lightning.pytorch as lightning
+import polars as pl
 import torch
 from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
@@ -166,6 +167,7 @@ class Session:
                 self.service = service.rounds_of(run.env)
             self.save()
             self.spool.write_parquet(folder.decisions)
+            atomic.write_text(folder.curves, pl.DataFrame(run.curves()).write_csv())
         finally:
             checkpointer.restore_handlers()
             self.spool.close()
