@@ -2,15 +2,16 @@
 
   cbwlc train task.yaml model=linear budget.limits.usd.at_most=25
   cbwlc train -m seed=0,1,2 primal=squarecb,greedy sweep=joblib
+  cbwlc train -m experiment=baselines
 
 Groups, with the default first:
   model   mlp linear ogd finite neural_linear means
-  primal  squarecb fastcb greedy exp3p exp3s one_point kernel
-  dual    auto hedge fixed_share gradient
+  primal  squarecb fastcb ucb thompson softmax greedy plain_squarecb exp3p exp3s one_point kernel
+  dual    auto hedge fixed_share gradient virtual_queue
   budget  paced strict hard_stop
-  preset  none paper drifting
-  env     llm_routing pendigits open_bandit thornton; table logged labels; synthetic knapsacks
-          han pricing bidding replenished fair catalogue convex switching
+  preset  none paper drifting; linucb lints neural_ts lincbwk squarecbwk virtual_queue
+  env     llm_routing pendigits open_bandit thornton; table logged labels; synthetic knapsacks han
+          pricing bidding replenished fair catalogue candidates specialists wheel convex switching
   logger  tensorboard csv mlflow none
   sweep   serial joblib slurm submitit_local optuna
 

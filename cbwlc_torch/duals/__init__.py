@@ -4,5 +4,6 @@ from cbwlc_torch.duals.base import Dual
 from cbwlc_torch.duals.fixed_share import FixedShare
 from cbwlc_torch.duals.gradient import Gradient
 from cbwlc_torch.duals.hedge import Hedge
+from cbwlc_torch.duals.virtual_queue import VirtualQueue
 
-__all__ = ["Dual", "FixedShare", "Gradient", "Hedge"]
+__all__ = ["Dual", "FixedShare", "Gradient", "Hedge", "VirtualQueue"]

@@ -28,7 +28,7 @@ def changed_options(group: str, part: Any, options: Mapping[str, Any]) -> set[st
 def _idle(game: Game, chosen: set[str]) -> Iterator[tuple[str, str]]:
     """Keys, separated by spaces, that can have no effect on this game, with the reason."""
     theory, primal = game.setup.theory, game.primal
-    if not theory:
+    if not primal.setup.theory:
         yield "preset.margin preset.error_bound preset.delta", "without preset=paper"
     if not primal.uses_oracles:
         model = " ".join(key for key in chosen if key.partition(".")[0] == "model")
@@ -45,7 +45,7 @@ def _idle(game: Game, chosen: set[str]) -> Iterator[tuple[str, str]]:
     if isinstance(game.dual, Hedge | Gradient) and game.dual.rate:
         yield "dual.step", "where the rate is fixed"
     if theory and isinstance(game.budget, Paced):
-        yield "budget.safety", "under preset=paper"
+        yield "budget.safety", "under preset=paper" if primal.setup.theory else "under this preset"
         if game.budget.may_stop:
             yield "preset.margin", "under a hard stop"
 
@@ -61,7 +61,7 @@ def config_warnings(game: Game, chosen: set[str]) -> dict[str, str]:
     ids = [part.name for part in game.problem.inputs if part.ids]
     if ids and not any(isinstance(part, MLP) for part in game.modules()):
         found["ids"] = f"Only model=mlp learns from ids, so {ids[0]!r} is of no use to this one."
-    theory, horizon = game.setup.theory, game.problem.horizon
+    theory, horizon = game.primal.setup.theory, game.problem.horizon
     if theory and (bound := theory.promise(game.budget.may_stop)) >= horizon:
         found["theorem"] = (
             f"At {horizon:,} rounds the theorem behind preset=paper promises nothing: its bound "

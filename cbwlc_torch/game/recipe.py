@@ -18,6 +18,7 @@ from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.baselines import BASELINES
 from cbwlc_torch.game.config_warnings import changed_options, config_warnings
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.schedule import head_start
@@ -47,7 +48,12 @@ BUILT_IN: dict[str, dict[str, type]] = {
         "one_point": primals.OnePointGradient,
         "kernel": primals.KernelWeights,
     },
-    "dual": {"hedge": duals.Hedge, "fixed_share": duals.FixedShare, "gradient": duals.Gradient},
+    "dual": {
+        "hedge": duals.Hedge,
+        "fixed_share": duals.FixedShare,
+        "gradient": duals.Gradient,
+        "virtual_queue": duals.VirtualQueue,
+    },
     "budget": {"paced": budgets.Paced, "strict": budgets.Strict, "hard_stop": budgets.HardStop},
 }
 # A ceiling on prices, in deviations of the reward. Hedge moves their logs, so a high one is free.
@@ -60,7 +66,7 @@ Spec = str | Mapping[str, Any] | Callable[..., Any]
 
 @dataclass(frozen=True)
 class Preset:
-    """`paper` takes the theorems' constants; `drifting` forgets old rounds."""
+    """`paper` takes the theorems' constants; `drifting` forgets old rounds; others are baselines."""
 
     name: str = "none"
     margin: float | None = None
@@ -70,7 +76,7 @@ class Preset:
     memory: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("preset", self.name, ("none", "paper", "drifting"))
+        one_of("preset", self.name, ("none", "paper", "drifting", *BASELINES))
         positive("preset.delta", self.delta, 0.999)
         for key, low, high in (
             ("margin", 0, 1),
@@ -169,8 +175,9 @@ class Recipe:
     """Each part is a name, a class, or a dict of options with `name` or `_target_`.
 
     `model` predicts the outcomes, or `models` for single ones by name. `primal` draws the arm,
-    `dual` moves the prices, and `budget` paces and guards the limits. `preset` is `paper` or
-    `drifting`. `eta` is the paper's ceiling on prices, and `block` the rounds between updates.
+    `dual` moves the prices, and `budget` paces and guards the limits. `preset` is `paper`,
+    `drifting`, or a baseline such as `linucb`, which sets the parts that are left at their default.
+    `eta` is the paper's ceiling on prices, and `block` the rounds between updates.
     `regress_on` is `outcomes`, `lagrangian` or `fundamental`. See docs/parts.md.
 
     >>> from cbwlc_torch import Problem
@@ -189,6 +196,16 @@ class Recipe:
     block: int | None = None
     regress_on: str = "outcomes"
 
+    def __post_init__(self) -> None:
+        baseline = BASELINES.get(self._preset_options().get("name", ""))
+        for entry in fields(self) if baseline else ():
+            if (
+                baseline
+                and entry.name in baseline.parts
+                and getattr(self, entry.name) == entry.default
+            ):
+                object.__setattr__(self, entry.name, baseline.parts[entry.name])
+
     def _preset_options(self) -> Mapping[str, Any]:
         return self.preset if isinstance(self.preset, Mapping) else {"name": self.preset or "none"}
 
@@ -203,10 +220,14 @@ class Recipe:
         building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
         by_paper = preset.name == "paper"
-        if problem.group_limits and (by_paper or problem.space):
+        is_textbook = by_paper or (preset.name in BASELINES and BASELINES[preset.name].is_textbook)
+        if is_textbook:
+            problem.reward.known_range(f"preset={preset.name}")
+        if problem.group_limits and (is_textbook or problem.space):
             raise CbwlcError(
                 f"'{problem.group_limits[0]}' needs named arms, and cannot be kept under "
-                "preset=paper. For that, state a resource for each group."
+                f"preset={preset.name if is_textbook else 'paper'}. For that, state a resource "
+                "for each group."
             )
         seeds = np.random.SeedSequence(whole("seed", seed, 0)).generate_state(4).tolist()
         memory = preset.rounds_to_remember(problem.horizon)
@@ -219,9 +240,9 @@ class Recipe:
         )
         uses_oracles = getattr(primal_class, "uses_oracles", True)
         oracle, direct = self._oracles(setup, uses_oracles, by_paper)
-        if by_paper:
+        if is_textbook:
             error = None
-            if uses_oracles and oracle is not None:
+            if by_paper and uses_oracles and oracle is not None:
                 capacity = (direct.inner if direct else oracle).capacity()
                 confidence = math.log(2 * (len(problem.limits) + 1) / preset.delta)
                 error = preset.error_bound or capacity + confidence
@@ -231,18 +252,21 @@ class Recipe:
         budget = _part(self.budget, "budget", budgets.Budget, replace(setup, seed=seeds[1]))
         if self.eta is not None:
             setup = replace(setup, eta=positive("game.eta", self.eta))
+        elif by_paper or (is_textbook and isinstance(budget, budgets.HardStop)):
+            setup = replace(setup, eta=textbook.eta(theory, budget))
         else:
-            setup = replace(setup, eta=textbook.eta(theory, budget) if by_paper else PRACTICAL_ETA)
+            setup = replace(setup, eta=PRACTICAL_ETA)
+        for_primal = replace(setup, seed=seeds[2], theory=setup.theory if by_paper else None)
         dual = self.dual or ("fixed_share" if memory else "hedge")
         game = Game(
             setup,
             oracle=oracle,
             direct=direct,
-            primal=_part(self.primal, "primal", primals.Primal, replace(setup, seed=seeds[2])),
+            primal=_part(self.primal, "primal", primals.Primal, for_primal),
             dual=_part(dual, "dual", duals.Dual, replace(setup, seed=seeds[3])),
             budget=budget,
             block=int(by_paper) if self.block is None else whole("game.block", self.block),
-            payoff=textbook.Payoff if by_paper else Payoff,
+            payoff=textbook.Payoff if is_textbook else Payoff,
         )
         for message in () if quiet else self.config_warnings(game).values():
             warn(message)
