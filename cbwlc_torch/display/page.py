@@ -21,6 +21,7 @@ STYLE = {
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
     "svg.fonttype": "none",
     "svg.hashsalt": "cbwlc",
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -70,6 +71,7 @@ class Section:
     header: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     charts: list[tuple[str, str]] = field(default_factory=list)  # a description, and base64 SVG
+    figures: list[Figure] = field(default_factory=list)  # the same charts
 
     @contextlib.contextmanager
     def chart(self, title: str, x_label: str, height: float = 2.9) -> Iterator[Axes]:
@@ -85,6 +87,13 @@ class Section:
                 svg, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
             )
         self.charts.append((title, base64.b64encode(svg.getvalue()).decode()))
+        self.figures.append(picture)
+
+
+def as_pdf(picture: Figure) -> bytes:
+    with _styled():
+        picture.savefig(pdf := io.BytesIO(), format="pdf", metadata={"CreationDate": None})
+    return pdf.getvalue()
 
 
 def label(text: object) -> str:

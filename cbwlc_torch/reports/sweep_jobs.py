@@ -3,9 +3,14 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import polars as pl
+
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.runs.run_folder import RunFolder
 
 
@@ -34,8 +39,40 @@ class Job:
     def broken(self) -> list[Mapping[str, Any]]:
         return [limit for limit in self.summary["limits"] if limit["violation"] > 0]
 
+    @cached_property
+    def curves(self) -> dict[str, np.ndarray]:
+        """By tag. A run from before they were kept has none."""
+        if not self.folder.curves.is_file():
+            return {}
+        try:
+            frame = pl.read_csv(self.folder.curves.read_bytes()).cast(pl.Float64)
+        except (OSError, pl.exceptions.PolarsError) as error:
+            raise CbwlcError(f"{self.folder.curves} cannot be read: {error}") from error
+        return {column.name: column.to_numpy() for column in frame}
+
+    @property
+    def figures(self) -> dict[str, float | None]:
+        """What methods are compared by. The violation is the worst limit's, as a share of it."""
+        misses = (limit["relative_violation"] for limit in self.summary["limits"])
+        regrets = {key: self.summary.get(key) for key in ("regret", "expected_regret")}
+        return {"reward": self.reward, **regrets, "violation": max([0.0, *misses])}
+
     def bounds(self) -> dict[tuple[str, str], float]:
         return {(c["resource"], c["kind"]): c["stated_bound"] for c in self.summary["limits"]}
+
+
+def is_of_the_task(key: str) -> bool:
+    """Whether a setting changes what is to be solved, and not how."""
+    return key == "horizon" or key.partition(".")[0] == "env" or key.startswith("budget.limits")
+
+
+def varied(jobs: Sequence[Job]) -> list[str]:
+    """The settings that differ between jobs, less the parts that a swept preset has chosen."""
+    every = dict.fromkeys(key for job in jobs for key in job.settings if key != "seed")
+    keys = [key for key in every if len(grouped(jobs, [key])) > 1]
+    by_preset = len(grouped(jobs, ["preset"]))
+    parts = [key for key in ("model", "primal", "dual", "budget") if "preset" in keys]
+    return [k for k in keys if k not in parts or len(grouped(jobs, ["preset", k])) > by_preset]
 
 
 def grouped(jobs: Sequence[Job], keys: Sequence[str]) -> dict[str, list[Job]]:

@@ -1,6 +1,7 @@
 """The report on a sweep."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
@@ -10,10 +11,13 @@ from cbwlc_torch.display import words
 from cbwlc_torch.display.page import Section, label, render
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
+from cbwlc_torch.reports import comparisons, regret_sections
+from cbwlc_torch.reports.regret_sections import MOST_CURVES, draw_band
 from cbwlc_torch.reports.run_page import decisions_column
-from cbwlc_torch.reports.sweep_jobs import Job, grouped, read_jobs
+from cbwlc_torch.reports.sweep_files import write_files
+from cbwlc_torch.reports.sweep_jobs import Job, grouped, read_jobs, varied
 
-CURVE_POINTS, MOST_CURVES = 50, 10
+CURVE_POINTS, FILES = 50, "report"
 
 
 def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
@@ -84,10 +88,7 @@ def _learning(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
             ]
             points = [mean_over_seeds(values) for values in zip(*curves, strict=True)]
             mean, reach = np.array([(mean, reach or 0) for mean, reach in points]).T
-            (line,) = axes.plot(ends, mean, label=label(name))
-            axes.fill_between(
-                ends, mean - reach, mean + reach, color=line.get_color(), alpha=0.15, linewidth=0
-            )
+            draw_band(axes, ends.tolist(), mean, reach, name)
         axes.figure.legend(loc="outside lower left")
     return section
 
@@ -99,7 +100,7 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
         if len({job.bounds()[resource, kind] for job in having}) < 2:
             continue
         own = f"budget.limits.{resource}.{kind}."
-        with section.chart("Reward per round", f"{resource} {kind}", height=3.4) as axes:
+        with section.chart("Reward against budget", words.bound_label(resource, kind), 3.4) as axes:
             for name, group in grouped(
                 having, [key for key in keys if not own.startswith(f"{key}.")]
             ).items():
@@ -126,19 +127,32 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     return section
 
 
-def sweep_page(path: Path) -> str:
+def sweep_page(path: Path, baseline: str | None = None) -> str:
+    """It also writes the tables and figures to the sweep's folder `report`."""
     jobs, unfinished = read_jobs(path)
     if not jobs:
         raise CbwlcError(f"{path} is not a run, and holds no finished runs.")
     every = dict.fromkeys(key for job in jobs for key in job.settings if key != "seed")
-    keys = [key for key in every if len({str(job.settings.get(key)) for job in jobs}) > 1]
-    sections = [
-        *_policy_ranking(jobs, keys),
-        _ranking(jobs, keys),
-        _learning(jobs, keys),
-        _curves(jobs, keys),
-    ]
+    keys, sections = varied(jobs), list[Section]()
+    of_env = [key for key in keys if key.partition(".")[0] == "env"]
+    for env, own in grouped(jobs, of_env).items():  # rewards on different envs do not compare
+        rest = [key for key in keys if key not in of_env]
+        found = [*_policy_ranking(own, rest), _ranking(own, rest), _learning(own, rest)]
+        found += [_curves(own, rest)] * (not of_env or any("limits" in key for key in rest))
+        sections += [replace(s, title=s.title + f": {env}" * bool(of_env)) for s in found]
+    tables = {
+        "runs": comparisons.runs(jobs, keys),
+        "means": comparisons.means(jobs, keys),
+        "paired": comparisons.paired(jobs, keys, comparisons.baseline_among(jobs, keys, baseline)),
+        "slopes": comparisons.slopes(jobs, keys),
+        "curves": comparisons.curves(jobs, keys),
+    }
+    compared = regret_sections.tables(tables["means"], tables["paired"], tables["slopes"])
+    compared += regret_sections.charts(tables["curves"])
+    sections = compared + sections if of_env else sections + compared
+    write_files(path / FILES, tables, sections)
     if unfinished:
         sections.append(Section("Jobs without a result", header=("job", "why"), rows=unfinished))
-    common = ", ".join(f"{key}={jobs[0].settings.get(key)}" for key in every if key not in keys)
+    same = (key for key in every if len(grouped(jobs, [key])) == 1)
+    common = ", ".join(f"{key}={jobs[0].settings.get(key)}" for key in same)
     return render(f"Sweep {path.absolute().name}", f"{len(jobs)} runs; {common}", sections)
