@@ -76,7 +76,7 @@ def is_candidates_own(long: Long, name: str) -> bool:
 
 
 def known_beforehand(long: Long, names: Sequence[str], played: np.ndarray) -> list[str]:
-    """Without the columns that only the `played` rows fill, which must have come after the choice."""
+    """Without the columns that only the `played` rows fill: those came after the choice."""
     others, kept = np.setdiff1d(np.arange(long.table.rows), played), []
     for name in names:
         if len(others) and long.table.text(name).gather(others).n_unique() == 1:
@@ -95,9 +95,9 @@ def warn_of_leaks(long: Long, columns: Iterable[Any], rows: np.ndarray, reward: 
     table = long.table.take(rows)
     secrets = leaks.secrets_of_a_log(np.zeros(len(rows), int), reward, True)
     for column in columns:
-        if column.type in ("number", "category") and (name := table.find(column.name)):
-            if name != long.arm and leaks.given_away(column.read(table, name), secrets):
-                warn(
-                    f"The candidates' column {name!r} gives away the outcome. Unless it is known "
-                    "before the choice, list the other columns in env.context."
-                )
+        name = table.find(column.name) if column.type in ("number", "category") else None
+        if name and leaks.given_away(column.read(table, name), secrets):
+            warn(
+                f"The candidates' column {name!r} gives away the outcome. Unless it is known "
+                "before the choice, list the other columns in env.context."
+            )

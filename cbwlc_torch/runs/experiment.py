@@ -1,7 +1,9 @@
 """From a resolved configuration, as a run's `config.yaml` holds it, to an env and a run."""
 
 import hashlib
+import inspect
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ import torch
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
 from cbwlc_torch.core.database import is_store, is_url
+from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown
@@ -63,9 +66,25 @@ def build_env(config: Mapping[str, Any], **changes: Any) -> Env:
         "horizon": config["horizon"],
         "seed": config["seed"],
     }
-    env = building.prepare(config["env"], "env", nested=False)(**(shared | changes))
-    if not isinstance(env, Env):
+    make = building.prepare(config["env"], "env", nested=False)
+    name, takes = getattr(make.func, "__name__", "The env"), building.keywords(make.func)
+    given = {key: value for key, value in shared.items() if takes is None or key in takes} | changes
+    if shared["horizon"] is not None and "horizon" not in given:
+        raise CbwlcError(f"{name} takes no `horizon`. Give it that argument, or leave it unset.")
+    try:
+        inspect.signature(make).bind(**given)
+    except TypeError as error:
+        raise CbwlcError(f"env: {name} cannot be built: {error}.") from None
+    if not isinstance(env := make(**given), Env):
         raise CbwlcError(f"env._target_ must give an Env, not {type(env).__name__}.")
+    for needed in ("problem", "length", "position"):
+        if not hasattr(env, needed):
+            remedy = "Call super().__init__(seed)" if needed == "position" else "Set it"
+            raise CbwlcError(f"{name} has no `{needed}`. {remedy} in its __init__.")
+    if shared["limits"] and "limits" not in given:
+        problem, stated = env.problem, parse_limits(shared["limits"])
+        kept = [limit for limit in problem.every_limit if limit.source not in shared["limits"]]
+        env.problem = replace(problem, limits=(*kept, *stated), group_limits=())
     return env
 
 

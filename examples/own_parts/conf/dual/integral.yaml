@@ -1,0 +1,2 @@
+_target_: parts.Integral
+gain: 0.02
