@@ -24,7 +24,7 @@ ALLOWED_MISS = 0.01
 CONTENDERS = {
     "defaults": Recipe(),
     "preset=paper": Recipe(preset="paper"),
-    "model=linear": Recipe(model="linear"),
+    "preset=linucb": Recipe(preset="linucb"),
     "greedy": Recipe(primal="greedy"),
 }
 VOWPAL_GRID = {

@@ -1,12 +1,13 @@
 """The final policy against uplift models that feed the same allocation, on logs with known truth.
 
-    python benchmarks/uplift.py [--seeds 5]
+    python benchmarks/uplift.py [--seeds 5] [--time]
 
 A share is the part of the optimum's gain over the best fixed mix that a plan earns on new rows.
 """
 
 import argparse
 import itertools
+import time
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from scipy.special import expit
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 
-from cbwlc_torch import Run, envs
+from cbwlc_torch import Policy, Run, envs
 from cbwlc_torch.evaluation import Program
 from cbwlc_torch.offline.allocation.plan import allocate
 from cbwlc_torch.offline.final_fit import FinalFit
@@ -92,11 +93,35 @@ def shares(effect: str, rows: int, seed: int) -> dict[str, float]:
     }
 
 
+def fitting_times(rows: int = 50_000, turns: int = 3) -> None:
+    """`Policy.fit` with all its estimates, and EconML's causal forest, each with its defaults."""
+    from econml.dml import CausalForestDML
+
+    rng, times = np.random.default_rng(0), []
+    x, arm = rng.normal(size=(rows, 8)), rng.integers(3, size=rows)
+    means = expit(x[:, :1] * 0.6 - 1.7) + np.pad(EFFECTS["steps"](x), ((0, 0), (1, 0)))
+    y = 1.0 * (rng.random(rows) < means[np.arange(rows), arm])
+    log = {f"x{j}": x[:, j] for j in range(8)} | {"arm": arm, "y": y}
+    keys = {"resources": {"usd": dict(enumerate(PRICES))}, "limits": {"usd": {"mean_at_most": 0.4}}}
+    for _ in range(turns):
+        start = time.perf_counter()
+        Policy.fit(log, arm="arm", reward="y", propensity="uniform", **keys)
+        middle = time.perf_counter()
+        CausalForestDML(discrete_treatment=True, random_state=0).fit(y, arm, X=x)
+        times.append(
+            [ours := middle - start, theirs := time.perf_counter() - middle, ours / theirs]
+        )
+    print_table(["Policy.fit, s", "EconML, s", "ratio"], [map(with_interval, np.transpose(times))])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--workers", type=int, default=2)
-    options = parser.parse_args()
+    parser.add_argument("--time", action="store_true", help="time the fit beside EconML instead")
+    if (options := parser.parse_args()).time:
+        fitting_times()
+        return
     cases = list(itertools.product(EFFECTS, (4000, 40_000)))
     jobs = [(*case, seed) for case in cases for seed in range(options.seeds)]
     found = in_parallel(shares, jobs, options.workers)

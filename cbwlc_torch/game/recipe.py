@@ -66,7 +66,7 @@ Spec = str | Mapping[str, Any] | Callable[..., Any]
 
 @dataclass(frozen=True)
 class Preset:
-    """`paper` takes the theorems' constants; `drifting` forgets old rounds; others are baselines."""
+    """`paper` takes the theorems' constants, and `drifting` forgets. The others are baselines."""
 
     name: str = "none"
     margin: float | None = None

@@ -36,7 +36,7 @@ def _is_whole(given: Any) -> bool:
 
 
 def on_offer(given: Candidates | None, allowed: Any, problem: Problem) -> Candidates | None:
-    """For a problem that takes any arms, those that are `allowed`; else one for each of its arms."""
+    """Those that are `allowed`, if the problem takes any arms; else one for each of its own."""
     if not problem.candidate_features:
         if given is not None:
             raise CbwlcError("This bandit has fixed arms. For `candidates`, make it Bandit(None).")

@@ -139,7 +139,7 @@ class Checkpoint:
         return Recipe(**self.content["recipe"])
 
     def encoder(self) -> Encoder | GrowingEncoder:
-        """A simulator has none: its contexts are the numbers x0, x1, ..., its candidates' z0, ..."""
+        """A simulator has none: a context is the numbers x0, x1, ..., and a candidate z0, ..."""
         plain = self.content.get("encoder")
         if plain is None:
             problem = self.content["problem"]
