@@ -66,6 +66,9 @@ class BanditModule(lightning.LightningModule):
             raise CbwlcError(f"A run is played in float32. Use a mixed precision, not {precision}.")
         act_as_first_process()
 
+    def teardown(self, stage: str) -> None:
+        self.game.to(self.run.device)  # Lightning has just moved it to the CPU
+
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         return []
 

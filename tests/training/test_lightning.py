@@ -344,3 +344,11 @@ def test_optuna_prints_its_best_trial(cbwlc):
         ": primal.greed="
         in cbwlc("train", "-m", *TINY, "game.block=50", *search).out.split("Best trial")[1]
     )
+
+
+def test_the_game_ends_on_the_runs_device_although_lightning_moves_it_to_the_cpu():
+    module, moves = BanditModule(Run(envs.Knapsacks(horizon=20), Recipe("means"))), []
+    module.cpu = lambda: moves.append("cpu")
+    module.game.to = moves.append
+    lightning.Trainer(max_epochs=-1, logger=False, enable_checkpointing=False).fit(module)
+    assert moves[-2:] == ["cpu", module.run.device]
