@@ -50,7 +50,13 @@ def test_python_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": "example"}
     for block in blocks(page, "python"):
         exec(block, names)
-    assert {"Bandit", "Run"} & names.keys()
+    assert {"Bandit", "Policy", "Run"} & names.keys()
+
+
+def test_the_researchers_first_comparison_runs(cbwlc):
+    for line in blocks(ROOT / "docs" / "research.md", "bash")[0].splitlines():
+        cbwlc(*shlex.split(line.replace("500,2000 seed=0,1,2", "40,80 logger=none"))[1:])
+    assert pl.read_csv("compare/report/paired.csv")["baseline"].to_list() == ["preset=linucb"] * 2
 
 
 def test_the_routing_example_keeps_each_months_budget(tmp_path, capsys):
@@ -88,6 +94,12 @@ def test_links_and_the_papers_table_point_to_what_exists():
     for page in PAGES:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
+        for target, anchor in re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text()):
+            titles = re.findall(
+                r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M
+            )
+            anchors = [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert anchor in anchors, (page.name, target, anchor)
     tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("*.py"))
     table = (ROOT / "docs" / "paper.md").read_text()
     assert [
