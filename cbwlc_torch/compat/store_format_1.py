@@ -92,7 +92,7 @@ class _Replay(Worker):
                 self.report(lambda _: None)
             case "update":
                 restate(
-                    self, lambda t: arguments.updated(t, e["limits"], e["prices"], e["horizon"])
+                    self, lambda t: arguments.updated(t, e["limits"], e["prices"], e["horizon"], {})
                 )
             case "new_period":
                 restate(

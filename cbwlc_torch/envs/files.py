@@ -151,7 +151,9 @@ class FileEnv(Env):
 
     def read_availability(self, arms: Sequence[str], null_arm: str | None) -> None:
         if self.long:
-            self.mask = offered_in_long(self.long, arms, self.offered and self.offered.spec)
+            self.mask = offered_in_long(
+                self.long, arms, self.offered.spec if self.offered else None
+            )
             self.used_columns.update(self.offered.columns if self.offered else ())
         elif self.offered:
             self.mask = torch.from_numpy(self.offered.mask(arms, null_arm))

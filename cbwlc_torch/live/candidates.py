@@ -95,10 +95,8 @@ def encoded_by(encoder: Encoder, id_: str, own: Mapping[str, Any]) -> np.ndarray
     return row
 
 
-def widened(parts: Any, before: int, width: int, count: int = 2) -> Any:
-    """The last axis, whose first `count` parts of `before` places each grow to `width`."""
-    grown = np.zeros((*parts.shape[:-1], parts.shape[-1] + count * (width - before)), np.float32)
-    for part in range(count):
-        grown[..., part * width :][..., :before] = parts[..., part * before :][..., :before]
-    grown[..., count * width :] = parts[..., count * before :]
-    return grown
+def widened(pairs: np.ndarray, before: int, width: int) -> np.ndarray:
+    """The last axis begins with a context and a candidate. Each grows from `before` to `width`."""
+    context, candidate, rest = np.split(pairs, [before, 2 * before], -1)
+    zeros = np.zeros((*pairs.shape[:-1], width - before), pairs.dtype)
+    return np.concatenate([context, zeros, candidate, zeros, rest], -1)

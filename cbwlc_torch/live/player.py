@@ -261,12 +261,13 @@ class Player:
         parts += [self.encode(own or {ID: id_}, standing, adapts) for id_, own in offered.items()]
         return self._padded_rows(parts, self.game.problem.features).reshape(-1)
 
-    def only(self, encoded: np.ndarray, place: int) -> np.ndarray:
-        """Of an encoded round, what is needed to learn from the arm in that `place`."""
-        problem = self.game.problem
-        if not (size := problem.candidate_features):
-            return encoded
-        return np.r_[encoded[: problem.features], encoded[problem.features + place * size :][:size]]
+    def to_learn_from(self, asked: Checked, row: np.ndarray, drawn: Drawn) -> dict[str, np.ndarray]:
+        """By the arm that may be played: the encoded round, with no other candidate than that."""
+        if not asked.candidates:
+            return {drawn[0]: row}
+        context, own = np.split(row, [self.game.problem.features])
+        by_id = dict(zip(asked.candidates, own.reshape(len(asked.candidates), -1), strict=True))
+        return {a: np.concatenate([context, by_id[a]]) for a in (drawn[0], asked.control) if a}
 
     def encoding(
         self, context: Context | None, standing: Standing, adapts: bool
@@ -277,9 +278,10 @@ class Player:
         try:
             if context.values is None:
                 return None
-            has_candidate = self.game.problem.candidate_features
-            parts = candidates.parted(context.values) if has_candidate else (context.values, None)
-            return self.encode_round(*parts, standing, adapts)
+            if not self.game.problem.candidate_features:
+                return self.encode(context.values, standing, adapts)
+            values, played = candidates.parted(context.values)
+            return self.encode_round(values, played, standing, adapts)
         except CbwlcError:
             return None
 

@@ -28,7 +28,7 @@ from cbwlc_torch.tables.table import loose
 
 def _in_replay(game: Game) -> dict[str, Any] | None:
     """The rounds that the default model has kept, if it models every learned outcome."""
-    members, problem = getattr(game.oracle, "members", ()), game.problem
+    members, problem = list(getattr(game.oracle, "members", ())), game.problem
     if (
         len(members) != 1
         or not isinstance(members[0], MLP)

@@ -19,14 +19,13 @@ import numpy as np
 
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.core.limits import Limit
-from cbwlc_torch.core.problem import ANY_ARM
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.live import journal, requests
 from cbwlc_torch.live.books import choices, clock, holds, periods, rows, verdicts
 from cbwlc_torch.live.books.ledger import Ledger, Notice
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Amounts, Context, Entry, Id, Lesson, Records
-from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.drafts import draft_of, enter
 from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import Outlook, Standing
@@ -201,7 +200,7 @@ class Worker:
                 warn(f"Only the first {len(answers):,} of {len(asked):,} rows got an arm. {error}")
                 return answers
             with contextlib.suppress(CbwlcError):  # the caller never gets these
-                for id_, _, _ in answers:
+                for id_, *_ in answers:
                     self.turn(lambda books, id_=id_: choices.cancel(books, id_, True))  # type: ignore[misc]
             raise
         return answers
@@ -220,8 +219,6 @@ class Worker:
     ) -> list[Answer]:
         """Some of `asked` from `done` on. `checked` is kept for the next call."""
         out: set[str] = set()
-        encoded: list[np.ndarray] = []
-        packed: list[Any] = []
         for attempt in itertools.count():
             standing, old = self._look(asked[done])
             if old:
@@ -242,32 +239,27 @@ class Worker:
                 if self.prepare(player, standing) is not standing:
                     continue
                 has_moved = player.move_prices_if_due()
-                is_single = len(asked) == 1 or standing.groups or standing.resting or attempt
-                is_single = is_single or checked[done].candidates
-                block = checked[done : done + (1 if is_single else min(player.room(), AT_ONCE))]
-                if offered := block[0].candidates:
-                    encoded = [
-                        player.encode_round(block[0].context, offered, standing, not attempt)
-                    ]
-                encoded = encoded[:1] or [player.encode(one.context, standing) for one in block]
+                has_candidates = bool(standing.terms.problem.candidate_features)
+                is_single = standing.groups or standing.resting or attempt or has_candidates
+                most = 1 if len(asked) == 1 or is_single else min(player.room(), AT_ONCE)
+                block = checked[done : done + most]
+                encoded = [
+                    player.encode_round(one.context, one.candidates, standing, adapts=not attempt)
+                    for one in block
+                ]
                 drawn = self._draw(player, block, encoded, standing, out)
-                if offered:
-                    arms = [drawn[0][0], *filter(None, [block[0].control])]
-                    pairs = {a: player.only(encoded[0], list(offered).index(a)) for a in arms}
-            if offered:
-                own = {arm: self._packed(block[0], arm, pair) for arm, pair in pairs.items()}
-                drafts = [_draft_among_candidates(block[0], drawn[0], own, standing.terms)]
-            else:
-                each = zip(block, drawn, encoded, strict=True)
-                packed = packed[:1] or [self._packed(one, d[0], row) for one, d, row in each]
-                drafts = list(map(_draft, block, drawn, packed))
-            entering = functools.partial(_enter, drafts, standing, attempt < REDRAWS)
-            entries, passed = self.turn(entering)
-            if offered:  # an id that was answered meanwhile may have another arm
-                entries_here = [entry for entry in entries if _answer(entry)[1] in pairs]
-                self._note_encodings(entries_here, [pairs[_answer(e)[1]] for e in entries_here])
-            else:
-                self._note_encodings(entries, encoded)
+                kept = list(map(player.to_learn_from, block, encoded, drawn))
+            drafts = [
+                draft_of(one, own, self._packed(one, rows), standing.terms)
+                for one, own, rows in zip(block, drawn, kept, strict=True)
+            ]
+            entries, passed = self.turn(
+                functools.partial(enter, drafts, standing, attempt < REDRAWS)
+            )
+            for entry, rows in zip(entries, kept, strict=False):
+                arm = _answer(entry)[1] if has_candidates else next(iter(rows))
+                if arm in rows:  # an id that was answered meanwhile may have another arm
+                    self._note_encoding(entry, rows[arm])
             if self.options.tensorboard:
                 self.entered += [entry.number for entry in entries]
             if has_moved:
@@ -287,11 +279,14 @@ class Worker:
         entered, self.entered = self.entered, []
         return any((number + 1) % step == 0 for number in entered)
 
-    def _packed(self, request: Checked, arm: str, encoded: np.ndarray) -> Any:
-        return self.records.packed(Context(request.values_for(arm), request.line, encoded))
+    def _packed(self, request: Checked, rows: Mapping[str, np.ndarray]) -> dict[str, Any]:
+        return {
+            arm: self.records.packed(Context(request.values_for(arm), request.line, row))
+            for arm, row in rows.items()
+        }
 
-    def _note_encodings(self, entries: Sequence[Entry], encoded: Sequence[np.ndarray]) -> None:
-        """Books in memory have them already."""
+    def _note_encoding(self, entry: Entry, encoded: np.ndarray) -> None:
+        """Books in memory have it already."""
 
     def _draw(
         self,
@@ -438,38 +433,6 @@ class Worker:
         self.helper.stop()
 
 
-def _draft(request: Checked, drawn: Drawn, context: Any) -> choices.Draft:
-    (arm, probability, use, barred, control), (_, id_, offer, known, groups, line, *_) = (
-        drawn,
-        request,
-    )
-    return choices.Draft(
-        id_, arm, probability, use, groups, known, offer, barred, context, bool(line), control
-    )
-
-
-def _draft_among_candidates(
-    request: Checked, drawn: Drawn, contexts: Mapping[str, Any], terms: Terms
-) -> choices.Draft:
-    """`contexts` are packed for the drawn arm and the control's. Where any arms may come, the books
-    have one arm for them all."""
-
-    def for_arm(arm: str) -> choices.Draft:
-        draft = _draft(request, drawn, contexts[arm])._replace(arm=arm, control=None)
-        if not terms.problem.takes_any_arms:
-            return draft
-        known = {name: {ANY_ARM: by_id[arm]} for name, by_id in (request.known or {}).items()}
-        # The other ids are kept only where the log's line will need them.
-        offer, barred = (
-            (draft.offer, draft.barred) if draft.barred and request.line else (None,) * 2
-        )
-        own: dict[str, Any] = {"known": known or None, "offer": offer, "barred": barred}
-        return draft._replace(arm=ANY_ARM, candidate=arm, **own)
-
-    control = drawn[-1] and drawn[-1]._replace(own=for_arm(drawn[-1].arm))
-    return for_arm(drawn[0])._replace(control=control)
-
-
 def anonymous(notice: Notice) -> dict[str, Any] | None:
     """Its alert without a group's name, which could not be forgotten once it is kept."""
     if not (notice.alert and notice.alert.get("group")):
@@ -495,27 +458,6 @@ def _resting(request: Checked, standing: Standing, out: set[str]) -> set[str]:
         if (resting | out).issuperset(request.offer or standing.terms.problem.arms)
         else resting
     )
-
-
-def _enter(
-    drafts: Sequence[choices.Draft], standing: Standing, may_redraw: bool, books: Ledger
-) -> tuple[list[Entry], Limit | None]:
-    """As many as fit, and the limit that the next would pass.
-
-    If other choices have come since these were drawn, no cap on a total may be passed unseen.
-    """
-    terms, entries = books.terms, list[Entry]()
-    if terms.token != standing.terms.token or list(map(books.span, terms.paced)) != standing.spans:
-        return [], None
-    caps = list(terms.hard)
-    if may_redraw and books.head.choices != standing.choices:
-        caps += [c for c in terms.problem.every_limit if c.sign > 0 and not c.is_mean]
-    for draft in drafts:
-        entered = choices.answered(books, draft.id) or choices.enter(books, draft, caps)
-        if isinstance(entered, Limit):
-            return entries, entered
-        entries.append(entered)
-    return entries, None
 
 
 def _hold_anew(books: Ledger, use: dict[int, Amounts]) -> dict[Limit, float]:

@@ -53,7 +53,8 @@ def products(context: Tensor, candidates: Tensor) -> Tensor:
 
 def candidates_in(shown: Tensor, problem: Problem) -> Tensor:
     """[n, K, G] from what rounds show, [n, F + K G], for any K."""
-    return shown[:, problem.features :].unflatten(1, (-1, problem.candidate_features))
+    size = problem.candidate_features
+    return torch.unflatten(shown[:, problem.features :], 1, (-1, size))
 
 
 def with_only(shown: Tensor, arm: Tensor, problem: Problem) -> Tensor:
@@ -80,7 +81,7 @@ def in_parts(shown: Tensor, problem: Problem) -> tuple[Tensor, ...]:
     """So many rounds at a time that their `pairs` take little memory."""
     per_pair = problem.features + problem.candidate_features + 3 * product_places(problem)
     count = (shown.shape[1] - problem.features) // problem.candidate_features
-    return shown.split(max(1, MOST_NUMBERS // (count * per_pair)))
+    return torch.split(shown, max(1, MOST_NUMBERS // (count * per_pair)))
 
 
 class PerCandidate(Oracle):

@@ -93,7 +93,7 @@ def slope(horizons: np.ndarray, regrets: np.ndarray) -> tuple[float | None, floa
 
     def fitted(some: np.ndarray) -> float:
         mean = some.mean(0)
-        return np.polyfit(np.log(horizons), np.log(mean), 1)[0] if mean.min() > 0 else np.nan  # type: ignore[no-any-return]
+        return np.polyfit(np.log(horizons), np.log(mean), 1)[0] if mean.min() > 0 else np.nan
 
     if np.isnan(found := float(fitted(regrets))) or (seeds := len(regrets)) < 2:
         return None if np.isnan(found) else found, None

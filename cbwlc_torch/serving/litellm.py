@@ -17,7 +17,7 @@ from cbwlc_torch.live.bandit import Bandit
 
 serving.require("litellm", "litellm")
 
-import litellm  # noqa: E402
+from litellm.exceptions import RateLimitError, ServiceUnavailableError
 from litellm.integrations.custom_logger import CustomLogger  # noqa: E402
 
 CHOICE, ATTEMPTS = "cbwlc_choice", "cbwlc_attempts"  # keys of a request's metadata
@@ -128,11 +128,11 @@ class BanditRouter(CustomLogger):
         try:
             return await asyncio.to_thread(self._choose, healthy_deployments, messages, metadata)
         except BudgetExhausted as error:
-            refusal = litellm.RateLimitError(str(error), "cbwlc", model)
+            refusal = RateLimitError(str(error), "cbwlc", model)
             refusal.num_retries = 0
             raise refusal from error
         except StoreUnavailable as error:
-            raise litellm.ServiceUnavailableError(str(error), "cbwlc", model) from error
+            raise ServiceUnavailableError(str(error), "cbwlc", model) from error
 
     def _used(self, metadata: Request, dollars: float | None) -> dict[str, float]:
         used = {

@@ -232,3 +232,11 @@ def test_its_log_can_be_replayed_and_evaluated(tmp_path):
     bandit.save(tmp_path / "router.ckpt")
     result = Policy(tmp_path / "router.ckpt").evaluate({"usd": {"mean_at_most": 2.2}}, **keys)
     assert result["reward"]["dr"]["mean"] == pytest.approx(1, abs=0.05)
+
+
+def test_an_error_in_a_later_row_cancels_the_rows_before():
+    limits = {"usd": {"at_most": 9, "per": "team"}}
+    bandit = Bandit(["a", "b"], 100, limits, prices={"usd": {"a": 1, "b": 1}}, model="means")
+    with pytest.raises(CbwlcError, match="'x' was a number"):
+        bandit.choose_many([{"team": "red", "x": 1}, {"team": "red", "x": [1.0, 2.0]}])
+    assert bandit.status()["waiting"] == 0

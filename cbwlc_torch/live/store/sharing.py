@@ -278,9 +278,9 @@ class SharedWorker(Worker):
                 self.helper.start()
                 self._learn(self.has_lessons_due())
 
-    def _note_encodings(self, entries: Sequence[Entry], encoded: Sequence[np.ndarray]) -> None:
-        for entry, row in zip(entries, encoded, strict=False) if self.player.learns else ():
-            self._remember(entry.number, row)
+    def _note_encoding(self, entry: Entry, encoded: np.ndarray) -> None:
+        if self.player.learns:
+            self._remember(entry.number, encoded)
 
     def _remember(self, number: int, encoded: np.ndarray) -> None:
         self.encodings[number] = encoded
@@ -461,7 +461,7 @@ class SharedWorker(Worker):
 
     def earlier_model(self) -> bytes | None:
         kept = self.turn(lambda books: books.head.snapshots.get(PREVIOUS), writes=False)
-        return kept and snapshots.download(self.records.database, self.records.name, kept)
+        return snapshots.download(self.records.database, self.records.name, kept) if kept else None
 
     def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
         """In one transaction, which also ends the lease of a learner that has the old model."""

@@ -44,7 +44,7 @@ class NewRows:
         """If the run's data `offered_all` arms in every row, these need not say what they offer."""
         listed = table.find(env.get("candidates") or COLUMN) if by_position else None
         if listed:
-            offers = table.find(env.get("available"))
+            restricted = table.find(env.get("available"))
             env = {**env, "id": ROW, "arm": ID, "available": None}
         elif (
             offered_all
@@ -57,7 +57,7 @@ class NewRows:
             {name: to for name, to in (env.get("recode") or {}).items() if table.find(name)}
         )
         self.long, self.available, self.is_unfolded = None, None, bool(listed)
-        table = unfolded(table, listed, None, offers) if listed else table
+        table = unfolded(table, listed, None, restricted) if listed else table
         if env.get("id") and table.find(env["id"]) and table.find(env["arm"]):
             has_row = (a for a in problem.arms if a != problem.null_arm or problem.null_earns)
             self.long = Long(table, env["id"], env["arm"], list(has_row), by_position)

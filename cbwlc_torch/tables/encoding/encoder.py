@@ -100,11 +100,10 @@ class Encoder:
         """Where each column stands in what a round with so many `arms` shows."""
         spans = zip(self.names, self._starts, self._starts[1:], strict=False)
         found = {name: list(range(start, end)) for name, start, end in spans}
-        for name, own in self.candidate.places(0).items() if self.candidate else ():
-            starts = range(
-                self.width, self.width + arms * self.candidate.width, self.candidate.width
-            )  # type: ignore[union-attr]
-            found[name] = [start + place for start in starts for place in own]
+        if candidate := self.candidate:
+            starts = range(self.width, self.width + arms * candidate.width, candidate.width)
+            for name, own in candidate.places(0).items():
+                found[name] = [start + place for start in starts for place in own]
         return found
 
     @classmethod
