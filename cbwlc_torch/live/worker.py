@@ -256,10 +256,10 @@ class Worker:
             entries, passed = self.turn(
                 functools.partial(enter, drafts, standing, attempt < REDRAWS)
             )
-            for entry, rows in zip(entries, kept, strict=False):
-                arm = _answer(entry)[1] if has_candidates else next(iter(rows))
-                if arm in rows:  # an id that was answered meanwhile may have another arm
-                    self._note_encoding(entry, rows[arm])
+            for entry, by_arm in zip(entries, kept, strict=False):
+                arm = _answer(entry)[1] if has_candidates else next(iter(by_arm))
+                if arm in by_arm:  # an id that was answered meanwhile may have another arm
+                    self._note_encoding(entry, by_arm[arm])
             if self.options.tensorboard:
                 self.entered += [entry.number for entry in entries]
             if has_moved:

@@ -17,7 +17,7 @@ from cbwlc_torch.live.bandit import Bandit
 
 serving.require("litellm", "litellm")
 
-from litellm.exceptions import RateLimitError, ServiceUnavailableError
+from litellm.exceptions import RateLimitError, ServiceUnavailableError  # noqa: E402
 from litellm.integrations.custom_logger import CustomLogger  # noqa: E402
 
 CHOICE, ATTEMPTS = "cbwlc_choice", "cbwlc_attempts"  # keys of a request's metadata
