@@ -37,7 +37,7 @@ def _unfamiliar(
 
 def _comparable(encoder: Any, table: Table) -> Iterator[tuple[Column, Any]]:
     for column in getattr(encoder, "columns", ()):
-        if isinstance(column, Number | Category):
+        if column.type in ("number", "date", "category"):
             yield column, column.read(table, table.resolve(column.name, "the model's context"))
 
 
