@@ -8,7 +8,6 @@ defaults:
   - preset: none
   - logger: tensorboard
   - sweep: serial
-  - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

@@ -21,7 +21,6 @@ from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.resources import BUNDLED, shipped
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset")
-OTHER_GROUPS = ("sweep", "logger", "experiment")
 PATH_KEYS = ("hydra.run.dir", "hydra.sweep.dir", "env.path", "env.arm_features", "warm_start")
 AUTOMATIC_DUALS = {
     "hedge": "cbwlc_torch.duals.Hedge",
@@ -83,8 +82,10 @@ def _friendly(override: str, is_sweep: bool) -> str:
     )
     if value and value != "null" and value[0] not in "'\"[{" and (is_path or not _parses(override)):
         value = "'" + value.replace("'", "\\'") + "'"
+    if key == "experiment":  # a group that has no default, so that users may add theirs with a plus
+        return f"+{key}={value}"
     is_plain_key = (
-        key[:1] != "+" and not key.startswith("hydra") and key not in (*GROUPS, *OTHER_GROUPS)
+        key[:1] != "+" and not key.startswith("hydra") and key not in (*GROUPS, "sweep", "logger")
     )
     return f"{'++' * is_plain_key}{key}={value}"
 

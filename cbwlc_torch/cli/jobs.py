@@ -45,7 +45,7 @@ def _settings(config: DictConfig, plain: Mapping[str, Any]) -> dict[str, Any]:
         settings["dual"] = compose.automatic_dual(plain)
     settings["seed"] = plain["seed"]
     for key in _given(hydra.overrides.task):
-        if key not in (*settings, "task", "sweep", "experiment") and not key.startswith("~"):
+        if key not in (*settings, "task", "sweep") and not key.startswith("~"):
             group = key.partition("@")[0]
             value = hydra.runtime.choices.get(key) or OmegaConf.select(config, group)
             settings[key] = value if isinstance(value, int | float | str) else str(value)
