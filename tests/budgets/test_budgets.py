@@ -84,7 +84,8 @@ def test_strict_breaks_no_cap_and_seldom_a_learned_floor_and_never_in_silence():
             warnings.simplefilter("always")
             summary = run.play()
         broken = [limit["kind"] for limit in summary["limits"] if limit["violation"] > 0]
-        assert len(said) == len(broken)
+        assert sum("is broken" in str(warning.message) for warning in said) == len(broken)
+        assert broken or not said
         assert summary["mean_reward"] > 0.6 * known.optimum
         missed += broken
     assert missed in ([], ["mean_at_least"])

@@ -37,6 +37,7 @@ def test_the_default_job_trains_on_the_routing_data_and_says_nothing_else(tmp_pa
     (run,) = (tmp_path / "outputs").iterdir()
     assert {path.name.split(".")[0] for path in run.iterdir()} == {
         "config",
+        "curves",
         "decisions",
         "events",
         "last",

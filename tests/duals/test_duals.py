@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import pytest
@@ -14,9 +15,10 @@ SLACK = torch.tensor([-1.0, 1.0], dtype=torch.float64)
 
 
 @pytest.mark.parametrize("kind", BUILT_IN["dual"].values())
-@pytest.mark.parametrize("rate", [None, 0.01])
-def test_every_dual_passes_the_public_checks(kind, rate):
-    check_dual(lambda setup: kind(setup, rate=rate))
+def test_every_dual_passes_the_public_checks(kind):
+    check_dual(kind)
+    if "rate" in inspect.signature(kind).parameters:
+        check_dual(lambda setup: kind(setup, rate=0.01))
 
 
 def test_the_checks_catch_a_dual_that_moves_the_wrong_way():

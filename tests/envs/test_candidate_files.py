@@ -81,7 +81,7 @@ def test_a_policy_from_a_long_log_decides_among_any_number_of_new_candidates(pol
     assert (predicted["arm"] == new["ad"]).all() and (predicted["usd"] == new["price"]).all()
     assert np.abs(predicted["reward"].to_numpy() - truth).max() < 0.1
     assert policy.decide(new.head(9)).rows.height == 1
-    with pytest.raises(CbwlcError, match="scores candidates"):
+    with pytest.raises(CbwlcError, match="in the form of the run's own data"):
         policy.decide({"taste": ["tea"]})
 
 

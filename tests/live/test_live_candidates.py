@@ -153,7 +153,7 @@ def test_failures_rest_no_candidate_and_many_rows_each_have_their_own():
         (lambda b: b.choose(candidates={}), "must be 1 to"),
         (lambda b: b.choose(candidates="ad"), "must be 1 to"),
         (lambda b: b.choose(candidates=["a", "a"]), "different ids"),
-        (lambda b: b.choose(candidates=["a"], allowed=["A"]), "Unknown candidate 'A'"),
+        (lambda b: b.choose(candidates=["a"], allowed=["A"]), "allowed: unknown candidate 'A'"),
         (lambda b: b.choose(candidates=["a", "b"], known={"usd": {"a": 1}}), "lacks 'b'"),
         (lambda b: b.choose({"candidate": {"x": 1}}, candidates=["a"]), "are kept for"),
         (lambda b: b.add_arm("a"), "no arms of its own"),

@@ -196,7 +196,7 @@ def test_the_public_check_finds_bad_standard_errors(errors, rule):
 def test_choices_that_await_feedback_shrink_an_arms_doubt():
     game = Recipe(model=with_errors(lambda self, context: None)).build(Problem(("a", "b"), 100))
     game.study(torch.zeros(6, 0), torch.arange(6) % 2, torch.ones(6, 1))
-    game.learner.await_reward(0, 12)
+    game.learner.await_rewards({0: 12})
     errors = game.learner.snapshot().uncertainty(
         Request(torch.zeros(1, 0)), torch.zeros(1, 2), None
     )
