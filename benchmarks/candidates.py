@@ -16,15 +16,8 @@ from cbwlc_torch import Bandit, Recipe, Run
 from cbwlc_torch.envs import Candidates
 from cbwlc_torch.evaluation import Benchmarks
 
-VOWPAL_GRID = [
-    f"{explorer} -l {rate}"
-    for explorer in (
-        "--epsilon 0.05",
-        "--squarecb --gamma_scale 30",
-        "--squarecb --gamma_scale 300",
-    )
-    for rate in (0.03, 0.1, 0.5)
-]
+EXPLORERS = ["--epsilon 0.05", *(f"--squarecb --gamma_scale {g}" for g in (30, 300, 3000))]
+VOWPAL_GRID = [f"{explorer} -l {rate}" for explorer in EXPLORERS for rate in (0.03, 0.1, 0.5, 2)]
 TUNING_SEED = 1000
 
 

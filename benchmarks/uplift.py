@@ -7,7 +7,9 @@ A share is the part of the optimum's gain over the best fixed mix that a plan ea
 
 import argparse
 import itertools
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -95,6 +97,7 @@ def shares(effect: str, rows: int, seed: int) -> dict[str, float]:
 
 def fitting_times(rows: int = 50_000, turns: int = 3) -> None:
     """`Policy.fit` with all its estimates, and EconML's causal forest, each with its defaults."""
+    sys.path.remove(str(Path(__file__).resolve().parent))  # Numba would import our coverage.py
     from econml.dml import CausalForestDML
 
     rng, times = np.random.default_rng(0), []
