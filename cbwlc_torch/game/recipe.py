@@ -307,7 +307,10 @@ class Recipe:
         if setup.problem.space is not None:
             return None, None
         if setup.problem.candidate_features and self.regress_on != "outcomes":
-            raise CbwlcError("Candidates need game.regress_on=outcomes.")
+            raise CbwlcError(
+                "Candidates need game.regress_on=outcomes. For a long table without them, list in "
+                "env.context only the columns that are the same within an id."
+            )
         if not uses_oracles and setup.problem.takes_any_arms:
             raise CbwlcError("Candidates need a primal that uses a model, such as squarecb.")
         if not uses_oracles:

@@ -48,11 +48,15 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
 
 
 def show_run(summary: Mapping[str, Any], folder: Path) -> None:
+    from cbwlc_torch.tables.candidates import ID
+
     if "rounds" in summary:  # `Policy.fit` plays none
         rows = [[label, words.figure(value), "", ""] for label, value in words.reward_rows(summary)]
         table(rows + [[c["resource"], *words.limit_cells(c)] for c in summary["limits"]])
     for line in words.notes(summary) if "rounds" in summary else ():
         say(words.printable(line))
+    if own := [name for name in summary.get("candidate_columns", ()) if name != ID]:
+        say(words.printable(f"Taken as known of each arm before the choice: {', '.join(own)}."))
     if policy := summary.get("policy"):
         from cbwlc_torch.offline.sections import segment_table
 

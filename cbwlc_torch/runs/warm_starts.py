@@ -11,6 +11,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.oracles.candidates import with_only
 from cbwlc_torch.runs.checkpoints import Checkpoint
 
 ORACLES = ("oracle.", "direct.")
@@ -66,8 +67,9 @@ def study_blocks(rows: int) -> Iterator[slice]:
 def from_log(game: Game, log: LoggedEnv) -> None:
     """Train the oracles on every row of `log`, whose contexts are encoded as the game's are."""
     problem = game.problem
+    played = problem.arms[:1] * len(log.problem.arms) if log.by_position else log.problem.arms
     arms = torch.tensor(
-        [problem.arms.index(find_arm(a, problem.arms, "warm_start")) for a in log.problem.arms]
+        [problem.arms.index(find_arm(a, problem.arms, "warm_start")) for a in played]
     )
     logged = ["reward", *(resource.name for resource in log.problem.resources)]
     names = ["reward", *(resource.name for resource in problem.resources)]
@@ -80,5 +82,7 @@ def from_log(game: Game, log: LoggedEnv) -> None:
     ]  # price lists go unread
     device = game.dual.weights().device
     for rows in map(log.order.__getitem__, study_blocks(len(log.order))):
-        block = log.contexts[rows], arms[log.logged_arm[rows]], log.outcomes[rows][:, columns]
+        shown, arm = log.contexts[rows], log.logged_arm[rows]
+        shown = with_only(shown, arm, log.problem) if problem.candidate_features else shown
+        block = shown, arms[arm], log.outcomes[rows][:, columns]
         game.study(*(tensor.to(device) for tensor in block))

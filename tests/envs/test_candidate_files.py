@@ -209,3 +209,13 @@ def test_the_commands_take_candidates_from_init_to_decide(kind, cbwlc, tmp_path)
     for arms in (pl.read_parquet(run / "decisions.parquet")["arm"], pl.read_csv(out)["arm"]):
         assert arms.str.contains("ad0-").all() and arms.n_unique() == len(arms)
     assert kind == "vowpal" or share_that_fits(pl.read_csv(out)) > 0.85
+
+
+def test_a_log_with_more_candidates_warms_a_run(train, tmp_path):
+    offers(300).drop("shown").write_csv(tmp_path / "table.csv")
+    as_log(offers(600, 6, seed=1)).write_csv(tmp_path / "log.csv")
+    roles = "id: visit, arm: ad, reward: click"
+    (tmp_path / "log.yaml").write_text(f"env: {{path: log.csv, {roles}, propensity: uniform}}")
+    (tmp_path / "task.yaml").write_text(f"env: {{path: table.csv, {roles}}}")
+    summary = train("task.yaml", "warm_start=log.yaml", "model=linear", "logger=none", "horizon=20")
+    assert summary["mean_reward"] >= 0.75
