@@ -100,7 +100,8 @@ class MLP(Oracle):
         )
         # Rounds that wait for the next catch-up may overwrite the older half of the replay.
         self.neighbours = min(whole("model.neighbours", neighbours, 0), self.replay.capacity // 2)
-        if not (self.is_built_in and self.features and shared is None):
+        has_arm_features = shared is not None or self.problem.takes_any_arms
+        if has_arm_features or not (self.is_built_in and self.features):
             self.neighbours = 0
         self.mixture = Mixture(outcomes, is_retired=not self.neighbours)
         widths = hidden if isinstance(hidden, Sequence) else [hidden]
