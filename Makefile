@@ -1,16 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+# Many tests start a Python of their own, which would compile the package again each time.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 \
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 SOURCES := pyproject.toml constraints.txt hatch_build.py cbwlc_torch/oracles/neural/kernel.c
 
-.PHONY: run test lint wheel-check slurm-test bench-tools
+.PHONY: run test test-slow lint wheel-check slurm-test bench-tools
 
 run: .venv/.installed
 	$(BIN)/cbwlc train $(ARGS)
 
-test: .venv/.installed-dev .venv/proxy
+test: .venv/.installed-dev
 	bash .ci/postgres
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal $(ARGS)
+	$(PYTEST) -m 'not slow' $(ARGS)
+
+test-slow: .venv/.installed-dev .venv/proxy
+	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -88,6 +88,7 @@ def test_no_scale_shift_or_restatement_matters(parts):
 
 @every_learned_range
 @pytest.mark.parametrize("size", [1e3, -1e12])
+@pytest.mark.slow
 def test_one_wild_reward_changes_little(parts, size):
     _, _, usual, cost = world()
     reward, losses = usual.copy(), []
@@ -100,6 +101,7 @@ def test_one_wild_reward_changes_little(parts, size):
 
 
 @every_learned_range
+@pytest.mark.slow
 def test_one_wild_use_costs_what_it_takes_from_the_budget(parts):
     _, _, reward, cost = world()
     spiked = cost.copy()
@@ -170,6 +172,7 @@ def test_once_the_budget_is_spent_only_the_cheapest_arm_is_played(primal, listed
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_an_unlucky_start_does_not_shut_out_the_only_arm_that_keeps_a_floor(seed):
     rng, fails = np.random.default_rng(seed), {"safe": 0.0, "risky": 0.2}
     bandit = Bandit(list(fails), 1500, {"ok": {"mean_at_least": 0.9}}, seed, model="means")

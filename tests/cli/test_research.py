@@ -112,6 +112,7 @@ def test_a_baseline_is_the_same_by_name_as_by_its_file_and_learns(name):
     assert Recipe("means", preset=name).model == "means"
 
 
+@pytest.mark.slow
 def test_the_shipped_experiment_has_every_baseline(cbwlc):
     stated = yaml.safe_load((ROOT / "conf/experiment/baselines.yaml").read_text())
     assert stated["hydra"]["sweeper"]["params"]["preset"].split(",") == ["none", *BASELINES]

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 from training.test_resuming import outcome, rounds_saved, wait_for
 
@@ -38,6 +39,7 @@ def test_one_failed_job_does_not_lose_the_others(cbwlc):
     )
 
 
+@pytest.mark.slow
 def test_joblib_workers_run_a_task_file_as_a_single_run_would(train):
     Path("task.yaml").write_text("defaults:\n  - override /env: knapsacks\nhorizon: 150\n")
     with sweep(
@@ -48,6 +50,7 @@ def test_joblib_workers_run_a_task_file_as_a_single_run_would(train):
     assert outcome("sweep/1") == outcome("run") != outcome("sweep/0")
 
 
+@pytest.mark.slow
 def test_a_preempted_submitit_job_resumes_from_its_checkpoint(train):
     job = ["env=synthetic", "horizon=4000", "model.effort=200"]
     with sweep(*job, "checkpoint_seconds=0.1", "sweep=submitit_local") as process:

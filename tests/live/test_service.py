@@ -179,6 +179,7 @@ def test_the_books_turn_over_at_local_midnight_across_daylight_saving_and_idle_d
         assert bandit.status()["used"]["usd"] == used
 
 
+@pytest.mark.slow
 def test_pacing_follows_the_weeks_shape_when_traffic_halves_and_doubles():
     rng, clock = np.random.default_rng(0), Clock(2024, 1, 1)
     options = {"period": "week", "clock": clock, "model": "linear"}

@@ -55,6 +55,7 @@ def test_point_estimates_are_open_bandit_pipelines():
 
 
 @pytest.mark.filterwarnings("ignore:.*next to no chance")
+@pytest.mark.slow
 def test_the_doubly_robust_interval_covers_the_truth_95_times_in_100():
     truth = campaign_means(np.arange(20, 80)).max(1).mean()
     covered = 0

@@ -161,6 +161,7 @@ def proxy(folder, provider, arguments):
 
 
 @pytest.mark.skipif(not PROXY.exists(), reason="`make test` installs the proxy")
+@pytest.mark.slow
 def test_the_proxy_passes_on_the_team_and_the_id_and_answers_429(tmp_path, provider):
     by_team = {"usd": {"at_most": 0.41, "per": "team", "hard": True}}
     arguments = OPTIONS | {"arms": ["large"], "limits": by_team, "store": str(tmp_path / "b.db")}
