@@ -158,6 +158,8 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
             f"The {len(arms):,} arms: {', '.join(arms[:20])}{', ...' * (len(arms) > 20)}"
         )
     yield "  # A resource is a column, which is learned, or a known price for each arm."
+    if roles.resources:
+        yield "  # Any that you did not name is a guess from its name alone."
     yield "  resources:"
     yield from (
         f"    {_literal(name, True)}: {_literal(spec)}" for name, spec in roles.resources.items()

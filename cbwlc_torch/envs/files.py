@@ -248,9 +248,7 @@ class FileEnv(Env):
             self.encoder, self.contexts = Encoder.fit(table, names, self.types)
             self.encoder = self._with_candidates(self.encoder, of_candidates)
             lookalikes.warn_of_twins(f"{table.source}: the list of arms", () if self.arms else arms)
-            for name in names:
-                if name in table.inferred and name not in map(table.find, self.types or ()):
-                    lookalikes.warn_of_lookalike(table, name, table.inferred[name])
+            lookalikes.warn_of_guessed(table, names, self.types)
         else:
             self.contexts = self.encoder.encode(table)
         if isinstance(self.encoder, Encoder):

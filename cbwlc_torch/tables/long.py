@@ -42,7 +42,7 @@ class Long:
             cells = arm_cells(table, [self.arm], arms or ())
             self.arms = list(arms or distinct_arms(table.source, cells))
             columns = arm_indices(table, self.arm, cells, self.arms)
-            self.names = pl.Series(self.arms, dtype=pl.String).gather(columns.clip(0))
+            self.names = pl.Series([None, *self.arms], dtype=pl.String).gather(columns + 1)
         table.refuse(self.arm, columns < 0, "is no arm, and a long table needs one in every row.")
         self.place = columns
         self.first = np.flatnonzero(ids.is_first_distinct().to_numpy())

@@ -219,3 +219,15 @@ def test_a_log_with_more_candidates_warms_a_run(train, tmp_path):
     (tmp_path / "task.yaml").write_text(f"env: {{path: table.csv, {roles}}}")
     summary = train("task.yaml", "warm_start=log.yaml", "model=linear", "logger=none", "horizon=20")
     assert summary["mean_reward"] >= 0.75
+
+
+def test_a_long_tables_arms_and_features_are_checked_as_any_column():
+    keys = {"id": "visit", "arm": "ad", "reward": "click"}
+    with pytest.raises(CbwlcError, match="row 1, column 'ad': an empty cell is no arm"):
+        TableEnv(path=offers(5).with_columns(ad=pl.lit(None, pl.String)), **keys)
+    table = offers(50)
+    with pytest.warns(CbwlcWarning, match=r"'tea\.'"):
+        TableEnv(
+            path=pl.concat([table, table[:1].with_columns(ad=pl.lit("x"), topic=pl.lit("tea."))]),
+            **keys,
+        )

@@ -11,6 +11,7 @@ from torch import Tensor
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.candidates import ID, OFFERS_AN_ID
 from cbwlc_torch.tables.encoding.encoder import Contexts, Encoder
+from cbwlc_torch.tables.guessing.lookalikes import warn_of_guessed
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.table import Table
 
@@ -54,7 +55,8 @@ def fit_candidates(long: Long, names: Sequence[str], types: Mapping[Any, Any] | 
     """The id is a feature too, unless ids seldom come again."""
     recurs = long.table.rows >= OFFERS_AN_ID * long.names.n_unique()
     uses_id = recurs or not (names and long.by_position)
-    encoder = Encoder.fit(_with_ids(long), [*names, *[ID] * uses_id], types)[0]
+    encoder = Encoder.fit(table := _with_ids(long), [*names, *[ID] * uses_id], types)[0]
+    warn_of_guessed(table, names, types)
     if encoder.inputs:
         raise CbwlcError(
             f"{encoder.inputs[0].name!r} differs between candidates, and so cannot have the type "

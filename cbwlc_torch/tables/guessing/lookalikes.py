@@ -65,3 +65,10 @@ def warn_of_lookalike(table: Table, name: str, kind: str) -> None:
                 f"env.types.{name} to number, or to category."
             )
         warn_of_twins(what, cells)
+
+
+def warn_of_guessed(table: Table, names: Iterable[str], types: Iterable[object] | None) -> None:
+    """Of each of these columns whose type was guessed, and not stated in `types`."""
+    for name in names:
+        if name in table.inferred and name not in map(table.find, types or ()):
+            warn_of_lookalike(table, name, table.inferred[name])
