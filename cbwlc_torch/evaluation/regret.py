@@ -1,6 +1,5 @@
 """Regret and violation against the rounds. Nothing here reaches the learner."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,45 +14,24 @@ POINTS = 100
 
 
 class Regret:
-    """The realised regret is against what was earned. The expected one takes the luck out.
-
-    It counts each played arm's mean reward. It also judges each context by what the optimal prices
-    make it worth, max_a [reward + prices . (pace - use)], whose mean is the optimum by duality. So
-    a run of good contexts does not pass for skill.
-    """
+    """The realised regret counts the rewards that came. The expected one counts their means."""
 
     def __init__(self, budget: Budget, known: Benchmarks) -> None:
         self.budget, self.known = budget, known
         # A full table holds outcomes as they fell, and so does not tell their means.
         is_known = known.optimum is not None and known.optimum_kind != "clairvoyant"
-        self.deserved: float | None = 0.0 if is_known else None  # the reward, without that luck
+        self.deserved: float | None = 0.0 if is_known else None  # the played arms' mean rewards
         self.points: list[list[float | None]] = []  # the rounds, `deserved`, and each total
-        self.slopes, self.worth_of_pace = np.eye(len(budget.problem.outcomes))[0], 0.0
-        for account, price in zip(budget.accounts, known.prices or (), strict=False):
-            self.slopes[account.column] -= account.sign * price
-            self.worth_of_pace += price * account.pace
 
-    def add(self, arm: Tensor, available: Tensor | None, every_arm: Tensor | None) -> None:
+    def add(self, arm: Tensor, every_arm: Tensor | None) -> None:
         """Call once the block is on the books."""
         if every_arm is None or self.deserved is None:
             self.deserved = None
         else:
-            means = every_arm.numpy()
-            self.deserved += float(means[np.arange(len(arm)), arm.numpy(), 0].sum())
-            self.deserved -= self._luck_in_contexts(means, available)
+            self.deserved += float(every_arm.numpy()[np.arange(len(arm)), arm.numpy(), 0].sum())
         rounds, horizon = self.budget.ledger.rounds, self.budget.problem.horizon
         if POINTS * rounds // horizon > POINTS * (rounds - len(arm)) // horizon:
             self.points.append(self._point(rounds))
-
-    def _luck_in_contexts(self, means: np.ndarray, available: Tensor | None) -> float:
-        if self.known.prices is None or self.known.optimum is None:
-            return 0.0
-        flat = means.reshape(-1, means.shape[2]) @ self.slopes
-        by_arm = flat.reshape(len(means), -1).T.copy()  # NumPy is slow along a short last axis
-        if available is not None:
-            by_arm[~available.cpu().numpy().T] = -math.inf
-        best = by_arm.max(0, initial=0.0 if self.budget.may_stop else -math.inf)
-        return float(best.sum()) + len(means) * (self.worth_of_pace - self.known.optimum)
 
     def _point(self, rounds: float) -> list[float | None]:
         return [rounds, self.deserved, *self.budget.ledger.totals]

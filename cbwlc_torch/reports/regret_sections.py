@@ -18,9 +18,10 @@ TITLES = {"regret/total": "Regret", "regret/expected": "Expected regret"}
 def _cell(row: Row, name: str) -> str:
     if (mean := row[name]) is None:
         return ""
-    if (reach := row[f"{name}_ci"]) is None:
+    if not (reach := row[f"{name}_ci"]):
         return words.figure(mean)
-    return words.with_interval({"mean": mean, "low": mean - reach, "high": mean + reach})
+    rounded = words.rounded({"mean": mean, "low": mean - reach, "high": mean + reach})[0]
+    return f"{rounded} ± {words.figure(float(f'{reach:.2g}'))}"
 
 
 def _table(title: str, text: str, rows: Sequence[Row], figures: Sequence[str]) -> list[Section]:
@@ -37,7 +38,7 @@ def _table(title: str, text: str, rows: Sequence[Row], figures: Sequence[str]) -
 def tables(means: Sequence[Row], paired: Sequence[Row], slopes: Sequence[Row]) -> list[Section]:
     about_means = (
         "Means over seeds, with Student's 95% interval. Regret is the optimum's total reward less "
-        "the run's. Expected regret is the same without the luck in contexts and outcomes. The "
+        "the run's. Expected regret counts each played arm's mean reward instead. The "
         "violation is the share by which the worst limit was missed, which can buy a low regret."
     )
     about_pairs = (

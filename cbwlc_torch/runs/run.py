@@ -94,7 +94,7 @@ class Run:
         if len(rows):
             self.tally.add(game, decisions, feedback.outcomes, feedback.every_arm)
             game.learn(decisions, feedback.outcomes.to(device))
-            self.regret.add(decisions.arm.cpu(), decisions.available, feedback.every_arm)
+            self.regret.add(decisions.arm.cpu(), feedback.every_arm)
         if feedback.passed_by is not None:
             game.study(*(tensor.to(device) for tensor in feedback.passed_by))
         if not len(rows):

@@ -65,7 +65,7 @@ class Second(Primal):
         return torch.eye(scores.shape[1])[1].expand_as(scores)
 
 
-def test_expected_regret_has_no_luck_in_it():
+def test_expected_regret_counts_the_played_arms_means():
     # The best mix earns (0.9 + 0.5) / 2, so always playing the second arm loses 0.2 a round.
     env = envs.Knapsacks(rewards=(0.9, 0.5), uses={"wood": (0.8, 0.2)}, bound=0.5, horizon=400)
     summary = (run := Run(env, Recipe("means", Second))).play()
@@ -76,12 +76,6 @@ def test_expected_regret_has_no_luck_in_it():
     assert curves["violation/wood/mean_at_most"][-1] == pytest.approx(
         400 * summary["limits"][0]["violation"]
     )
-
-
-def test_the_luck_in_contexts_has_mean_zero():
-    run = Run(env := envs.Synthetic(horizon=10), Recipe("means"))
-    assert max(run.known.prices) > 0
-    assert abs(run.regret._luck_in_contexts(env.means.numpy(), None)) < 1e-4 * len(env.means)
 
 
 def test_a_table_has_no_expected_regret():
