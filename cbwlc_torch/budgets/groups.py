@@ -137,7 +137,7 @@ class GroupBooks(Part):
     def _risky_use(self, expected: np.ndarray, budget: Budget) -> np.ndarray:
         """The signed use to allow for: the worst case, or some deviations above the expected."""
         if self.guard:
-            return np.tile(self.guard.worst(budget.ledger), (len(expected), 1))
+            return self.guard.worst(budget.ledger) + np.zeros_like(expected)
         if self.resource.prices:
             return expected
         seen, column = budget.ledger.measures, self.column

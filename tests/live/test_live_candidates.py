@@ -84,6 +84,18 @@ def test_a_hard_cap_holds_by_known_costs(per, store, tmp_path):
     assert all(arm["barred_by"] for arm in bandit.explain({"user": "u"}, **asked).values())
 
 
+@pytest.mark.parametrize("per", [{}, {"per": "user"}])
+def test_without_known_costs_a_hard_cap_goes_by_the_range(per):
+    limits = {"usd": {"at_most": 10, "hard": True} | per}
+    bandit = Bandit(None, 100, limits, ranges={"usd": (0, 4)}, model="means")
+    first, _ = (bandit.choose({"user": "u"}, candidates=ADS) for _ in range(2))
+    with pytest.raises(BudgetExhausted):
+        bandit.choose({"user": "u"}, candidates=ADS)
+    assert all(arm["barred_by"] for arm in bandit.explain({"user": "u"}, candidates=ADS).values())
+    bandit.learn(first.id, 1, {"usd": 2})
+    assert bandit.choose({"user": "u"}, candidates=ADS).arm in ADS
+
+
 @pytest.mark.parametrize("per", [None, "user"])
 def test_a_learned_cost_is_paced(per):
     limits = {"usd": {"mean_at_most": 0.3} | ({"per": per} if per else {})}

@@ -108,6 +108,7 @@ VARIANTS += [
     ["game.regress_on=lagrangian"],
     ["env=pricing", "game.regress_on=fundamental"],
     ["env=thornton", "horizon=2000"],
+    ["env=candidates", "env.arms=3", "model=mlp"],
 ]
 
 
