@@ -137,7 +137,7 @@ class GroupBooks(Part):
     def _risky_use(self, expected: np.ndarray, budget: Budget) -> np.ndarray:
         """The signed use to allow for: the worst case, or some deviations above the expected."""
         if self.guard:
-            return self.guard.worst(budget.ledger) + np.zeros_like(expected)
+            return np.broadcast_to(self.guard.worst(budget.ledger), expected.shape).copy()
         if self.resource.prices:
             return expected
         seen, column = budget.ledger.measures, self.column
