@@ -1,19 +1,9 @@
-"""A language model provider on loopback, and the settings that keep LiteLLM from any other host."""
+"""A language model provider on loopback."""
 
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-OFFLINE = {
-    f"LITELLM_LOCAL_{name}": "True"
-    for name in (
-        "MODEL_COST_MAP",
-        "ANTHROPIC_BETA_HEADERS",
-        "AUTOROUTER_PRESETS",
-        "BLOG_POSTS",
-        "POLICY_TEMPLATES",
-    )
-} | {"LITELLM_TELEMETRY": "False", "LITELLM_TELEMETRY_DISABLED": "true", "NO_PROXY": "127.0.0.1"}
 USAGE = {"prompt_tokens": 10, "completion_tokens": 10, "total_tokens": 20}
 DOLLARS = {"small": 0.02, "large": 0.2}
 

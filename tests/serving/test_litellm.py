@@ -13,7 +13,7 @@ from pathlib import Path
 import httpx
 import pytest
 from checkpoints.store_stores import Clock
-from providers import DOLLARS, OFFLINE, Provider
+from providers import DOLLARS, Provider
 
 from cbwlc_torch import Bandit, CbwlcWarning
 
@@ -35,7 +35,6 @@ def provider():
 
 @pytest.fixture
 def routed(provider, monkeypatch):
-    os.environ.update(OFFLINE)
     import litellm
 
     from cbwlc_torch.serving.litellm import BanditRouter
@@ -143,7 +142,7 @@ def proxy(folder, provider, arguments):
         "proxy.yaml",
     ]
     command += ["--host", "127.0.0.1", "--port", str(port), "--telemetry", "False"]
-    own = os.environ | OFFLINE | {"PYTHONPATH": str(PROXY)}
+    own = os.environ | {"PYTHONPATH": str(PROXY)}
     with subprocess.Popen(command, cwd=folder, env=own) as process:
         try:
             with httpx.Client(
