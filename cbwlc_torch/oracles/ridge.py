@@ -125,13 +125,18 @@ class Ridge(nn.Module):
         return errors.at(leverage[..., None])  # type: ignore[no-any-return]
 
     def leverage(self, context: Tensor) -> Tensor:
-        """phi' A^-1 phi for each row and arm, [n, K]."""
-        design = with_intercept(context)
-        rows, size = design.shape
+        """phi' A^-1 phi for each row and arm, [n, K].
+
+        Collinear features leave entries in A^-1 far larger than the result, and in single
+        precision their rounding errors would be all that remains of it.
+        """
+        design = with_intercept(context).double()
         if self.basis is None:
-            halfway = design @ self.inverse.float().transpose(0, 1).flatten(1)
-            return (halfway.view(rows, -1, size) * design[:, None]).sum(2).clamp_(min=0)
-        directions = self.basis.shape[1]
-        inverse = self.inverse.float().view(directions, size, directions, size)
-        by_row = torch.einsum("nf,gfhe,ne->ngh", design, inverse, design)
-        return ((self.basis @ by_row) * self.basis).sum(2).clamp_(min=0)
+            leverage = (design @ self.inverse).mul_(design).sum(2).T
+        else:
+            basis = self.basis.double()
+            directions, size = basis.shape[1], design.shape[1]
+            inverse = self.inverse.view(directions, size, directions, size)
+            by_row = torch.einsum("nf,gfhe,ne->ngh", design, inverse, design)
+            leverage = ((basis @ by_row) * basis).sum(2)
+        return leverage.clamp_(min=0).to(context.dtype).contiguous()

@@ -15,6 +15,7 @@ from cbwlc_torch.game.recipe import BUILT_IN
 from cbwlc_torch.oracles.neural.adam import MOMENTUM, SECOND_MOMENTUM, FlatAdam
 from cbwlc_torch.oracles.neural.link import Link
 from cbwlc_torch.oracles.neural.replay import Replay
+from cbwlc_torch.oracles.ridge import Ridge
 
 ONE_ARM = Problem(("only",), 100, features=1, reward=Outcome("reward", 0, 1))
 
@@ -36,6 +37,17 @@ def test_every_oracle_passes_the_public_checks(kind, memory):
 @pytest.mark.parametrize("kind", [oracles.Linear, oracles.NeuralLinear])
 def test_zero_regularisation_gives_no_nan(kind):
     check_oracle(lambda setup: kind(setup, regularisation=0))
+
+
+@pytest.mark.parametrize("arm_features", [None, torch.tensor([[0.0], [1.0]])])
+def test_collinear_features_do_not_blur_the_leverage(arm_features):
+    # One-hot columns add up to the intercept. Without a penalty, a level seen n times has 1 / n.
+    counts = torch.tensor([10, 100, 1000])
+    context = torch.eye(3).repeat_interleave(counts, 0)
+    ridge = Ridge(3, 2, 1, 0.0, arm_features)
+    for arm in range(2):
+        ridge.add(context, torch.full((len(context),), arm), torch.zeros(len(context), 1))
+    assert torch.allclose(ridge.leverage(torch.eye(3)), 1 / counts[:, None], rtol=1e-4)
 
 
 def test_a_users_network_with_dropout_and_batch_norm_passes_the_checks():
