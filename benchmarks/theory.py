@@ -151,7 +151,6 @@ def measure(
 def draw(axes: Axes, sizes: Sequence[float], values: np.ndarray, label: str) -> None:
     means, reaches = zip(*map(mean_over_seeds, values), strict=True)
     axes.errorbar(sizes, means, reaches, marker="o", markersize=4, capsize=2, label=label)
-    axes.legend(frameon=False, fontsize=8)
 
 
 def horizons(options: argparse.Namespace, figure: Figure) -> None:
@@ -189,6 +188,8 @@ def horizons(options: argparse.Namespace, figure: Figure) -> None:
                 ]
             )
     figure.axes[0].set_ylabel("outcome-regret")
+    legend = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=5, frameon=False, fontsize=8)
     print_table(
         [
             "setting",
@@ -210,6 +211,7 @@ def switches(options: argparse.Namespace, figure: Figure) -> None:
     for variant, horizon in (("preset=drifting", 10**5), ("preset=paper in blocks", 10**6)):
         values = measure(switching, [(variant, count, horizon) for count in counts], options)
         draw(axes, counts, values, f"{variant}, T = {horizon:,}")
+        axes.legend(frameon=False, fontsize=8)
         rows.append([variant, f"{horizon:,}", exponent(counts, values), 0.5])
     print_table(["variant", "horizon", "exponent in the switches", "proved"], rows)
 
@@ -220,6 +222,7 @@ def eta(options: argparse.Namespace, figure: Figure) -> None:
     axes = figure.add_subplot(xlabel="eta", ylabel="violation, as a share of the bound")
     axes.axhline(0, color="0.5", linewidth=0.5)
     draw(axes, values, found, f"preset=paper in blocks, T = {horizon:,}")
+    axes.legend(frameon=False, fontsize=8)
     print_table(["eta", *map(str, values)], [["violation", *map(with_interval, found)]])
 
 
