@@ -134,7 +134,7 @@ def test_loggers_callbacks_and_trainer_come_from_the_config(train):
 def test_mlflow_gets_the_figures_whatever_the_rank(tmp_path):
     ranks = {"SLURM_PROCID": "1", "SLURM_NTASKS": "2", "SLURM_JOB_ID": "7", "RANK": "1"}
     command = sys.executable, "-m", "cbwlc_torch", "train", *TINY, "game.block=50", "logger=mlflow"
-    environment = os.environ | ranks | {"MLFLOW_DISABLE_TELEMETRY": "true"}
+    environment = os.environ | ranks
     subprocess.run([*command, "hydra.run.dir=run"], cwd=tmp_path, env=environment, check=True)
     assert next(tmp_path.rglob("metrics/reward/mean")).read_text().split()[2::3][-1] == "200"
 
