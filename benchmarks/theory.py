@@ -211,8 +211,8 @@ def switches(options: argparse.Namespace, figure: Figure) -> None:
     for variant, horizon in (("preset=drifting", 10**5), ("preset=paper in blocks", 10**6)):
         values = measure(switching, [(variant, count, horizon) for count in counts], options)
         draw(axes, counts, values, f"{variant}, T = {horizon:,}")
-        axes.legend(frameon=False, fontsize=8)
         rows.append([variant, f"{horizon:,}", exponent(counts, values), 0.5])
+    axes.legend(frameon=False, fontsize=8)
     print_table(["variant", "horizon", "exponent in the switches", "proved"], rows)
 
 
