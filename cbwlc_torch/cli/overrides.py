@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch.cli.task import NAME_KEYS, TaskLoader
+from cbwlc_torch.cli.task import loaded
 from cbwlc_torch.errors import CbwlcError, unknown
 
 
@@ -18,9 +18,7 @@ def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[s
         if prefix is None or not equals:
             raise unknown("option", override, [f"{prefix}.KEY=VALUE" for prefix in prefixes])
         try:
-            value = yaml.load(text, TaskLoader)
-            if key.removeprefix("env.") in NAME_KEYS and value is not None:
-                value = value if isinstance(value, dict) else yaml.load(text, yaml.BaseLoader)
+            value = loaded(text, key, tuple(key.split(".")))
         except yaml.YAMLError:
             value = text
         # A resource's name may hold dots, so only the last one divides.

@@ -48,9 +48,9 @@ TaskLoader.add_implicit_resolver(
 TaskLoader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 
 
-def _keep_names(root: yaml.Node, path: Path) -> None:
+def _keep_names(root: yaml.Node, path: object, under: tuple[str, ...]) -> None:
     """YAML would read the arm `no` as False and `010` as 8. Keys and names are retagged as text."""
-    stack: list[tuple[yaml.Node, tuple[str, ...]]] = [(root, ())]
+    stack: list[tuple[yaml.Node, tuple[str, ...]]] = [(root, under)]
     for _ in range(MAX_NODES):
         if not stack:
             return
@@ -121,13 +121,17 @@ def _with_parents(task: dict[str, Any], path: Path, heirs: tuple[Path, ...]) -> 
     return _merged(inherited, task) | {"defaults": list(choices.values())}  # type: ignore[no-any-return]
 
 
+def loaded(text: str, source: object, under: tuple[str, ...] = ()) -> Any:
+    """The value that `text` gives the keys `under` in a task file, with names kept as text."""
+    loader = TaskLoader(text.replace("\u00a0", " "))
+    if root := loader.get_single_node():
+        _keep_names(root, source, under)
+    return loader.construct_document(root) if root else None
+
+
 def read_yaml(path: Path) -> Any:
-    text = decoding.read_lines(path, "".join, remedy="save it as UTF-8")
     try:
-        loader = TaskLoader(text.replace("\u00a0", " "))
-        if root := loader.get_single_node():
-            _keep_names(root, path)
-        return loader.construct_document(root) if root else None
+        return loaded("".join(decoding.lines_of(path, remedy="Save it as UTF-8.")), path)
     except (yaml.YAMLError, RecursionError) as error:
         detail = without_password(str(error)).replace('"<unicode string>"', path.name)
         raise CbwlcError(f"{path} is not valid YAML: {detail}") from error

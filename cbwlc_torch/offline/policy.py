@@ -11,7 +11,6 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch import resources
 from cbwlc_torch.core import building
 from cbwlc_torch.core.limits import Limit, changed_limits
 from cbwlc_torch.core.problem import Problem
@@ -28,8 +27,7 @@ from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.offline import fitted
 from cbwlc_torch.offline.allocation import pricing
 from cbwlc_torch.offline.allocation.allocator import Allocator
-from cbwlc_torch.offline.allocation.decided import Decided as Decided
-from cbwlc_torch.offline.allocation.decided import as_pandas
+from cbwlc_torch.offline.allocation.decided import Decided, as_pandas
 from cbwlc_torch.offline.allocation.new_rows import NewRows, with_positions
 from cbwlc_torch.offline.estimates.assessment import assess, assess_table
 from cbwlc_torch.offline.estimates.estimators import Estimate
@@ -39,7 +37,6 @@ from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.numbers import fits_its_marks
-from cbwlc_torch.tables.reading import decoding
 from cbwlc_torch.tables.reading.datasets import is_dataset
 from cbwlc_torch.tables.reading.frames import is_pandas
 from cbwlc_torch.tables.reading.reader import read_table
@@ -173,14 +170,12 @@ class Policy:
             if value is not None
         }
         if stored.keys() - format.keys() and isinstance(data, str | os.PathLike):
-            with contextlib.suppress(CbwlcError):
-                if stored.get("encoding") and decoding.is_unicode(
-                    resources.resolve(os.fspath(data))
-                ):
-                    del stored["encoding"]
-                table = read_table(data, stored | dict(format))
-                if all(map(table.find, self._encoder.names)) and fits_its_marks(table):
-                    return table
+            # The run's code page would garble a file in UTF-8, so it comes second.
+            for encoding in dict.fromkeys([None, stored.get("encoding")]):
+                with contextlib.suppress(CbwlcError):
+                    table = read_table(data, stored | {"encoding": encoding} | dict(format))
+                    if all(map(table.find, self._encoder.names)) and fits_its_marks(table):
+                        return table
         return read_table(data, format)
 
     def _predicted(

@@ -5,6 +5,7 @@ and its kind. So is a labelled column, which is text as a category and its code 
 """
 
 import datetime
+import decimal
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -41,6 +42,9 @@ EXACT_INTEGERS = 2**53
 def plain_value(value: Any) -> Any:
     if isinstance(value, np.datetime64 | np.timedelta64):
         return value.astype(f"{value.dtype.str[1:3]}[us]").item()
+    if isinstance(value, decimal.Decimal):  # as database drivers give numbers
+        is_whole = value.is_finite() and value.as_tuple().exponent == 0
+        return int(value) if is_whole else float(value)
     if hasattr(value, "to_pydatetime"):
         return None if value != value else value.to_pydatetime()
     return (
@@ -58,7 +62,7 @@ def json_text(value: Any) -> str:
             item.hex()
             if isinstance(item, bytes)
             else str(item)
-            if plain_value(item) is item
+            if isinstance(item, decimal.Decimal) or plain_value(item) is item
             else plain_value(item)
         )
 

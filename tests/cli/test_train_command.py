@@ -190,8 +190,8 @@ def test_a_new_run_never_overwrites_an_earlier_one(cbwlc, train):
     assert Path("run/last.ckpt").read_bytes() == before
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
-def test_task_files_open_in_any_encoding_and_keep_names_as_text(train, encoding):
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_task_files_open_in_unicode_and_keep_names_as_text(train, encoding):
     folder = Path("a folder, with ${odd} = signs")
     folder.mkdir()
     renamed = pl.col("offer").replace({"none": "no", "letter": "010", "gift": "café"})

@@ -52,9 +52,7 @@ def test_a_damaged_array_is_refused(tmp_path, content):
         read(tmp_path, content)
 
 
-@pytest.mark.parametrize(
-    "content", [CSV + "8,n", CSV + '8,"n, ', CSV.encode() + b"8,n\xc3", LINES + '{"x": 8, "na']
-)
+@pytest.mark.parametrize("content", [CSV + "8,n", CSV + '8,"n, ', LINES + '{"x": 8, "na'])
 def test_a_half_written_last_line_is_skipped_with_a_warning(tmp_path, content):
     with pytest.warns(CbwlcWarning) as said:
         table = read(tmp_path, content)

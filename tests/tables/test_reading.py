@@ -78,8 +78,7 @@ def saved(tmp_path):
 VARIANTS = {
     "byte-order mark": text().encode("utf-8-sig"),
     "utf-16": text("\t").encode("utf-16"),
-    "utf-16 without a mark": text().encode("utf-16-be"),
-    "windows-1252": text().encode("cp1252"),
+    "utf-16 with the high byte first": text().join(["\ufeff", ""]).encode("utf-16-be"),
     "crlf": text().replace("\n", "\r\n"),
     "cr": text().replace("\n", "\r"),
     "gzip": gzip.compress(text("\t").encode(), mtime=0),
@@ -146,13 +145,22 @@ def test_other_containers_read_as_the_clean_file(saved, tmp_path, monkeypatch):
     assert essence(saved(text())) == clean
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize(
-    ("word", "encoding"), [("Привет из Москвы", "cp1251"), ("Zażółć gęślą jaźń", "cp1250")]
+    ("word", "encoding"), [("Привет", "cp1251"), ("Győr", "cp1250"), ("Café", "cp1252")]
 )
-def test_a_code_page_is_a_guess_that_the_user_is_told_of(saved, word, encoding):
-    path = saved(f"a,b\n{word},1\n".encode(encoding))
-    with pytest.warns(CbwlcWarning, match=rf"read as {encoding}.*env\.format\.encoding"):
-        assert read_table(path).column("a")[0] == word
+def test_a_code_page_is_refused_at_its_line_until_it_is_named(saved, word, encoding, end):
+    path = saved(end.join(["a,b", *["plain,1"] * 20_000, f"{word},1", ""]).encode(encoding))
+    with pytest.raises(CbwlcError, match=r"line 20002: .*env\.format\.encoding"):
+        read_table(path)
+    assert read_table(path, {"encoding": encoding}).column("a")[-1] == word
+
+
+def test_utf_16_without_a_mark_is_refused_until_it_is_named(saved):
+    path = saved("a,b\nx,1\n".encode("utf-16-be"))
+    with pytest.raises(CbwlcError, match=r"env\.format\.encoding"):
+        read_table(path)
+    assert read_table(path, {"encoding": "utf-16-be"}).column("a")[0] == "x"
 
 
 def test_ambiguity_is_named_with_the_key_that_settles_it(saved):

@@ -1,6 +1,5 @@
 """What a file does not always say about itself."""
 
-import codecs
 from dataclasses import dataclass
 
 from cbwlc_torch.errors import CbwlcError, one_of, whole
@@ -41,6 +40,6 @@ class Format:
                 "env.format.delimiter must be one character, or the word tab or space."
             )
         try:
-            codecs.lookup(str(self.encoding or "utf-8"))
+            "".encode(str(self.encoding or "utf-8"))
         except LookupError:
             raise CbwlcError(f"env.format.encoding: unknown encoding {self.encoding!r}.") from None

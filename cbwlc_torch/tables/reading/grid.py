@@ -97,17 +97,6 @@ def _header(sample: list[Row], format: Format) -> list[str]:
     return header[: max(_filled(cells)[-1] for cells in (header, *body)) + 1]
 
 
-def _without_totals(source: str, rows: Iterator[Row], above: list[list[Any]]) -> Iterator[Row]:
-    last = next(rows)
-    for row in rows:
-        yield last
-        last = row
-    if margins.is_labelled_total(last[1], [cells for cells in above if cells is not last[1]]):
-        warn(f"{source}, line {last[0]}: a row of totals is skipped.")
-    else:
-        yield last
-
-
 def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = False) -> Table:
     """Find the header, skip what is no data, and check that every row fits the header."""
     content: Iterator[Row] = (r for r in rows if r[1] and (str(r[1][0]).strip() or _filled(r[1])))
@@ -122,7 +111,7 @@ def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = Fa
         warn(f"{source}, line {first.pop(0)[0]}: a row of units is skipped.")
     store, lines, width = (_TypedStore if typed else _Store)(names), array("q"), len(names)
 
-    body = _without_totals(source, itertools.chain(first, content), [cells for _, cells in first])
+    body = itertools.chain(first, content)
     short = []
     while batch := list(itertools.islice(body, max(64, BATCH_CELLS // width))):
         for line, cells in (row for row in batch if len(row[1]) != width):
@@ -146,7 +135,7 @@ def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = Fa
             f"{short[0]}. Their last cells are read as missing."
         )
     table = Table(source, store.frame(), len(lines), format, np.asarray(lines), spill=store.folder)
-    if margins.ends_in_sums(table, last[1]):
+    if margins.ends_in_totals(table, last[1]):
         warn(f"{source}, line {last[0]}: a row of totals is skipped.")
         return replace(table, frame=table.frame.head(table.rows - 1), rows=table.rows - 1)
     return table

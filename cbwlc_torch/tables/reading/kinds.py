@@ -47,7 +47,8 @@ ZIPPED_DOCUMENTS = {
 NUMBER = r"[-+]?[\d.]+(?:e[-+]?\d+)?"
 VOWPAL_LINE = re.compile(
     rf"\s*(shared\s*[^\s|]*\s*\||(\d+\s+)*\d+:{NUMBER}:{NUMBER}(\s+[^\s|]+)*\s*\|"
-    r"|(\d+:[^\s,;|]+\s+)+\||\|\w* )",
+    r"|(\d+:[^\s,;|]+\s+)+\||\|\w* |(ccb|slates) (shared|action|slot)\b[^|]*\|"
+    rf"|ca {NUMBER}:[^|]*\|)",
     re.IGNORECASE,
 )
 
@@ -63,7 +64,7 @@ def text_kind(source: str, lines: list[str]) -> str:
     if first.lower().startswith("@relation"):
         return "arff"
     if first.startswith("{"):
-        is_vowpal = re.search(r'"(_multi|_label(_?[A-Za-z]+)?|RewardValue)"\s*:', first)
+        is_vowpal = re.search(r'"(_multi|_label(_?[A-Za-z]+)?|_slots|RewardValue)"\s*:', first)
         return "dsjson" if is_vowpal else "jsonl"
     if source.lower().endswith((".jsonl", ".ndjson")) and not re.search(r"[,;|\t]", first):
         return "jsonl"  # under a stray first line, which could be no table's header

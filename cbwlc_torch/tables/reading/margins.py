@@ -17,6 +17,14 @@ TOTAL = re.compile(
     re.IGNORECASE,
 )
 NUMBER = re.compile(r"[^\w]{0,3}\d[\d\s.,'%)]*(e[-+]?\d+)?\W{0,2}", re.IGNORECASE)
+BRACKETED = r"\(.*\)|\[.*\]|\W+|[ymd/.-]+"
+UNIT = (
+    r"[kmcµμn]?(g|m|l|s|w|wh|b)[²³23]?|[gt]b|sec\w*|min\w*|h|hrs?|hours?|d|days?|w(ee)?ks?|months?"
+    r"|y|yrs?|years?|lbs?|oz|ft|in|mi|mph|t|°?[cfk]|deg\w*|mmhg|bpm|[km]?mol|ppm|pcs|units?|count|n"
+    r"|pct|percent|share|ratio|points?|pts|score|tokens?|usd|eur|gbp|chf|jpy|cents?|dollars?|euros?"
+    r"|thousands?|millions?|per|of|number|[^\w\s/]+"
+)
+UNITS = re.compile(rf"{BRACKETED}|({UNIT})([ /]+({UNIT}|\w+))*")
 FEWEST_ROWS = 3
 
 
@@ -51,7 +59,7 @@ def _texts(cells: Sequence[Any]) -> list[str]:
 
 
 def is_units(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
-    """Words above the columns of numbers, and nothing that the other columns hold."""
+    """Units above the columns of numbers, and nothing that the other columns hold."""
     if len(below) < FEWEST_ROWS:
         return False
     if all(not text.strip("-") for text in _texts(cells)):  # a ruler, or "no unit" throughout
@@ -68,36 +76,39 @@ def is_units(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
         is_numeric = bool(column) and sum(map(bool, map(NUMBER.fullmatch, column))) > 0.9 * len(
             column
         )
-        if not is_numeric and not re.fullmatch(r"\(.*\)|\[.*\]|\W+|[ymd/.-]+", cell.lower()):
+        if not re.fullmatch(UNITS if is_numeric else BRACKETED, cell.lower()):
             return False
         has_unit |= is_numeric
     return has_unit
 
 
-def is_labelled_total(cells: Sequence[Any], above: Sequence[Sequence[Any]]) -> bool:
-    """It starts with a word for a total, which no row above has, and goes on in numbers."""
-    filled = [(index, text) for index, text in enumerate(_texts(cells)) if text]
-    (index, label), rest = filled[0], filled[1:]
-    return bool(
-        TOTAL.fullmatch(label)
-        and len(above) >= FEWEST_ROWS
-        and label not in _texts([row[index] for row in above if index < len(row)])
-        and all(NUMBER.fullmatch(text) or text.lower() in NO_NUMBER for _, text in rest)
-    )
-
-
-def ends_in_sums(table: Table, cells: Sequence[Any]) -> bool:
-    """The last row has gaps, and every other cell of it is the sum of its column."""
-    filled = [index for index, text in enumerate(_texts(cells)) if text]
-    if len(filled) == len(table.columns) or table.rows <= FEWEST_ROWS:
+def _is_sum(table: Table, name: str) -> bool:
+    """Whether the column's last cell is the sum of the others, as far as its digits can show."""
+    try:
+        values = parse_numbers(table, name)[0]
+    except CbwlcError:
         return False
-    for index in filled:
-        try:
-            values = parse_numbers(table, table.columns[index])[0]
-        except CbwlcError:
-            return False
-        is_telling = np.count_nonzero(np.nan_to_num(values[:-1])) >= FEWEST_ROWS
-        with np.errstate(all="ignore"):
-            if not (is_telling and np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-4)):
-                return False
-    return True
+    if np.count_nonzero(np.nan_to_num(values[:-1])) < 2:
+        return False
+    # A sheet sums the exact values and shows them rounded. Whole numbers are taken as exact.
+    digits = next((d for d in range(7) if np.nanmax(abs(values - values.round(d))) < 1e-9), 7)
+    rounding = 10.0**-digits * len(values) ** 0.5 if digits else 0.0
+    return bool(np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-4, atol=rounding))
+
+
+def ends_in_totals(table: Table, cells: Sequence[Any]) -> bool:
+    """Whether the last row, which has these `cells`, sums up the others.
+
+    Under a word for a total, one sum among its numbers shows that; the others may be means. Without
+    such a word it must have gaps, and every other cell must be a sum.
+    """
+    pairs = zip(table.columns, _texts(cells), strict=False)
+    filled = {name: text for name, text in pairs if text.lower() not in NO_NUMBER}
+    words = [text for text in filled.values() if not NUMBER.fullmatch(text)]
+    if table.rows <= FEWEST_ROWS or not filled:
+        return False
+    with np.errstate(all="ignore"):
+        sums = (_is_sum(table, name) for name, text in filled.items() if text not in words)
+        if words:
+            return len(words) == 1 and bool(TOTAL.fullmatch(words[0])) and any(sums)
+        return len(filled) < len(table.columns) and all(sums)

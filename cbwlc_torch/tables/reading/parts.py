@@ -1,6 +1,7 @@
 """One table in many files: a folder or a pattern of parts, as Spark and warehouses export them."""
 
 import glob
+import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -59,7 +60,9 @@ def read_parts(root: Path, files: Sequence[Path], read: Callable[[Path], Table])
         tables.append(table)
         frames.append(frame)
         names = [set(f.collect_schema().names()) for f in (frames[0], frame)]
-        if table.format.kind != tables[0].format.kind or names[0] != names[1]:
+        # Records name their own keys, so a part may lack some, as a line may.
+        is_alike = names[0] == names[1] or (table.format.kind == "jsonl" and names[0] & names[1])
+        if table.format.kind != tables[0].format.kind or not is_alike:
             differing = quoted(sorted(names[0] ^ names[1])) or "format"
             raise CbwlcError(
                 f"{file} and {tables[0].source} are not parts of one table: they differ in "
@@ -72,9 +75,11 @@ def read_parts(root: Path, files: Sequence[Path], read: Callable[[Path], Table])
         whole = pl.concat(frames, how="diagonal")
     else:
         parts = [frame.collect() for frame in frames]
-        whole = pl.DataFrame(
-            [joined(n, [p.get_column(n) for p in parts]) for n in schemas[0]]
-        ).lazy()
+        columns = [
+            joined(name, [p.get_column(name, default=pl.Series([None] * len(p))) for p in parts])
+            for name in dict.fromkeys(itertools.chain(*schemas))
+        ]
+        whole = pl.DataFrame(columns).lazy()
     first, rows = tables[0], sum(table.rows for table in tables)
     origins = [(table.source, table.rows) for table in tables]
     spills = [table.spill for table in tables]

@@ -83,9 +83,7 @@ def _read_file(source: str, path: Path, format: Format, depth: int = 0) -> Table
     kind = kind or format.kind or ("parquet" if start and path.suffix == ".parquet" else None)
     if kind in READERS:
         return READERS[kind](source, path, replace(format, kind=kind))
-    return decoding.read_lines(
-        path, lambda lines: _read_text(source, lines, format), format.encoding
-    )
+    return _read_text(source, decoding.lines_of(path, format.encoding), format)
 
 
 def _blocks(file: IO[bytes]) -> Iterator[bytes]:
@@ -156,7 +154,8 @@ def _read_text(source: str, lines: Iterator[str], format: Format) -> Table:
     lines = itertools.chain(start, lines)
     if format.kind is None:
         if re.match(r"\s*(\[\s*(\{|$)|\{\s*$)", "".join(start)):
-            return from_records(source, json_array(source, "".join(lines)), format)
+            records = json_array(source, "".join(lines))
+            return from_records(source, records, replace(format, kind="jsonl"))
         format = replace(format, kind=kinds.text_kind(source, start))
     if format.kind == "jsonl":
         return from_records(source, json_objects(source, lines), format)

@@ -1,8 +1,8 @@
 """Vowpal Wabbit's contextual bandit logs, with the meaning that its own parser gives them.
 
 Each becomes a table of `arm`, `reward` (the negated cost), `propensity` and `features`, with
-`available` where the log lists the actions on offer. Actions that seldom come again are also
-listed with their features, in `candidates`.
+`available` where the log lists the actions on offer. Actions that seldom come again, or whose
+features change, are also listed with their features, in `candidates`.
 """
 
 import itertools
@@ -19,7 +19,7 @@ from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
 from cbwlc_torch.tables.candidates import COLUMN, PREFIX, are_fresh
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.records import from_records
-from cbwlc_torch.tables.reading.vowpal_example import Example
+from cbwlc_torch.tables.reading.vowpal_example import UNREAD, Example, unread
 from cbwlc_torch.tables.reading.vowpal_json import json_examples
 from cbwlc_torch.tables.table import Table
 
@@ -56,6 +56,8 @@ def _head(line: str) -> list[str]:
 def _split(source: str, number: int, line: str) -> tuple[list[str], list[str]]:
     if "|" not in line:
         raise CbwlcError(f"{source}, line {number}: a Vowpal Wabbit example needs a '|'.")
+    if (first := line.split(None, 1)[0]) in UNREAD:
+        raise unread(source, number, first)
     sections = line.rstrip("\n").split("|")[1:]
     return _head(line), [feature for section in sections for feature in _section_features(section)]
 
@@ -156,13 +158,14 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
             source, enumerate(lines, 1)
         )
     actions: dict[str, list[str]] = {}
-    examples, void = [], []
+    examples, void, is_varied = [], [], False
     for example in stream:
         # An action mostly has the same features each time, and then they are held once.
         example.actions = {
             k: first if (first := actions.setdefault(k, v)) == v else v
             for k, v in example.actions.items()
         }
+        is_varied |= any(sorted(v) != sorted(actions[k]) for k, v in example.actions.items())
         example.features = [" ".join(example.features)]  # one string takes less memory than many
         void.append(example.line) if example.is_void else examples.append(example)
     if void:
@@ -173,7 +176,7 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
     names = _names(actions)
     offers = sum(len(example.actions) for example in examples)
     has_candidates = any(actions.values()) and (
-        are_fresh(len(actions), offers) or len(actions) > MAX_ARMS_IN_A_COLUMN
+        is_varied or are_fresh(len(actions), offers) or len(actions) > MAX_ARMS_IN_A_COLUMN
     )
 
     def candidates(example: Example) -> dict[str, Any]:

@@ -3,6 +3,17 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from cbwlc_torch.errors import CbwlcError
+
+UNREAD = {"ccb": "several slots", "slates": "several slots", "ca": "a continuous action"}
+
+
+def unread(source: str, line: int, kind: str) -> CbwlcError:
+    return CbwlcError(
+        f"{source}, line {line}: this Vowpal Wabbit example has {UNREAD[kind]} ({kind}), which "
+        "cannot be read. Export a table with a row for each decision, its reward and its chance."
+    )
+
 
 @dataclass(slots=True)
 class Example:

@@ -6,7 +6,7 @@ from typing import Any
 
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.reading.records import json_objects
-from cbwlc_torch.tables.reading.vowpal_example import Example
+from cbwlc_torch.tables.reading.vowpal_example import Example, unread
 
 
 def _features(value: Any, namespace: str = "", name: str = "") -> Iterator[str]:
@@ -60,6 +60,11 @@ def _example(number: int, event: dict[str, Any]) -> Example:
 
 def json_examples(source: str, lines: Iterable[str]) -> Iterator[Example]:
     for number, event in json_objects(source, lines):
+        context = event["c"] if isinstance(event.get("c"), dict) else event
+        if "_slots" in context or "_outcomes" in event:
+            raise unread(source, number, "slates" if "_label_cost" in event else "ccb")
+        if "_label_ca" in event:
+            raise unread(source, number, "ca")
         try:
             example = _example(number, event)
         except (
