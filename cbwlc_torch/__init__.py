@@ -4,10 +4,8 @@ Names load on first use, so that the command line's help and a sweep's parent st
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from cbwlc_torch.compat.paths import MovedModules
 from cbwlc_torch.core import forks as _forks  # noqa: F401, so that it sees any later fork
 from cbwlc_torch.errors import CbwlcError, CbwlcWarning
 
@@ -21,8 +19,6 @@ if TYPE_CHECKING:
     from cbwlc_torch.live.bandit import Bandit, Choice
     from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.runs.run import Run
-
-sys.meta_path.append(MovedModules())
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,7 +44,7 @@ _HOMES = {
     "Run": "runs.run",
     "Setup": "core.parts",
     "Policy": "offline.policy",
-    "Limit": "core.problem",
+    "Limit": "core.limits",
     "Outcome": "core.problem",
     "Problem": "core.problem",
     "Recipe": "game.recipe",

@@ -6,8 +6,8 @@ import cbwlc_torch
 
 PACKAGE = Path(cbwlc_torch.__file__).parent
 LAYERS = """
-    __main__ cli serving training reports live offline runs checks evaluation envs tables game
-    primals duals oracles budgets display core spaces resources errors __version__
+    __main__ cli serving training reports live offline runs checks migrations evaluation envs tables
+    game primals duals oracles budgets display core spaces resources errors __version__
 """.split()  # noqa: SIM905
 ONLY_IN = {"hydra": "cli", "omegaconf": "cli", "lightning": "training"}
 
@@ -36,9 +36,8 @@ def test_no_modules_import_each_other_in_a_circle():
 
 
 def test_imports_point_one_way():
-    """Migrations must know the parts whose state they mend, so `compat` is outside the order."""
     wrong = []
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", *PACKAGE.glob("compat/*")}:
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             upward = top == "cbwlc_torch" and rest[0] in LAYERS[: LAYERS.index(layer)]

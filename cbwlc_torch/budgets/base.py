@@ -10,7 +10,6 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 from torch import Tensor
 
-from cbwlc_torch.budgets.guard import BudgetExhausted as BudgetExhausted
 from cbwlc_torch.budgets.guard import HardGuard, with_known
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.budgets.windows import Window

@@ -13,9 +13,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.inputs import Input
-from cbwlc_torch.core.limits import GroupLimit, Tail, tail_name
-from cbwlc_torch.core.limits import Limit as Limit
-from cbwlc_torch.core.limits import parse_limits as parse_limits
+from cbwlc_torch.core.limits import GroupLimit, Limit, Tail, tail_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, whole
 from cbwlc_torch.spaces import Space
@@ -125,6 +123,7 @@ class Problem:
     With `candidate_features`, each round also brings so many numbers for each arm. The `arms` may
     then be mere places, which each round fills with new candidates.
 
+    >>> from cbwlc_torch.core.limits import parse_limits
     >>> problem = Problem(
     ...     arms=("small", "large"), horizon=1000, resources=(Outcome("usd", prices=(1, 5)),),
     ...     limits=parse_limits({"usd": {"at_most": 2000}}))

@@ -26,7 +26,6 @@ from cbwlc_torch.live.books import choices, statements
 from cbwlc_torch.live.books.clock import checked as checked_time
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Id
-from cbwlc_torch.live.books.terms import MAX_WAITING as MAX_WAITING
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import FIRST_GUESS
 from cbwlc_torch.live.candidates import parsed

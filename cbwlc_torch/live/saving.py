@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from cbwlc_torch.compat import live_books, migrations, pickled_scalars
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
@@ -19,8 +18,10 @@ from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Span
+from cbwlc_torch.live.migrations import live_books
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
+from cbwlc_torch.migrations import games, pickled_scalars
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.encoding.encoder import Encoder
@@ -169,5 +170,5 @@ def thawed(state: bytes, may_be_old: bool = True) -> checkpoints.Checkpoint:
         raise CbwlcError("The store's snapshot is damaged.") from error
     if version > checkpoints.VERSION:
         raise CbwlcError("The store was written by a newer release. Upgrade cbwlc-torch.")
-    migrations.upgrade_content(content)
+    games.upgrade_content(content)
     return checkpoints.Checkpoint(Path("the store"), content)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import torch
 
 from cbwlc_torch.envs import LoggedEnv
+from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.errors import warn
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.fitting.candidates import final_model
-from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.verdict import judge, judge_latest
 from cbwlc_torch.runs.run import Run
 

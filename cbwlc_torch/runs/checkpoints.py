@@ -12,7 +12,6 @@ from typing import Any
 import torch
 
 from cbwlc_torch import budgets, duals, envs, oracles, primals
-from cbwlc_torch.compat import migrations, pickled_scalars
 from cbwlc_torch.core import atomic, building
 from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.core.problem import Problem
@@ -21,6 +20,7 @@ from cbwlc_torch.envs.specimen import specimen_of
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.migrations import games, pickled_scalars
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.encoding.columns import Number
 from cbwlc_torch.tables.encoding.encoder import Encoder
@@ -160,7 +160,7 @@ class Checkpoint:
     def state_for(self, game: Game, prefixes: tuple[str, ...] = ("",)) -> dict[str, Any]:
         """The game's stored entries under `prefixes`, in today's format."""
         if self.content["format_version"] == 1:
-            return migrations.game_state(self.content, game, prefixes)
+            return games.game_state(self.content, game, prefixes)
         return {k: v for k, v in self.content["game"].items() if k.startswith(prefixes)}
 
     def restore(self, game: Game) -> None:
@@ -208,5 +208,5 @@ def read(path: str | Path, trust: bool = False) -> Checkpoint:
     if lacking := {"problem", "recipe", "seed", "game"} - content.keys():
         raise CbwlcError(f"{path} is damaged: it lacks {quoted(sorted(lacking))}.")
     check_trusted(content["recipe"], path, trust)
-    migrations.upgrade_content(content)
+    games.upgrade_content(content)
     return Checkpoint(path, content)

@@ -10,9 +10,9 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from cbwlc_torch.compat import migrations
 from cbwlc_torch.envs import Rounds
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.migrations import games
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.training.decision_writer import DecisionWriter
@@ -113,5 +113,5 @@ class BanditModule(lightning.LightningModule):
         checkpoint[checkpoints.FORMAT] = own
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        migrations.upgrade_parts(checkpoint["state_dict"])
+        games.upgrade_parts(checkpoint["state_dict"])
         self.run.load_state_dict(checkpoint[checkpoints.FORMAT]["run"]["state"])

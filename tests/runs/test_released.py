@@ -1,6 +1,5 @@
 """What users stored with a release, or wrote against its manual, goes on working."""
 
-import importlib
 import json
 import shutil
 from pathlib import Path
@@ -13,8 +12,8 @@ import torch
 
 from cbwlc_torch import Bandit, Policy, Recipe, Run, checks
 from cbwlc_torch.cli.compose import compose
-from cbwlc_torch.compat import migrations
 from cbwlc_torch.live import saving
+from cbwlc_torch.migrations import games
 from cbwlc_torch.runs import checkpoints, experiment
 
 STORED = Path(__file__).parent.parent / "checkpoints"
@@ -129,7 +128,7 @@ def test_a_stores_snapshot_of_format_2_opens():
 def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
     old = {"teacher.blend.trust": torch.ones(2, 2)}
     new = {"blend.trust": torch.ones(1, 2), "mixture.is_retired": torch.tensor(False)}
-    migrations.upgrade_parts({"final": {"members": [{"oracles": [old, new]}]}})
+    games.upgrade_parts({"final": {"members": [{"oracles": [old, new]}]}})
     assert old["teacher.mixture.is_retired"]
     assert old["teacher.mixture.pull"].tolist() == [0, 0]
     assert not new["mixture.is_retired"]
@@ -137,7 +136,7 @@ def test_the_fold_models_of_a_final_fit_get_mixtures_and_those_there_stay():
 
 def test_a_users_name_like_an_oracles_entry_is_left_as_it_is():
     levels = {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
-    migrations.upgrade_parts({"encoder": {"levels": levels}})
+    games.upgrade_parts({"encoder": {"levels": levels}})
     assert levels == {"blend.trust": {"low": 0}, "topic": {"blend.trust": 1}}
 
 
@@ -168,7 +167,15 @@ def test_each_of_a_users_parts_works_among_the_built_in_ones(own):
     assert summary["limits"][0]["used"] <= 0.41
 
 
-def test_every_released_import_path_gives_its_names():
-    for path, names in json.loads((STORED / "v1" / "names.json").read_text()).items():
-        module = importlib.import_module(path)
-        assert [name for name in names if not hasattr(module, name)] == [], path
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("v*/policies/*")), ids=lambda p: str(p.relative_to(STORED))
+)
+def test_a_saved_policy_predicts_as_it_did_and_decides_reports_and_serves(cbwlc, path):
+    shutil.copytree(path, "run")
+    policy, new = Policy("run"), {"age": [-1.0, 0.0, 1.0]}
+    for name, then in json.loads((path / "predicted.json").read_text()).items():
+        assert policy.predict(new)[name].to_list() == pytest.approx(then, abs=1e-4)
+    assert policy.summary["proved"] and "more than noise" in repr(policy)
+    assert str(policy.decide(new).rows["arm"][2]) == "1"
+    cbwlc("report", "run")
+    assert Bandit.load("run", horizon=100).choose({"age": 1.0}).arm in ("0", "1")

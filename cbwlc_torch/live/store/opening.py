@@ -3,13 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cbwlc_torch.compat import store_format_1
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.live import saving
 from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.migrations import store_format_1
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.restating import restate
 from cbwlc_torch.live.store import definition, schema, snapshots

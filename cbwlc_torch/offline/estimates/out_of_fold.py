@@ -10,10 +10,10 @@ from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
-from cbwlc_torch.envs.design import Design
+from cbwlc_torch.envs.design import FOLDS, Design
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.fitting.final import FinalModel
-from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.oracles.base import played
 
 MOST_CELLS = 10**7

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.evaluation.cell_program import CellProgram, Solution
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
-from cbwlc_torch.offline.fitting.folds import FOLDS
 
 FRONTIER_STEPS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)  # of the room that a bound leaves
 FRONTIER_CELLS = 10**6

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.fitting.models import Copies, FoldModels, StagedFit
 from cbwlc_torch.offline.fitting.shrinkage import believed
 from cbwlc_torch.oracles import MLP, Oracle

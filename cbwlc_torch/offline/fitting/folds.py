@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.envs import LoggedEnv
-from cbwlc_torch.envs.design import FOLDS as FOLDS
+from cbwlc_torch.envs.design import FOLDS
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cbwlc_torch.offline.fitting.folds import FOLDS, Folds
+from cbwlc_torch.envs.design import FOLDS
+from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.fitting.glm import main_directions
 from cbwlc_torch.offline.fitting.network import Training, output_of
 from cbwlc_torch.offline.fitting.staged import StagedModel

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import seeded
-from cbwlc_torch.offline.fitting.folds import FOLDS, Batch, Folds
+from cbwlc_torch.envs.design import FOLDS
+from cbwlc_torch.offline.fitting.folds import Batch, Folds
 from cbwlc_torch.offline.fitting.staged import StagedModel
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.oracles.base import played

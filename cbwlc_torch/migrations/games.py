@@ -3,7 +3,8 @@
 Format 1 kept fewer facts about each arm. What it lacks is filled in from what all arms had in
 common, and gives way to the arm's own rounds as they come. Before format 3 the default oracle had
 no neighbours, and it goes on without. Before format 4 it had no error model, and builds one from
-its replay. Before format 5 a live bandit kept its books in its game; `live_books.py` reads those.
+its replay. Before format 5 a live bandit kept its books in its game, which `live/migrations`
+reads.
 """
 
 from collections import Counter

@@ -12,7 +12,6 @@ from typing import Any
 
 import torch
 
-from cbwlc_torch.compat import live_books
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.errors import CbwlcError, CbwlcWarning
 from cbwlc_torch.game.recipe import Recipe
@@ -21,6 +20,7 @@ from cbwlc_torch.live.books import choices, clock, rows
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Context
+from cbwlc_torch.live.migrations import live_books
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.restating import restate
 from cbwlc_torch.live.worker import Options, Worker

@@ -1,0 +1,1 @@
+"""What brings the checkpoints of earlier releases up to date as they open."""
