@@ -17,7 +17,7 @@ from cbwlc_torch.reports import terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "cbwlc decide RUN DATA --out FILE [--explore SHARE] [--seed N] [KEY=VALUE ...]"
+    parser.usage = "cbwlc decide RUN DATA --out FILE [OPTION ...] [KEY=VALUE ...]"
     add_run(parser)
     parser.add_argument("data", metavar="DATA", help="the new rows, with the run's context columns")
     parser.add_argument(
@@ -30,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SHARE",
         help="give this share of rows a random arm, and write the propensities",
     )
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        metavar="CHANCE",
+        help="that a learned use keeps its limit: 0.9 by default, and 0.5 aims at the bound",
+    )
     parser.add_argument("--seed", type=int, metavar="N", help="for the exploration")
     parser.add_argument(
         "--by-price",
@@ -40,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
+    from cbwlc_torch.offline.allocation.calibration import CONFIDENCE
     from cbwlc_torch.offline.policy import Policy
     from cbwlc_torch.tables.writer import check_ending, write_table
 
@@ -55,6 +62,7 @@ def run(options: argparse.Namespace) -> None:
         explore=options.explore,
         seed=options.seed,
         by_price=options.by_price,
+        confidence=CONFIDENCE if options.confidence is None else options.confidence,
         format=given["env.format"],
     )
     write_table(decided.rows, options.out, decided.from_text)

@@ -36,7 +36,7 @@ KINDS = {
 KEYS = """
     arm arms reward label propensity id context resources known null_arm available types recode
     missing_outcomes ranges clip learn_from shuffle format cluster weight time control report_by
-    chosen candidates
+    chosen candidates dose
 """.split()  # noqa: SIM905
 MEANINGS = {
     "id": "the rows with one id are one case, each with another arm",
@@ -66,7 +66,7 @@ def _literal(value: Any, is_key: bool = False) -> str:
         return yaml.safe_dump(
             value, default_style='"', allow_unicode=True, width=sys.maxsize
         ).strip()
-    return str(value)
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def _comment(text: str, indent: str = "  ") -> list[str]:
@@ -80,24 +80,12 @@ def _comment(text: str, indent: str = "  ") -> list[str]:
     )
 
 
-def _suggest_cluster(table: "Table", roles: "Roles") -> None:
-    from cbwlc_torch.tables.arm_columns import arm_cells
-    from cbwlc_torch.tables.guessing.clusters import randomised_by
-
-    arm = arm_cells(table, roles.arm_columns).rank("dense").cast(int).fill_null(-1).to_numpy()
-    if name := randomised_by(table, [n for n in table.columns if n not in roles.taken], arm):
-        roles.keys["cluster"] = name
-        roles.notes["cluster"] = "A GUESS: rows that share it have one arm, as if drawn together"
-        roles.taken.add(name)
-
-
-def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
+def _context_lines(table: "Table", roles: "Roles", unfit: dict[str, str]) -> Iterator[str]:
     from cbwlc_torch.tables.encoding.inference import infer_type
-    from cbwlc_torch.tables.guessing.leaks import is_recurring_id, unfit_columns
+    from cbwlc_torch.tables.guessing.ids import is_catalogue
     from cbwlc_torch.tables.guessing.lookalikes import warn_of_lookalike
 
     stated = roles.keys.get("context")
-    unfit = {} if stated is not None else dict(unfit_columns(table, roles))
     by_reason, by_type = defaultdict(list), defaultdict(list)
     for name, reason in unfit.items():
         by_reason[reason].append(name)
@@ -113,7 +101,7 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
     types = dict(roles.keys.get("types") or {})
     for name in context:
         kind = types.get(name) or infer_type(table, name)
-        if name not in (*types, *roles.by_arm) and is_recurring_id(table, name, kind):
+        if name not in (*types, *roles.by_arm) and is_catalogue(table, name, kind):
             kind = types[name] = "id"
         if name not in types:
             warn_of_lookalike(table, name, kind)
@@ -134,7 +122,9 @@ def _context_lines(table: "Table", roles: "Roles") -> Iterator[str]:
 
 def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any]) -> Iterator[str]:
     from cbwlc_torch.tables.arm_columns import arm_cells, distinct_arms
+    from cbwlc_torch.tables.guessing.context import unfit_columns
 
+    unfit = unfit_columns(table, roles) if roles.keys.get("context") is None else {}
     yield "# @package _global_"
     yield f"# A guess from {table.rows:,} rows. Check each line, and add your limits."
     yield from ["defaults:", f"  - override /env: {roles.kind}  # {KINDS[roles.kind]}", "env:"]
@@ -147,11 +137,13 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
         yield f"  {key}: {_literal(value)}" + (f"  # {note}" if note else "")
     if roles.incomplete and "missing_outcomes" not in roles.keys:
         yield "  missing_outcomes: drop  # some rows have no outcome; the run counts them"
-    yield from _context_lines(table, roles)
+    yield from _context_lines(table, roles, unfit)
 
     arms: Any = roles.keys.get("arms")
     if roles.has_candidates:
         yield from _comment("Each round has its own candidates, which one model scores.")
+    elif roles.keys.get("dose"):
+        yield from _comment("The arm is an amount. A resource may be its column, or a multiple.")
     elif arms is None:
         arms = distinct_arms(table.source, arm_cells(table, roles.arm_columns))
         yield from _comment(
@@ -164,7 +156,7 @@ def _task_lines(path: str, table: "Table", roles: "Roles", format: dict[str, Any
     yield from (
         f"    {_literal(name, True)}: {_literal(spec)}" for name, spec in roles.resources.items()
     )
-    if not roles.has_candidates:
+    if arms:
         yield f"    # uses: {{{_literal(arms[-1], True)}: 1}}"
     yield from [
         "budget:",
@@ -191,13 +183,6 @@ def run(options: argparse.Namespace) -> None:
         else str(Path(options.data).expanduser().absolute())
     )
     roles = Guesser(table, given).guess()
-    if (
-        roles.kind == "logged"
-        and not roles.has_candidates
-        and "id" not in roles.keys
-        and "cluster" not in roles.keys
-    ):
-        _suggest_cluster(table, roles)
     text = "\n".join(_task_lines(path, table, roles, format)) + "\n"
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())  # UTF-8 whatever the console's code page

@@ -3,8 +3,9 @@
 import base64
 import contextlib
 import io
+import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ STYLE = {
     "axes.titlelocation": "left",
     "legend.frameon": False,
 }
-LONGEST_LABEL = 48
+LONGEST_LABEL, LONGEST_TICK = 48, 28
+LEGEND_WIDTH = 66  # characters
 
 
 @contextlib.contextmanager
@@ -96,15 +98,44 @@ def as_pdf(picture: Figure) -> bytes:
     return pdf.getvalue()
 
 
-def label(text: object) -> str:
-    """Short enough for a chart. Matplotlib would leave a leading underscore out of a legend."""
+def label(text: object, longest: int = LONGEST_LABEL) -> str:
+    """Short enough for a chart, with both ends. A legend would skip a leading underscore."""
     shown = printable(text)
-    shown = (
-        shown
-        if len(shown) <= LONGEST_LABEL
-        else shown[: LONGEST_LABEL - 1] + "\N{HORIZONTAL ELLIPSIS}"
-    )
+    if len(shown) > longest:
+        shown = (
+            f"{shown[: longest // 3]}\N{HORIZONTAL ELLIPSIS}{shown[longest // 3 + 1 - longest :]}"
+        )
     return f" {shown}" if shown.startswith("_") else shown
+
+
+def labels(texts: Iterable[object], longest: int = LONGEST_LABEL) -> list[str]:
+    """The same for several, of which no two may come to look alike.
+
+    >>> labels(["provider/model-a-latest", "provider/model-b-latest"], 12)
+    ['…a-latest', '…b-latest']
+    """
+    whole = list(map(printable, texts))
+    shown = [label(text, longest) for text in whole]
+    for clash in {text for text in shown if shown.count(text) > 1}:
+        places = [place for place, text in enumerate(shown) if text == clash]
+        letters = zip(*(whole[place] for place in places), strict=False)
+        start = len(list(itertools.takewhile(lambda own: len(set(own)) == 1, letters)))
+        for place in places:
+            shown[place] = f"\N{HORIZONTAL ELLIPSIS}{whole[place][start:][: longest - 1]}"
+    return [
+        f"{text} #{shown[: place + 1].count(text)}" if shown.count(text) > 1 else text
+        for place, text in enumerate(shown)
+    ]
+
+
+def add_legend(axes: Axes) -> None:
+    """Below the chart, in as many columns as fit. The figure grows to make room for it."""
+    handles, names = axes.get_legend_handles_labels()
+    names = labels(name.removeprefix(" ") for name in names)
+    columns = max(1, min(3, LEGEND_WIDTH // (max(map(len, names), default=0) + 8)))
+    picture: Any = axes.figure
+    picture.legend(handles, names, loc="outside lower left", ncols=columns)
+    picture.set_figheight(picture.get_figheight() + 0.19 * (-(-len(names) // columns) - 1))
 
 
 def render(title: str, subtitle: str, sections: Sequence[Section], is_whole: bool = True) -> str:

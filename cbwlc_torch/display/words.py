@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 FEWEST_TELLING_ROUNDS = 100
-MOST_NAMED = 5
+MOST_NAMED, MOST_LEFT_OUT = 5, 10
 LARGE_MISS = 0.05  # of a bound
 OPTIMUM_LABELS = {
     "expected": "optimum",
@@ -96,17 +96,24 @@ def limit_cells(limit: Mapping[str, Any]) -> tuple[str, str, str]:
     return used, bound_in_words(limit["kind"], bound, limit.get("per")), verdict(limit)
 
 
+def is_proved(result: Mapping[str, Any]) -> bool:
+    """The one verdict: the interval of its `gain` lies above 0, and there are no `doubts`."""
+    return bool(result.get("gain") and result["gain"]["low"] > 0 and not result.get("doubts"))
+
+
 def policy_line(reward: Mapping[str, float], result: Mapping[str, Any]) -> str:
-    """Whether the policy pays. `result` holds its `context_free` and `gain`."""
+    """Whether the policy pays. `result` holds its `context_free`, `gain` and `doubts`."""
     exact = reward["low"] == reward["high"]
     start = f"The policy earns {figure(reward['mean']) if exact else with_interval(reward)} a round"
     if not (gain := result["gain"]):
         return f"{start}; no fixed mix of arms is known to keep the same limits."
     finding = "within the noise, so there is no proof that the context pays"
-    if gain["low"] > 0 or gain["high"] < 0:
-        finding = "more than noise" + ": use the fixed mix" * (gain["high"] < 0)
-        if gain["low"] > 0 and result.get("doubts"):
-            finding += ". But the log has failed a check, so that is no proof"
+    if is_proved(result):
+        finding = "more than noise"
+    elif result.get("doubts") and (gain["low"] > 0 or gain["high"] < 0):
+        finding = "not proved, since the log has failed a check"
+    elif gain["high"] < 0:
+        finding = "a loss beyond the noise: use the fixed mix"
     return (
         f"{start}, and the best fixed mix on the same budget "
         f"{rounded(result['context_free'])[0]}. The difference, {with_interval(gain)}, is "
@@ -114,23 +121,79 @@ def policy_line(reward: Mapping[str, float], result: Mapping[str, Any]) -> str:
     )
 
 
-def policy_lines(policy: Mapping[str, Any]) -> list[str]:
-    """The verdict of a run on a log. One from an earlier release lacks all but its first line."""
-    lines = [policy_line(policy["reward"], policy)]
-    if (latest := policy.get("latest")) and latest["gain"]:
+def evidence_lines(result: Mapping[str, Any]) -> list[str]:
+    """What a verdict rests on: the latest rows, the clusters, and the doubts."""
+    lines = []
+    if (latest := result.get("latest")) and latest["gain"]:
         lines.append(
-            f"Fitted on the rows before {latest['since']}, it gains "
-            f"{with_interval(latest['gain'])} on the {latest['rows']:,} rows since"
-            + ("." if latest["agrees"] else ", which does not agree.")
+            f"On the {latest['rows']:,} rows since {latest['since']}, the difference is "
+            + with_interval(latest["gain"])
+            + ("." if latest["agrees"] else ", which does not agree with the earlier ones.")
         )
+    if result.get("cluster"):
+        lines.append(f"Rows are grouped by {result['cluster']}, and each group counts as one.")
+    return lines + [f"Doubt: {doubt}" for doubt in result.get("doubts", ())]
+
+
+def left_out_lines(left_out: Mapping[str, str]) -> list[str]:
+    lines = [f"Left out of the context: {name}, which {why}." for name, why in left_out.items()]
+    more = [f"{len(lines) - MOST_LEFT_OUT:,} more columns are left out."]
+    return lines[:MOST_LEFT_OUT] + more * (len(lines) > MOST_LEFT_OUT)
+
+
+def margin_line(confidence: float, costs: Mapping[str, float], scope: str) -> str:
+    cost = figure(float(format(max(costs["reward"], 0), ".2g")))
+    return (
+        f"A learned use keeps its limit with {confidence:.0%} confidence. By the model, that "
+        f"margin costs {cost} of reward {scope}."
+    )
+
+
+def _added_lines(policy: Mapping[str, Any]) -> list[str]:
+    """What the policy adds over the control."""
+    if not (added := policy.get("incremental")):
+        return []
+    uses = [f"{with_interval(own)} of {name}" for name, own in added.items() if name != "reward"]
+    line = (
+        f"Beside giving everyone {policy['control']}, it adds {with_interval(added['reward'])} of "
+        f"reward a round{', and ' * bool(uses)}{', '.join(uses[:MOST_NAMED])}."
+    )
+    returns = [(name, own) for name, own in policy["return_on_spend"].items() if own]
+    return [
+        " ".join(
+            [line]
+            + [f"Each unit of {n} returns {with_interval(own)}." for n, own in returns[:MOST_NAMED]]
+        )
+    ]
+
+
+def policy_lines(policy: Mapping[str, Any]) -> list[str]:
+    """The verdict of a run on a log. One from an earlier release lacks some of its entries."""
+    lines = [policy_line(policy["reward"], policy)]
+    if (needed := policy.get("rows_needed")) and policy["gain"]["low"] <= 0:
+        rows = float(f"{needed:.2g}")
+        lines.append(f"If the gain is as estimated, about {rows:,.0f} rows would prove it.")
+    lines += _added_lines(policy)
     if effects := policy.get("effects"):
         best = sorted(effects, key=lambda arm: -effects[arm]["mean"])[:MOST_NAMED]
-        told = "; ".join(f"{arm} {with_interval(effects[arm])}" for arm in best)
+        shares = {arm: policy.get("effects_cover", {}).get(arm, 1) for arm in best}
+        told = "; ".join(
+            f"{arm} {with_interval(effects[arm])}"
+            + f" in {share:.0%} of the rows" * (share < 0.995)
+            for arm, share in shares.items()
+        )
         more = f"; and {len(effects) - len(best):,} more arms" * (len(effects) > len(best))
         lines.append(f"Each arm's effect on the reward, against {policy['control']}: {told}{more}.")
+    if policy.get("covers", 1) < 0.995:
+        lines.append(
+            f"The log compares arms in {policy['covers']:.0%} of its rows. In the others a plan "
+            "keeps to what the log did, as far as the limits allow."
+        )
+    if margin := policy.get("safety_margin"):
+        lines.append(margin_line(margin["confidence"], margin["costs"], "a round"))
     if leaning := policy.get("leans_on"):
         lines.append(f"It leans most on {', '.join(list(leaning)[:MOST_NAMED])}.")
-    return lines
+    return lines + left_out_lines(policy.get("left_out", {})) + evidence_lines(policy)
 
 
 def reward_rows(summary: Mapping[str, Any]) -> list[tuple[str, float]]:
@@ -146,14 +209,22 @@ def reward_rows(summary: Mapping[str, Any]) -> list[tuple[str, float]]:
     return rows
 
 
-def notes(summary: Mapping[str, Any]) -> list[str]:
-    """What a reader must know about the data and how much of it was played."""
+def data_notes(summary: Mapping[str, Any]) -> list[str]:
+    """Which columns and rows were used."""
     lines = []
     if "context" in summary:
         lines.append(f"Context: {', '.join(summary['context']) or 'none'}.")
+    if "policy" not in summary:
+        lines += left_out_lines(summary.get("left_out", {}))
     if dropped := summary.get("rows_dropped"):
         rows = f"{dropped:,} of {summary['rows']:,} rows"
         lines.append(f"Dropped {rows} for a missing outcome or arm.")
+    return lines
+
+
+def notes(summary: Mapping[str, Any]) -> list[str]:
+    """What a reader must know about the data and how much of it was played."""
+    lines = data_notes(summary)
     if replay := summary.get("replay"):
         line = f"Replay kept {replay['rows_kept']:,} of {replay['rows_read']:,} rows."
         if any(limit["bound"] != limit["stated_bound"] for limit in summary["limits"]):

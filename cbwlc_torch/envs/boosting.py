@@ -25,7 +25,11 @@ def features_of(contexts: Contexts, rows: Tensor, places: Tensor) -> np.ndarray:
 
 
 def boosted(
-    features: np.ndarray, target: np.ndarray, is_checked: np.ndarray, classes: int = 0
+    features: np.ndarray,
+    target: np.ndarray,
+    is_checked: np.ndarray,
+    classes: int = 0,
+    weight: np.ndarray | None = None,
 ) -> Predict | None:
     """Trees grow until the rows that are `is_checked` gain no more. None if rows are too few.
 
@@ -47,7 +51,13 @@ def boosted(
     )
     model = kind(**SETTINGS, max_iter=200, early_stopping=True, random_state=0)
     with threadpool_limits(torch.get_num_threads(), "openmp"):
-        model.fit(features[fitted], target[fitted], X_val=features[checked], y_val=target[checked])
+        own, other = (None if weight is None else weight[rows] for rows in (fitted, checked))
+        held_out = {
+            "X_val": features[checked],
+            "y_val": target[checked],
+            "sample_weight_val": other,
+        }
+        model.fit(features[fitted], target[fitted], own, **held_out)
 
     def predict(new: np.ndarray) -> np.ndarray:
         with threadpool_limits(torch.get_num_threads(), "openmp"):

@@ -1,5 +1,6 @@
 """Reading a file whose rounds bring their own arms: a long table, or a column of candidates."""
 
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,11 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.envs.amounts import Amounts
-from cbwlc_torch.errors import warn
+from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
-from cbwlc_torch.tables.candidates import PREFIX, are_fresh
+from cbwlc_torch.tables.candidates import ID, PREFIX, are_fresh
+from cbwlc_torch.tables.encoding.inference import infer_type
+from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
 from cbwlc_torch.tables.guessing import leaks
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import read_numbers
@@ -19,6 +22,10 @@ from cbwlc_torch.tables.table import Table
 
 # Arms keep their names unless there are more than this, and this many times the longest offer.
 FEW_ARMS, OFFERS_OF_ALL = 64, 4
+LEAKING_CANDIDATES = (
+    "The candidates' column {!r} gives away the outcome. Unless it is known before the choice, "
+    "list the other columns in env.context."
+)
 
 
 def outcome_columns(table: Table, reward: Any, resources: Mapping[str, Any] | None) -> list[str]:
@@ -90,14 +97,14 @@ def known_beforehand(long: Long, names: Sequence[str], played: np.ndarray) -> li
     return kept
 
 
-def warn_of_leaks(long: Long, columns: Iterable[Any], rows: np.ndarray, reward: np.ndarray) -> None:
-    """Of candidates' `columns` that give away the `reward` of these `rows` of the long table."""
-    table = long.table.take(rows)
-    secrets = leaks.secrets_of_a_log(np.zeros(len(rows), int), reward, True)
-    for column in columns:
-        name = table.find(column.name) if column.type in ("number", "category") else None
-        if name and leaks.given_away(column.read(table, name), secrets):
-            warn(
-                f"The candidates' column {name!r} gives away the outcome. Unless it is known "
-                "before the choice, list the other columns in env.context."
-            )
+def giving_away(
+    long: Long, names: Iterable[str], rows: np.ndarray, reward: np.ndarray
+) -> list[str]:
+    """The candidates' columns that give away the `reward` of these `rows` of the long table."""
+    table, arm, found = long.table.take(rows), np.zeros(len(rows), int), []
+    for name in filter(None, map(table.find, names)):
+        with contextlib.suppress(CbwlcError):
+            if (kind := infer_type(long.table, name)) in ("number", "category") and name != ID:
+                values = EVERY_TYPE[kind].read(table, name)
+                found += [name] * leaks.gives_away_outcome(values, reward, arm, False)
+    return found

@@ -92,3 +92,8 @@ def read_times(table: Table, name: str, usable: np.ndarray) -> Tensor:
     values = read_dates(table, name) if is_date else read_numbers(table, name, " Nor is it a date.")
     table.refuse(name, usable & np.isnan(values), "is not a time. Fill it in.")
     return torch.tensor(values)
+
+
+def found_times(table: Table, name: str) -> Tensor:
+    """The same for a column that nobody named, in which a row without a time counts as early."""
+    return read_times(table, name, np.zeros(table.rows, bool)).nan_to_num(-torch.inf)

@@ -16,17 +16,18 @@ from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
 from cbwlc_torch.envs.base import Env, Limits, Rounds
 from cbwlc_torch.envs.candidates import (
+    LEAKING_CANDIDATES,
+    giving_away,
     goes_by_position,
     is_candidates_own,
     offered_in_long,
     outcome_columns,
-    warn_of_leaks,
 )
 from cbwlc_torch.envs.design import Design
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.oracles.candidates import candidates_in
-from cbwlc_torch.tables.arm_columns import Availability
+from cbwlc_torch.tables.arm_columns import Availability, typed_arms
 from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.candidates import WithCandidates, fit_candidates
@@ -93,7 +94,7 @@ class FileEnv(Env):
 
     def __post_init__(self) -> None:
         super().__init__(self.seed)
-        one_of("env.missing_outcomes", self.missing_outcomes, ("refuse", "drop"))
+        one_of("env.missing_outcomes", self.missing_outcomes, ("refuse", "drop", "zero"))
         if not isinstance(self.shuffle, bool):
             raise CbwlcError(f"env.shuffle must be true or false, not {self.shuffle!r}.")
         for key in ("resources", "recode", "types", "ranges"):
@@ -109,6 +110,7 @@ class FileEnv(Env):
         self.offered = Availability(self.table, self.available) if self.available else None
         self.mask: Tensor | None = None  # [N, K]
         self.design = Design()
+        self.arm_columns: list[str] = []
         self.read_outcomes()
 
     @abstractmethod
@@ -139,6 +141,7 @@ class FileEnv(Env):
         self.long = Long(table, id, arm, self.listed_arms(), by_position)
         self.usable = np.ones(len(self.long.first), bool)
         self.used_columns |= {self.long.id, self.long.arm}
+        self.arm_columns = [self.long.arm]
         return self.long
 
     def claim(self, name: object, key: str) -> str:
@@ -160,9 +163,11 @@ class FileEnv(Env):
             self.used_columns.update(self.offered.columns)
 
     def note_missing(self, column: str, missing: np.ndarray, is_arm: bool = False) -> None:
-        if self.missing_outcomes == "refuse":
-            advice = "is a missing outcome. Fill it in, or set env.missing_outcomes to drop."
-            advice += " If it is an arm, list it in env.arms." * is_arm
+        if self.missing_outcomes == "zero" and not is_arm:
+            return
+        if self.missing_outcomes != "drop":
+            advice = "is a missing outcome. Fill it in, or set env.missing_outcomes to drop"
+            advice += ". If it is an arm, list it in env.arms." if is_arm else " or to zero."
             (self.long.table if self.long else self.table).refuse(column, missing, advice)
         self.usable[self.long.owner[missing] if self.long else missing] = False
 
@@ -290,7 +295,18 @@ class FileEnv(Env):
         elif not self.encoder:
             names = list(filter(self._can_be_encoded, names))
         own = [name for name in names if long and is_candidates_own(long, name)]
-        return [name for name in names if name not in own], self.candidates_columns(own)
+        return self.screened([n for n in names if n not in own]), self.candidates_columns(own)
+
+    def screened(self, names: list[str]) -> list[str]:
+        """Of the columns that are offered as a round's context, the ones that a model may see."""
+        return names
+
+    def arm_values(self) -> list[Any] | None:
+        """The arms as the data has them, if those are numbers or truth values and not text."""
+        if len(self.arm_columns) != 1 or self.by_position:
+            return None
+        table = self.long.table if self.long else self.table
+        return typed_arms(self.problem.arms, table.column(self.arm_columns[0], 1), table.is_text)
 
     def candidates_columns(self, names: list[str]) -> list[str]:
         """Of those that differ between a round's candidates, the ones that a model may see."""
@@ -365,11 +381,14 @@ class FileEnv(Env):
         return []
 
     def warn_of_leaks(self) -> None:
+        """For a table with every arm's outcome. A log acts on its leaks, in `screened`."""
         rows = self.usable_rows[:: max(1, len(self.usable_rows) // leaks.SAMPLE_ROWS)]
         table, secrets = self.table.take(rows.numpy()), self.secrets(rows)
         if self.long and (candidate := getattr(self.encoder, "candidate", None)):
             arm, reward = (part.numpy() for part in self.seen_rewards(rows))
-            warn_of_leaks(self.long, candidate.columns, self.long.rows[rows.numpy(), arm], reward)
+            seen = self.long.rows[rows.numpy(), arm]
+            for name in giving_away(self.long, candidate.names, seen, reward):
+                warn(LEAKING_CANDIDATES.format(name))
         for column in getattr(self.encoder, "columns", ()):
             name = table.resolve(column.name, "env.context")
             if column.type not in ("number", "category") or name in self.may_be_context():
@@ -387,19 +406,22 @@ class FileEnv(Env):
         """One or two numbers [n] by which, beside its context, a row is known again."""
         return [torch.zeros(len(rows))]
 
+    def hashes(self, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """Of each of these rows' context, and of the whole row."""
+        width = self.contexts.width
+        mixers = 2 * np.random.RandomState(0).randint(2**62, size=width + 2, dtype=np.int64) + 1
+        parts = []
+        for some, context in self.contexts.chunks(rows, len(self.problem.arms)):
+            cells = torch.cat([context, torch.stack([t.float() for t in self.marked(some)], 1)], 1)
+            terms = cells.numpy().view(np.int32) * mixers[: cells.shape[1]]
+            parts.append(np.stack([terms[:, :width].sum(1), terms.sum(1)]))
+        contexts, whole = np.concatenate(parts, 1)
+        return contexts, whole
+
     def row_marks(self) -> Tensor:
         """A hash of each run of a few rows, by which a later evaluation knows these rows again in
         any file. Single rows would match by chance."""
-        mixers = (
-            2
-            * np.random.RandomState(0).randint(2**62, size=self.contexts.width + 2, dtype=np.int64)
-            + 1
-        )
-        marks = []
-        for rows, context in self.contexts.chunks(self.usable_rows, len(self.problem.arms)):
-            cells = torch.cat([context, torch.stack([t.float() for t in self.marked(rows)], 1)], 1)
-            marks.append((cells.numpy().view(np.int32) * mixers[: cells.shape[1]]).sum(1))
-        single = np.concatenate(marks)
+        single = self.hashes(self.usable_rows)[1]
         runs = np.zeros(max(0, len(single) - MARKED_RUN + 1), np.int64)
         for shift in range(MARKED_RUN):
             runs = runs * 1_000_003 + single[shift : shift + len(runs)]

@@ -6,6 +6,7 @@ the context and the choice, so the kept rounds are distributed as live ones woul
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,12 +19,28 @@ from torch import Tensor
 
 from cbwlc_torch.core.names import find_arm, fold, price_list
 from cbwlc_torch.core.problem import Outcome
-from cbwlc_torch.envs import propensities
+from cbwlc_torch.envs import overlap, propensities
 from cbwlc_torch.envs.amounts import Amount, as_list, required
 from cbwlc_torch.envs.base import Feedback, Rounds
-from cbwlc_torch.envs.candidates import known_beforehand, outcome_columns, played_rows
-from cbwlc_torch.envs.design import Design, read_clusters, read_times, read_weights
+from cbwlc_torch.envs.candidates import (
+    LEAKING_CANDIDATES,
+    giving_away,
+    is_candidates_own,
+    known_beforehand,
+    outcome_columns,
+    played_rows,
+)
+from cbwlc_torch.envs.design import (
+    FOLDS,
+    Design,
+    found_times,
+    read_clusters,
+    read_times,
+    read_weights,
+)
+from cbwlc_torch.envs.doses import Doses
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
+from cbwlc_torch.envs.overlap import Overlap
 from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
 from cbwlc_torch.tables.arm_columns import (
     BARRED,
@@ -37,8 +54,10 @@ from cbwlc_torch.tables.arm_columns import (
 )
 from cbwlc_torch.tables.candidates import CHOSEN, ID, ROW, own_column, unfolded
 from cbwlc_torch.tables.encoding.columns import stable_hash
-from cbwlc_torch.tables.guessing import leaks
+from cbwlc_torch.tables.guessing import leaks, screening
+from cbwlc_torch.tables.guessing.roles import is_false
 from cbwlc_torch.tables.numbers import read_numbers
+from cbwlc_torch.tables.table import UNNAMED
 
 SURE_DEVIATIONS = 6  # the kept rounds fall this far short of their mean once in a billion runs
 CLIP_QUANTILE = 0.05
@@ -46,6 +65,9 @@ WASTEFUL = 2.0  # a clip is offered where it would keep this many times the rows
 UNSUPPORTED_SHARE = 0.05
 MOST_NUMBERS_DRAWN = 2**22
 
+CONTROL_NAMES = (
+    r"control.*|ctrl|none|no|no[ _-].+|nothing|hold.?out|placebo|baseline|untreated|false|0"
+)
 EXPECTED_ROWS = 100  # an arm that is played this often is no longer rare, however small its chance
 
 
@@ -59,8 +81,10 @@ class LoggedEnv(FileEnv):
       one with a yes in `chosen`, or else the one with a reward.
     - `candidates`: a column that lists each row's candidates, with their features.
     - `cluster`: a column that names the rows which were randomised together, or are one person's.
+      By default they are sought; False says that the rows are independent.
     - `weight`, `time`: columns of sample weights, and of when each row happened.
-    - `control`: the arm that others are compared with; by default the null arm or the commonest.
+    - `control`: the arm that others are compared with; by default the one that uses nothing.
+    - `dose`: whether the arm is an amount.
     - `report_by`: columns by whose values the final policy's figures are broken down.
     - `clip`: raises smaller propensities to this. It keeps more rows, with a bias against those.
     - `learn_from`: the oracles learn from the `kept` rows, or from `all` that have gone by.
@@ -74,11 +98,12 @@ class LoggedEnv(FileEnv):
     id: Any = None
     chosen: str | None = None
     candidates: str | None = None
-    cluster: str | None = None
+    cluster: str | bool | None = None
     weight: str | None = None
     time: str | None = None
     control: Any = None
     report_by: Sequence[str] | str | None = None
+    dose: bool = False
     clip: float | None = None
     learn_from: str = "kept"
     replayed: bool = True
@@ -93,11 +118,16 @@ class LoggedEnv(FileEnv):
         """The arms, and each row's number among them, or -1."""
         table = self.table
         columns = [self.claim(name, "env.arm") for name in as_list(required("arm", self.arm))]
-        cells = arm_cells(table, columns, self.listed_arms() or ())
-        self.arm_column = columns[0]
-        named = self.offered.named_arms() if self.offered else []
-        arms = self.listed_arms() or distinct_arms(table.source, cells, named)
-        indices = arm_indices(table, columns[0], cells, arms)
+        self.arm_column, self.arm_columns = columns[0], columns
+        if self.dose:
+            amounts = read_numbers(table, columns[0], " With env.dose, the arm is an amount.")
+            self.doses = Doses.of(amounts, self.listed_arms())
+            arms, indices = self.doses.names, self.doses.nearest()
+        else:
+            cells = arm_cells(table, columns, self.listed_arms() or ())
+            named = self.offered.named_arms() if self.offered else []
+            arms = self.listed_arms() or distinct_arms(table.source, cells, named)
+            indices = arm_indices(table, columns[0], cells, arms)
         self.note_missing(columns[0], indices < 0, is_arm=True)
         return arms, indices
 
@@ -122,23 +152,74 @@ class LoggedEnv(FileEnv):
         reward = outcome_columns(long.table, self.reward, self.resources) or [self.reward]
         self.played = played_rows(long, chosen, long.table.resolve(reward[0], "env.reward"))
         self.arm_column = long.arm
-        self.note_missing(reward[0], (self.played < 0)[long.owner])
+        self.note_missing(reward[0], (self.played < 0)[long.owner], is_arm=True)
         self.table = long.table.take(np.where(self.played < 0, long.first, self.played))
         return list(long.arms), np.where(self.played < 0, -1, long.place[self.played])
 
     def candidates_columns(self, names: list[str]) -> list[str]:
-        return known_beforehand(self.long, names, self.played) if self.long else names
+        if not self.long:
+            return names
+        names = known_beforehand(self.long, names, self.played)
+        rows = self.usable_rows[:: max(1, len(self.usable_rows) // leaks.SAMPLE_ROWS)].numpy()
+        leaking = giving_away(self.long, names, self.played[rows], self.outcomes[rows, 0].numpy())
+        if self.context is not None:
+            self.doubts += map(LEAKING_CANDIDATES.format, leaking)
+            return names
+        self.left_out |= dict.fromkeys(leaking, screening.GIVES_AWAY)
+        return [name for name in names if name not in leaking]
 
-    def seen_rewards(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return self.logged_arm[rows], self.outcomes[rows, 0]
+    def screened(self, names: list[str]) -> list[str]:
+        """It also settles the `design` and the `times`, since the same columns show those."""
+        table, named = self.table, self._design_columns
+        readers = {"cluster": read_clusters, "weight": read_weights, "time": read_times}
+        given = {key: readers[key](table, name, self.usable) for key, name in named.items()}
+        cluster, weight, self.times = map(given.get, readers)
+        log = screening.Log(
+            table,
+            np.where(self.usable, self.logged_arm.numpy(), -1),
+            self.outcomes[:, 0].numpy(),
+            self.arm_column,
+            self._reward_columns,
+            *(None if t is None else t.numpy() for t in (self._stated, self.mask, weight)),
+            types={table.resolve(n, "env.types"): kind for n, kind in (self.types or {}).items()},
+        )
+        used = list(filter(None, map(table.find, getattr(self.encoder, "names", ()))))
+        listed = None if self.context is None else names
+        if self.encoder and not self.replayed:  # a trained model's context can only be doubted
+            listed = used
+        taken = {*self.used_columns, *self.never_by_default()}
+        free = [n for n in table.columns if n not in taken and not UNNAMED.fullmatch(n)]
+        free = [name for name in free if not (self.long and is_candidates_own(self.long, name))]
+        groups = not is_false(self.cluster) if cluster is None else cluster.numpy()
+        found = screening.screen(log, free, listed, groups, self.times is None)
+        if listed is None and self.encoder and (kept := found.left_out.keys() & set(used)):
+            found.doubts += screening.screen(log, free, sorted(kept), False, False).doubts
+        self.left_out = {
+            n: why for n, why in found.left_out.items() if n in names and n not in used
+        }
+        self.doubts += found.doubts
+        self.grouped_by = named.get("cluster") or (found.clusters and found.clusters.name)
+        if found.clusters and found.clusters.count >= FOLDS:
+            cluster = torch.from_numpy(found.clusters.cluster)
+        self.design = Design(cluster, weight)
+        self.time_column = named.get("time") or next(iter(logged_time(table)), found.time)
+        if self.time_column and self.times is None:
+            self.times = found_times(table, self.time_column)
+        return [name for name in names if name not in self.left_out]
 
     def read_outcomes(self) -> None:
         one_of("env.learn_from", self.learn_from, ("kept", "all"))
         candidates = self._candidates_column()
         is_long = candidates or self.id is not None
+        if not isinstance(self.dose, bool):
+            raise CbwlcError(f"env.dose must be true or false, not {self.dose!r}.")
+        if self.dose and (is_long or self.arm_features is not None or len(as_list(self.arm)) > 1):
+            raise CbwlcError("env.dose needs one column of amounts, and a row for each decision.")
+        self.doses: Doses | None = None
         arms, indices = self._arms_of_long(candidates) if is_long else self._named_arms()
         table = self.table
         self.has_arm, self.doubts = indices >= 0, list[str]()
+        self.left_out: dict[str, str] = {}
         self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
         null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
         self.read_availability(arms, null_arm)
@@ -160,36 +241,48 @@ class LoggedEnv(FileEnv):
         for tail, source, threshold in self.tails([outcome for outcome, _ in parts]):
             parts.append((tail, (parts[source][1] > threshold).double()))
         self.outcomes = torch.stack([values for _, values in parts], 1)
-        stated = self._stated_propensities(arms)
+        self._stated = self._stated_propensities(arms)
+        self._reward_columns = list(filter(None, (table.find(n) for _, n in reward.columns)))
         self._design_columns = {
             key: table.resolve(name, f"env.{key}")
             for key in ("cluster", "weight", "time")
-            if (name := getattr(self, key)) is not None
+            if (name := getattr(self, key)) is not None and not is_false(name)
         }
-        self.assemble(
-            arms, [o for o, _ in parts], self.arm_column, null_arm=null_arm, null_earns=True
-        )
-        self._read_design()
-        self._settle_propensities(stated)
-
-    def _read_design(self) -> None:
-        table, named, arms = self.table, self._design_columns, self.problem.arms
-        readers = {"cluster": read_clusters, "weight": read_weights, "time": read_times}
-        found = {key: readers[key](table, name, self.usable) for key, name in named.items()}
-        self.design, self.times = (
-            Design(found.get("cluster"), found.get("weight")),
-            found.get("time"),
-        )
+        more = {"arm_features": self.doses.features()} if self.doses else {}
+        outcomes = [outcome for outcome, _ in parts]
+        self.assemble(arms, outcomes, self.arm_column, null_arm=null_arm, null_earns=True, **more)
         self.report_columns = [
             table.resolve(name, "env.report_by") for name in as_list(self.report_by or [])
         ]
         self._check_known_beforehand(self.report_columns, "env.report_by")
-        control = self.problem.null_arm if self.control is None else self.control
-        self.control_arm = (
-            int(self.logged_arm[self.usable_rows].bincount().argmax())
-            if control is None
-            else arms.index(find_arm(control, arms, "env.control"))
+        self.control_arm = self._control()
+        self._settle_propensities(self._stated)
+        for doubt in self.doubts:
+            warn(doubt)
+
+    def _control(self) -> int:
+        """The stated one; or the arm that uses nothing, is named like a control, or is
+        commonest."""
+        arms, rows = self.problem.arms, self.usable_rows
+        if (stated := self.problem.null_arm if self.control is None else self.control) is not None:
+            return arms.index(find_arm(stated, arms, "env.control"))
+        if self.doses:
+            return int(np.abs(self.doses.levels).argmin())
+        arm = self.logged_arm[rows]
+        counts = arm.bincount(minlength=len(arms))
+        uses = arm.bincount(self.outcomes[rows, 1:].ne(0).sum(1).double(), len(arms))
+        is_named = [re.fullmatch(CONTROL_NAMES, fold(name)) is not None for name in arms]
+        return max(
+            range(len(arms)), key=lambda k: (counts[k] > 0, uses[k] == 0, is_named[k], counts[k])
         )
+
+    def arm_values(self) -> list[Any] | None:
+        if self.doses is None:
+            return super().arm_values()
+        is_whole = (
+            not np.nan_to_num(self.doses.amounts % 1).any() and not (self.doses.levels % 1).any()
+        )
+        return list(self.doses.levels.astype(int if is_whole else float).tolist())
 
     def never_by_default(self) -> list[str]:
         own = CHOICE_ID, own_column(self.table) or "", *logged_time(self.table)
@@ -197,6 +290,10 @@ class LoggedEnv(FileEnv):
 
     def _outcome(self, name: str, amount: Amount) -> tuple[Outcome, Tensor]:
         arm, amounts, is_use = self.logged_arm, self.amounts, amount.key != "env.reward"
+        if self.doses:  # a cost that follows from the amount is known for each level
+            own = [term for term in amount.columns if self.table.find(term[1]) == self.arm_column]
+            amount.prices = amount.prices + sum(weight for weight, _ in own) * self.doses.levels
+            amount.columns = [term for term in amount.columns if term not in own]
         if is_use and not amount.columns:
             return Outcome(name, prices=tuple(amount.prices)), torch.from_numpy(amount.prices)[arm]
         if is_use and amount.is_known:
@@ -236,7 +333,7 @@ class LoggedEnv(FileEnv):
         even = propensities.NO_SUPPORT / len(self.problem.arms)
         return min(even, EXPECTED_ROWS / len(self.usable_rows))
 
-    def rare_arms(self, rows: Tensor) -> Tensor:
+    def rare_arms(self, rows: Tensor, with_overlap: bool = True) -> Tensor:
         """[n, K]: where the log is known to have had next to no chance of playing an arm."""
         arms, arm, chance = (
             self.problem.arms,
@@ -249,7 +346,25 @@ class LoggedEnv(FileEnv):
         rare = rare | (1 - chance < self.least_chance)
         for flags in (self.estimated_rare, self.barred, None if self.mask is None else ~self.mask):
             rare = rare if flags is None else rare | flags[rows]
-        return rare.scatter(1, arm, chance < self.least_chance)
+        rare = rare.scatter(1, arm, chance < self.least_chance)
+        lacking = self.lacking(rows) if with_overlap else None
+        return rare if lacking is None else rare | lacking
+
+    @cached_property
+    def overlap(self) -> Overlap | None:
+        """None where the log played each arm in every kind of row."""
+        if self.knows_every_chance or self.problem.candidate_features:
+            return None
+        rows = self.usable_rows[:: -(-len(self.usable_rows) // overlap.MOST_ROWS)]
+        if self.unclipped[rows].max() < 1.01 / len(self.problem.arms):
+            return None
+        offered = self.mask
+        facts = self.logged_arm[rows], self.rare_arms(rows, with_overlap=False)
+        return Overlap.of(self.contexts, rows, *facts, None if offered is None else offered[rows])
+
+    def lacking(self, rows: Tensor) -> Tensor | None:
+        """[n, K]: the arms that rows like these never got."""
+        return self.overlap and self.overlap.lacking_in(self.contexts, rows)
 
     def completed(self, rows: Tensor, arm: Tensor, learned: Tensor) -> Tensor:
         """A model's outcomes [n, M] for these rows' `arm`, with what needs no model put in."""
@@ -258,11 +373,6 @@ class LoggedEnv(FileEnv):
             if outcome.prices:
                 learned[:, column] = learned.new_tensor(outcome.prices)[arm]
         return problem.completed(learned[:, None], known_outcomes(problem, use))[:, 0]
-
-    def secrets(self, rows: Tensor) -> list[leaks.Secret]:
-        is_targeted = not self.knows_every_chance and self.propensity != "estimate"
-        arm, reward = self.logged_arm[rows].numpy(), self.outcomes[rows, 0].numpy()
-        return leaks.secrets_of_a_log(arm, reward, is_targeted or self.mask is not None)
 
     def to_learn(self, rows: Tensor) -> Tensor:
         """These rows' outcomes [n, M], less the terms that are known beforehand."""
@@ -281,6 +391,12 @@ class LoggedEnv(FileEnv):
             return chances[self.logged_arm]
         if spec == "estimate":
             return None
+        is_rounded = self.doses is not None and self.doses.is_rounded
+        if (
+            spec == "uniform" and is_rounded
+        ):  # the same for all rows, however the amounts are spread
+            counts = self.logged_arm[torch.from_numpy(self.usable)].bincount(minlength=len(arms))
+            return (counts / counts.sum()).double()[self.logged_arm].clamp(min=1e-9)
         if spec == "uniform":
             offered = (
                 torch.full((self.table.rows,), len(arms)) if self.mask is None else self.mask.sum(1)
@@ -288,6 +404,8 @@ class LoggedEnv(FileEnv):
             return 1 / offered.double()
         column = self.claim(spec, "env.propensity (or uniform, or estimate)")
         values = read_numbers(self.table, column)
+        if self.doses and is_rounded:  # the column holds a density
+            values = (values * self.doses.widths()[self.logged_arm.numpy()]).clip(None, 1)
         bad = self.usable & ~((values > 0) & (values <= 1))
         self.table.refuse(column, bad, "is not a propensity, which must be above 0 and at most 1.")
         return torch.tensor(np.where(self.usable, values, 1))
@@ -346,7 +464,7 @@ class LoggedEnv(FileEnv):
     def _compare_with_counts(self, stated: Tensor) -> None:
         """Summed over the rows of any arm, 1 / propensity should come to the number of rows."""
         rows, arms = self.usable_rows, self.problem.arms
-        weights, arm = 1 / stated[rows], self.logged_arm[rows]
+        weights, arm = self.design.select(rows).weighted(1 / stated[rows]), self.logged_arm[rows]
         totals, squares = (arm.bincount(w, len(arms)) for w in (weights, weights.square()))
         if self.design.cluster is not None:  # rows that were drawn together vary together
             squares *= self.design.cluster[rows].bincount().square().sum() / len(rows)
@@ -357,7 +475,6 @@ class LoggedEnv(FileEnv):
             self.doubts.append(
                 "The arms' counts do not fit env.propensity. Check it, or set it to estimate."
             )
-            warn(self.doubts[-1])
 
     @cached_property
     def coins(self) -> Tensor:
@@ -413,7 +530,7 @@ class LoggedEnv(FileEnv):
             "rows_clipped": int(clipped.sum()),
             "learn_from": self.learn_from,
         }
-        return super().facts() | {"replay": replay}
+        return super().facts() | {"left_out": self.left_out, "replay": replay}
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"kept": self.kept}

@@ -22,15 +22,17 @@ def _logits(context: Tensor, mask: Tensor | None, weights: Tensor) -> Tensor:
     return logits if mask is None else logits.masked_fill(~mask, -1e4)
 
 
-def _fit(context: Tensor, arm: Tensor, mask: Tensor | None, arms: int, penalty: float) -> Tensor:
+def _fit(
+    context: Tensor, arm: Tensor, weight: Tensor, mask: Tensor | None, arms: int, penalty: float
+) -> Tensor:
     """Multinomial logistic regression; the first row of the result is the intercept."""
-    prior = (arm.bincount(minlength=arms) + 0.5).log()
+    prior = (arm.bincount(weight, arms) + 0.5).log()
     weights = torch.cat([prior[None], torch.zeros(context.shape[1], arms)]).float().requires_grad_()
     optimiser = torch.optim.LBFGS([weights], max_iter=60, line_search_fn="strong_wolfe")
 
     def loss() -> Tensor:
         optimiser.zero_grad()
-        value = cross_entropy(_logits(context, mask, weights), arm, reduction="sum")
+        value = weight @ cross_entropy(_logits(context, mask, weights), arm, reduction="none")
         value = (
             value
             + penalty / 2 * weights[1:].square().sum()
@@ -74,20 +76,24 @@ def estimate(
     def masked(some: Tensor) -> Tensor | None:
         return None if mask is None else mask[some]
 
+    def weight(some: Tensor) -> Tensor:
+        return design.select(some).weighted(torch.ones(len(some)).float())
+
     def fit_without(fold: int, penalty: float) -> Tensor:
         others = shuffled[fold_of != fold][:most]
-        return _fit(contexts[others], arm[others], masked(others), arms, penalty)
+        return _fit(contexts[others], arm[others], weight(others), masked(others), arms, penalty)
 
     def held_out_loss(penalty: float) -> float:
         some = folds[0][:most]
         logits = _logits(contexts[some], masked(some), fit_without(0, penalty))
-        return cross_entropy(logits, arm[some]).item()
+        return (weight(some) @ cross_entropy(logits, arm[some], reduction="none")).item()
 
     def trees_without(fold: int) -> boosting.Predict | None:
         others = (fold_of != fold).nonzero()[: boosting.MOST_ROWS, 0]
         features = boosting.features_of(contexts, shuffled[others], places)
         is_checked = (fold_of[others] == (fold + 1) % FOLDS).numpy()
-        return boosting.boosted(features, arm[shuffled[others]].numpy(), is_checked, arms)
+        own = None if design.weight is None else weight(shuffled[others]).numpy()
+        return boosting.boosted(features, arm[shuffled[others]].numpy(), is_checked, arms, own)
 
     def chances(fold: int, some: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
         """By the logistic model, and by the trees."""

@@ -147,6 +147,7 @@ class LabelsEnv(FullInformation):
     def real_arms(self) -> list[str]:
         label = self.label or (datasets.LABEL if self.table.lazy else None)
         column = self.claim(required("label", label), "env.label")
+        self.arm_columns = [column]
         cells = arm_cells(self.table, [column], self.listed_arms() or ())
         arms = self.listed_arms() or distinct_arms(self.table.source, cells)
         classes = arm_indices(self.table, column, cells, arms)

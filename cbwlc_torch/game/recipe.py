@@ -139,6 +139,14 @@ def _prepared(options: Mapping[str, Any], key: str, by_paper: bool, **given: Any
 
 def _oracle_factory(spec: Spec, key: str, by_paper: bool) -> OracleFactory:
     options = _as_mapping(spec, "model")
+    if isinstance(options[building.TARGET], nn.Module) or hasattr(
+        options[building.TARGET], "get_params"
+    ):
+        raise CbwlcError(
+            f"{key} takes a name, an Oracle's class, or {{'network': MyModule}} with the class of "
+            "your network, since each fit builds its own. A scikit-learn regressor cannot learn "
+            "online: give an instance of it to Policy.fit."
+        )
     target = building.locate(options[building.TARGET], key)
     if isinstance(target, type) and not issubclass(target, oracles.Oracle):
         # A plain module: train it as the default oracle trains its own network.

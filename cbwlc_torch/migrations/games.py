@@ -20,6 +20,7 @@ from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.moments import Moments
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.display.words import is_proved
 from cbwlc_torch.duals import Gradient, Hedge
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.oracles import MLP, Means, NeuralLinear, OnlineGradientDescent
@@ -40,6 +41,11 @@ def upgrade_content(content: dict[str, Any]) -> None:
         _restate_settings(content)
     if content["format_version"] < 4:
         upgrade_parts(content)
+    if content["format_version"] < 6 and (final := content.get("final")):
+        if final["verdict"]:
+            final["verdict"]["proved"] = is_proved(final["verdict"])
+        else:  # its rows may now be grouped, and so fall into other folds
+            content["final"] = None
 
 
 def upgrade_parts(stored: Any) -> None:

@@ -10,9 +10,11 @@ import torch
 
 from cbwlc_torch.core import atomic
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.game.recipe import Recipe, Spec
 from cbwlc_torch.offline.final_fit import FEWEST_ROWS, FinalFit, Task
+from cbwlc_torch.offline.fitting.regressors import is_regressor
 from cbwlc_torch.runs import checkpoints, service
 from cbwlc_torch.runs.run_folder import RunFolder
 
@@ -31,12 +33,24 @@ def one_thread() -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def task_for(
+    log: LoggedEnv, model: Any, models: Mapping[str, Any], budget: Spec, seed: int
+) -> Task:
+    """A regressor cannot learn online. So where the policy goes live, the default takes its
+    place."""
+    learned = [outcome.name for outcome in log.problem.outcomes if outcome.is_learned]
+    chosen = dict.fromkeys(learned, model) | dict(models)
+    regressors = {name: own for name, own in chosen.items() if is_regressor(own)}
+    models = {**models, **dict.fromkeys(regressors, "mlp")}
+    recipe = Recipe("mlp" if is_regressor(model) else model, budget=budget, models=models)
+    return Task(log, recipe, seed, regressors=regressors)
+
+
 def fit(task: Task) -> dict[str, Any]:
     """A checkpoint's content. Its online learner knows nothing until `with_service`."""
     log = task.env
     if len(log.usable_rows) < FEWEST_ROWS:
         raise CbwlcError(f"A policy needs {FEWEST_ROWS} rows, not {len(log.usable_rows)}.")
-    log.warn_of_leaks()
     problem = log.problem.with_limits(log.problem.every_limit, log.length)
     game, final = task.recipe.build(problem, task.seed), FinalFit(task)
     list(final.steps())

@@ -23,16 +23,17 @@ from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.envs.specimen import warn_of_shift
 from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, number, unknown, warn, whole
-from cbwlc_torch.game.recipe import Recipe, Spec
+from cbwlc_torch.game.recipe import Spec
 from cbwlc_torch.offline import fitted
 from cbwlc_torch.offline.allocation import pricing
-from cbwlc_torch.offline.allocation.allocator import Allocator
+from cbwlc_torch.offline.allocation.allocator import Allocator, Planned
+from cbwlc_torch.offline.allocation.calibration import CONFIDENCE
 from cbwlc_torch.offline.allocation.decided import Decided, as_pandas
 from cbwlc_torch.offline.allocation.new_rows import NewRows, with_positions
 from cbwlc_torch.offline.estimates.assessment import assess, assess_table
-from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.scored_arms import Matched, by_column
 from cbwlc_torch.offline.final_fit import Task
+from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
@@ -56,7 +57,15 @@ class Policy:
     """
 
     def __init__(self, run: str | Path, *, trust: bool = False) -> None:
-        self._open(saved := checkpoints.read(run, trust), None)
+        saved = checkpoints.read(run, trust)
+        final = saved.content.get("final")
+        if final and final["model"].get("regressors") is not None and not trust:
+            raise CbwlcError(
+                f"{saved.path} holds a pickled scikit-learn model, and opening that can run any "
+                "code. If you trust the file, pass --trust, or trust=True from Python."
+            )
+        self._open(saved, None)
+        self._index = None
         if (
             self._run
             and not saved.path.with_name("summary.json").exists()
@@ -79,15 +88,16 @@ class Policy:
         *,
         limits: Limits | None = None,
         seed: int = 0,
-        model: Spec = "mlp",
-        models: Mapping[str, Spec] | None = None,
+        model: Any = "mlp",
+        models: Mapping[str, Any] | None = None,
         budget: Spec = "paced",
         **keys: Any,
     ) -> "Policy":
         """Fit the policy that `cbwlc train` would, on a log in a frame, a dict or a file.
 
         `keys` are those of `LoggedEnv`: `arm`, `reward`, `propensity`, `resources`, `cluster` and
-        so on. `model`, `models` and `budget` are as in a `Recipe`.
+        so on. `model`, `models` and `budget` are as in a `Recipe`. A model may also be a
+        scikit-learn regressor.
 
         >>> log = {"age": [20, 70] * 200, "offer": ["none", "none", "letter", "letter"] * 100}
         >>> log["bought"] = [0, 0, 0, 1] * 100
@@ -98,12 +108,13 @@ class Policy:
         ['none', 'letter']
         """
         building.check_keys(LoggedEnv, keys, "Policy.fit")
-        policy, recipe = cls.__new__(cls), Recipe(model, budget=budget, models=models or {})
+        policy = cls.__new__(cls)
         with fitted.one_thread():
             keys |= {"path": data, "replayed": False}
             log = LoggedEnv(**keys, limits=limits, seed=seed)
-            content = fitted.fit(task := Task(log, recipe, seed))
-            policy._open(checkpoints.Checkpoint(Path("the policy"), content), task)
+            task = fitted.task_for(log, model, models or {}, budget, seed)
+            policy._open(checkpoints.Checkpoint(Path("the policy"), fitted.fit(task)), task)
+        policy._index = data.index if is_pandas(data) and not log.long else None
         return policy
 
     def save(self, path: str | Path) -> None:
@@ -139,6 +150,58 @@ class Policy:
         if "effects" not in self.summary:
             raise CbwlcError("This run is from a release that measured no effects. Train it again.")
         return effects_figure(self.summary)
+
+    def plot_qini(self) -> "Figure":
+        """What treating only the rows of the highest uplift would add, against a draw by lot."""
+        from cbwlc_torch.offline.sections import qini_figure
+
+        if not self.summary.get("qini"):
+            raise CbwlcError("This run has no rows that compare named arms with the control.")
+        return qini_figure(self.summary)
+
+    def _uplift(self, rewards: Tensor) -> pl.DataFrame:
+        """From each arm's predicted reward [n, K], which is NaN where it is not known."""
+        if self.summary.get("effects") == {} and not self.summary.get("effects_cover"):
+            raise CbwlcError("This log has no arms that can be compared by name.")
+        arms, control = self.problem.arms, self.problem.arms.index(self.summary["control"])
+        uplift = (rewards - rewards[:, control, None]).T.contiguous().numpy()
+        named = {f"uplift_{arm}": uplift[k] for k, arm in enumerate(arms) if k != control}
+        return pl.DataFrame(named, nan_to_null=True)
+
+    def uplift(self, data: Any, *, format: Mapping[str, Any] | None = None) -> Any:
+        """For each row, a column such as `uplift_letter`: that arm's reward less the control's.
+
+        It is null where the log never compared the two. A pandas frame gives a pandas frame.
+        """
+        new, _, outcomes, lacking = self._predicted(data, format, ())
+        rewards = outcomes[..., 0]
+        frame = self._uplift(
+            rewards if lacking is None else rewards.masked_fill(lacking, torch.nan)
+        )
+        return as_pandas(frame, None if new.long else data.index) if is_pandas(data) else frame
+
+    @property
+    def scores(self) -> Any:
+        """`uplift` for the log's own rows, each by a model that has not seen it.
+
+        It is null in the rows that were dropped.
+        """
+        final, held_out = self._predictor.final, self._predictor.held_out
+        if final is None or held_out is None or held_out.row is None:
+            raise CbwlcError("This run keeps no scores. Train it on a log, with the final fit.")
+        rows, rewards, lacking = held_out.row, held_out.expected[..., 0], held_out.lacking
+        count = self._content["final"]["rows"]
+        if self._task and len(rows) < len((log := self._task.env).usable_rows):
+            folds = Folds(log, self._task.seed)
+            rows, lacking = folds.rows, log.lacking(folds.rows)
+            facts = log.contexts, rows, log.known_for(rows), folds.fold
+            rewards = self._predictor.outcomes(self.problem, *facts)[..., 0]
+        elif self._predictor.seen and len(rows) < len(self._predictor.seen.keys):
+            warn(f"A saved run keeps the scores of {len(rows):,} rows. The others are null.")
+        rewards = rewards if lacking is None else rewards.masked_fill(lacking, torch.nan)
+        whole = rewards.new_full((count, rewards.shape[1]), torch.nan).index_put((rows,), rewards)
+        frame = self._uplift(whole)
+        return frame if self._index is None else as_pandas(frame, self._index)
 
     def __repr__(self) -> str:
         with contextlib.suppress(CbwlcError):
@@ -180,7 +243,7 @@ class Policy:
 
     def _predicted(
         self, data: Any, format: Mapping[str, Any] | None, limits: tuple[Limit, ...]
-    ) -> tuple[NewRows, Problem, Tensor]:
+    ) -> tuple[NewRows, Problem, Tensor, Tensor | None]:
         specimen = self._allocator.specimen
         offered_all = bool(specimen and specimen["available"] is None)
         table, encoder = self._read(data, format or {}), self._encoder
@@ -194,7 +257,8 @@ class Policy:
         if specimen:
             warn_of_shift(self._encoder, new.table, specimen["extents"])
         problem = new.problem.with_limits(limits, len(rows))
-        return new, problem, self._predictor.outcomes(problem, contexts, rows, new.known)
+        outcomes = self._predictor.outcomes(problem, contexts, rows, new.known)
+        return new, problem, outcomes, self._predictor.lacking(contexts, rows)
 
     def predict(self, data: Any, *, format: Mapping[str, Any] | None = None) -> Any:
         """A column for each outcome and arm, such as `reward_letter`, and a row for each of `data`.
@@ -202,7 +266,7 @@ class Policy:
         It is a Polars frame; or, for a pandas frame, a pandas frame with the same index.
         Candidates without fixed names get a row each, with their `arm` and a column an outcome.
         """
-        new, problem, outcomes = self._predicted(data, format, ())
+        new, problem, outcomes, _ = self._predicted(data, format, ())
         if (long := new.long) and long.by_position:
             own = outcomes.numpy()[long.owner, long.place].T.copy()
             by_outcome = dict(zip((o.name for o in problem.outcomes), own, strict=True))
@@ -228,6 +292,7 @@ class Policy:
         seed: int | None = None,
         format: Mapping[str, Any] | None = None,
         by_price: bool | None = None,
+        confidence: float = CONFIDENCE,
     ) -> Decided:
         """Give each row of a file or frame an arm. Total bounds apply to these rows.
 
@@ -236,24 +301,46 @@ class Policy:
 
         With `by_price`, limits on means hold over many calls, by the fitted prices, and not within
         this one. That is the default for a single row.
+
+        After a log, `confidence` is the chance that a learned use's true expectation keeps its
+        limit. At 0.5 the plan aims at the bound.
         """
         explore, applied = number("explore", explore, 0, 1), self.limits_with(limits)
         seed = None if seed is None else whole("seed", seed, 0)
-        new, problem, outcomes = self._predicted(data, format, applied)
+        confidence = number("confidence", confidence, 0.5, 0.9999)
+        new, problem, outcomes, lacking = self._predicted(data, format, applied)
         if self._predictor.final and not self._task:
             warn_of_unsupported_arms(self._predictor.final)
         offered = self._predictor.on_offer(new.available, len(outcomes))
         population = Population(outcomes, offered, *read_groups(new.table, problem.group_limits))
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None
-        if by_price := bool(by_price and pricing.priced(applied)):
-            plan, found = (
-                self._allocator.by_price(problem, population, explore, seed),
-                list[Estimate](),
+        by_price = bool(by_price and pricing.priced(applied))
+        allocate: Any = self._allocator.by_price if by_price else self._allocator.together
+        options = explore, seed if by_price else seed or 0
+        planned: Planned = allocate(problem, population, lacking, confidence, *options)
+        plan, found, margin = planned.allocation, planned.estimates, {}
+        is_learned = any(problem.outcomes[problem.column(c)].is_learned for c in applied)
+        reached = planned.confidence if is_learned else None
+        if reached is not None and reached < confidence:
+            warn(
+                f"The limits leave no room for {confidence:.0%} confidence, so the plan keeps them "
+                f"with {reached:.0%}."
             )
-        else:
-            plan, found = self._allocator.together(problem, population, explore, seed or 0)
-        added = {"arm": new.names_of(plan.arm)}
+        if planned.aimed.every_limit != problem.every_limit:
+            bold = allocate(problem, population, lacking, 0.5, *options).allocation
+            costs = (bold.totals - plan.totals).tolist()
+            margin = dict(zip((o.name for o in problem.outcomes), costs, strict=True))
+        if (
+            lacking is not None
+            and (forced := int(lacking.gather(1, plan.arm[:, None]).sum()))
+            and not explore
+        ):
+            warn(
+                f"To keep the limits, {forced:,} rows get an arm that no rows like them had in the "
+                "log. The intervals allow for any outcome there."
+            )
+        added = {"arm": new.names_of(plan.arm, self._content.get("arm_values"))}
         if explore:
             added["propensity"] = pl.Series(plan.propensity.numpy())
         totals = dict(zip((o.name for o in problem.outcomes), plan.totals.tolist(), strict=True))
@@ -266,6 +353,8 @@ class Policy:
             new.whole.is_text,
             by_price,
             data.index if is_pandas(data) and (new.is_unfolded or not new.long) else None,
+            reached,
+            margin,
         )
 
     def _env_for(
@@ -276,7 +365,10 @@ class Policy:
         if not (is_whole or is_dataset(keys.get("path"))):
             keys["path"] = self._read(keys.get("path"), keys.pop("format", None) or {})
             roles = {key: self._env.get(key) for key in checkpoints.ROLES if key != "format"}
+            roles["time"] = roles["time"] and keys["path"].find(roles["time"])
             keys = {key: role for key, role in roles.items() if role is not None} | keys
+        if keys.get("dose"):
+            keys["arms"] = list(self.problem.arms)
         keys |= {"percentiles": [c for c in limits if c.tail], "encoder": self._encoder}
         is_table = "propensity" not in keys and (
             keys.get("id") or ("arms" in keys and not keys.get("arm"))
@@ -308,6 +400,7 @@ class Policy:
         if rules and column is not None:
             raise CbwlcError("Score either the rules or a column, not both.")
         env = self._env_for(keys, applied := self.limits_with(limits))
+        seen, fold, aimed = column is None and self._has_seen(env), None, None
         if column is not None:
             chosen = by_column(env, column)
         else:
@@ -317,19 +410,25 @@ class Policy:
             matched = Matched(problem, env)
             if rules and not (self._content.get("final") or {}).get("rules"):
                 raise CbwlcError("This run keeps no rules. Train it on a log, with the final fit.")
-            chosen = (
-                matched.by_rules(self._content["final"]["rules"])
-                if rules
-                else matched.by_policy(self._allocator)
-            )
-        if seen := column is None and self._has_seen(env):
-            warn(
-                f"The model was trained on this log ({env.table.source}), or on part of it, so "
-                "these estimates flatter it. Evaluate on rows that it has not seen."
-            )
+            fold = self._predictor.seen and self._predictor.seen.folds_in(env, seen)
+            seen = seen or fold is not None
+            if rules:
+                chosen, fold = matched.by_rules(self._content["final"]["rules"]), None
+            else:
+                chosen, planned = matched.by_policy(self._allocator, fold)
+                aimed = planned.every_limit
         if isinstance(env, LoggedEnv):
-            return assess(env, chosen, applied) | {"trained_on_this_log": seen}
-        return assess_table(env, chosen, applied) | {"trained_on_this_log": seen}
+            result = assess(env, chosen, applied, aimed, fold is not None)
+        else:
+            result = assess_table(env, chosen, applied)
+        if seen and fold is None:
+            warn(
+                doubt := f"The model was trained on this log ({env.table.source}), or on part of "
+                "it, so these estimates flatter it. Evaluate on rows that it has not seen."
+            )
+            result |= {"doubts": [*result["doubts"], doubt], "proved": False}
+        out_of_fold = 0 if fold is None else int((fold >= 0).sum())
+        return result | {"trained_on_this_log": seen, "rows_out_of_fold": out_of_fold}
 
     def _has_seen(self, env: FileEnv) -> bool:
         marks = self._run.get("row_marks")

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs.overlap import Overlap
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.estimates.seen_rows import SeenRows
 from cbwlc_torch.offline.fitting.candidates import final_model
-from cbwlc_torch.offline.fitting.final import FinalModel
+from cbwlc_torch.offline.fitting.final import FinalModel, Overrides
 from cbwlc_torch.oracles.multi_output import with_given
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.tables.encoding.encoder import Contexts
@@ -25,17 +27,29 @@ class Predictor:
         self.game, recipe = saved.game(recipe), recipe or saved.recipe
         self.final: FinalModel | None = None
         self.held_out: OutOfFold | None = None
+        self.overlap: Overlap | None = None
+        self.seen: SeenRows | None = None
         if (state := saved.content.get("final")) and state["panel"]:
-            self.final = final_model(self.game.problem, recipe, saved.content["seed"])
+            overrides = Overrides.from_state(state["model"])
+            self.final = final_model(self.game.problem, recipe, saved.content["seed"], overrides)
             self.final.load_state_dict(state["model"])
             self.held_out = OutOfFold.from_plain(state["panel"], self.game.problem)
+            self.overlap = state.get("overlap") and Overlap(**state["overlap"])
+            self.seen = state.get("seen") and SeenRows(**state["seen"])
+
+    def lacking(self, contexts: Contexts, rows: Tensor) -> Tensor | None:
+        """[n, K]: the arms that the log's rows like these never got."""
+        return self.overlap and self.overlap.lacking_in(contexts, rows)
 
     def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
         return self.final.on_offer(available, rows) if self.final else available
 
-    def _predict(self, context: Tensor) -> Tensor:
+    def _predict(self, context: Tensor, fold: Tensor | None) -> Tensor:
         if self.final:
-            return self.final.predict(context)
+            predicted = self.final.predict(context)
+            for own in () if fold is None else fold[fold >= 0].unique().tolist():
+                predicted[fold == own] = self.final.held_out(context[fold == own], own)
+            return predicted
         game = self.game
         assert game.oracle is not None
         predicted = game.oracle.predict(context)
@@ -47,20 +61,34 @@ class Predictor:
         return predicted
 
     def outcomes(
-        self, problem: Problem, contexts: Contexts, rows: Tensor, known: Tensor | None
+        self,
+        problem: Problem,
+        contexts: Contexts,
+        rows: Tensor,
+        known: Tensor | None,
+        fold: Tensor | None = None,
     ) -> Tensor:
-        """[n, K, M] in float64, with price lists and what is `known` exact."""
+        """[n, K, M] in float64, with price lists and what is `known` exact.
+
+        A row whose `fold` is not -1 is predicted by the model that was fitted without that fold.
+        """
         per_row = len(problem.arms) * len(problem.outcomes)
         if len(rows) * per_row > MOST_PREDICTIONS:
             raise CbwlcError(
                 f"The limit is {MOST_PREDICTIONS // per_row:,} rows at once. Split the file."
             )
-        return self.outcomes_for(problem, (c for _, c in contexts.chunks(rows, per_row)), known)
+        by_row = None if fold is None else fold.new_zeros(len(contexts)).index_put((rows,), fold)
+        parts = contexts.chunks(rows, per_row)
+        pairs = ((context, None if by_row is None else by_row[own]) for own, context in parts)
+        return self.outcomes_for(problem, pairs, known)
 
     def outcomes_for(
-        self, problem: Problem, contexts: Iterable[Tensor], known: Tensor | None
+        self,
+        problem: Problem,
+        contexts: Iterable[tuple[Tensor, Tensor | None]],
+        known: Tensor | None,
     ) -> Tensor:
-        """The same for encoded `contexts`, which come in parts."""
+        """The same for encoded `contexts`, which come in parts, each with its folds."""
         learned = [c for c in problem.every_limit if problem.outcomes[problem.column(c)].is_learned]
         if self.game.direct is not None and not self.final and learned:
             raise CbwlcError(
@@ -68,7 +96,7 @@ class Predictor:
                 f"{quoted(learned)}. Train with game.regress_on=outcomes, or lift that limit."
             )
         with torch.no_grad():
-            predicted = torch.cat(list(map(self._predict, contexts))).double()
+            predicted = torch.cat([self._predict(*part) for part in contexts]).double()
         if problem.candidate_features:  # these rows may have another number of them
             predicted = with_given(problem, predicted)
         if not predicted.isfinite().all():

@@ -1,29 +1,29 @@
 """What a log says of the final policy: the `policy` entry of a run's summary."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.display import words
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.errors import quoted, warn
 from cbwlc_torch.evaluation.cell_program import Solution
-from cbwlc_torch.offline.allocation.calibration import Calibration
-from cbwlc_torch.offline.estimates import breakdowns
-from cbwlc_torch.offline.estimates.assessment import warn_if_blind
+from cbwlc_torch.evaluation.program import Infeasible
+from cbwlc_torch.offline.allocation.calibration import CONFIDENCE, Calibration, with_confidence
+from cbwlc_torch.offline.estimates import breakdowns, uplift
+from cbwlc_torch.offline.estimates.assessment import doubts_if_blind
 from cbwlc_torch.offline.estimates.audit import audit
-from cbwlc_torch.offline.estimates.out_of_fold import MOST_CELLS, OutOfFold
+from cbwlc_torch.offline.estimates.frontier import frontier
+from cbwlc_torch.offline.estimates.latest import latest
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.estimates.policy_value import (
     Comparison,
     Planner,
     allowing_for,
-    frontier,
-    plain,
 )
 from cbwlc_torch.offline.estimates.reliance import leans_on
 from cbwlc_torch.offline.estimates.rules import readable_rules
@@ -37,24 +37,44 @@ def warn_of_unsupported_arms(model: FinalModel) -> None:
         warn(f"The log has too few rows with {quoted(arms)} to judge by, so plans leave that out.")
 
 
-def _planned(log: LoggedEnv, held_out: OutOfFold) -> tuple[Problem, Planner, Solution]:
-    """The planner has the held-out rows with their predicted use corrected."""
-    problem = replace(log.problem, horizon=log.length, budget_rounds=None)
-    if any(problem.outcomes[problem.column(c)].is_learned for c in problem.every_limit):
-        found = Calibration.settled(
-            problem, held_out, lambda h: Planner(problem, h).policy().shares
-        )
-        held_out = found.applied_to(held_out)
-    planner = Planner(problem, held_out)
-    return problem, planner, planner.policy()
+class _Plan(NamedTuple):
+    planner: Planner  # it has the held-out rows with their predicted use corrected
+    solution: Solution
+    aim: Callable[[Limit], Limit]  # from a limit to the bound that keeps it with confidence
+    safety_margin: dict[str, Any] | None
+
+
+def _planned(problem: Problem, held_out: OutOfFold) -> _Plan:
+    """As `decide` would plan by default."""
+    if not any(problem.outcomes[problem.column(c)].is_learned for c in problem.every_limit):
+        planner = Planner(problem, held_out)
+        return _Plan(planner, planner.policy(), lambda limit: limit, None)
+    found = Calibration.settled(problem, held_out, lambda h: Planner(problem, h).policy().shares)
+    corrected = found.applied_to(held_out)
+
+    def attempt(level: float) -> tuple[Planner, Solution]:
+        limits = [found.aimed(limit, level) for limit in problem.every_limit]
+        planner = Planner(problem.with_limits(limits, problem.horizon), corrected)
+        if len((solution := planner.policy()).missed) and level > 0.5:
+            raise Infeasible
+        return planner, solution
+
+    (planner, solution), level = with_confidence(CONFIDENCE, attempt)
+    difference = corrected.predicted(attempt(0.5)[1].shares - solution.shares)
+    costs = corrected.design.weighted(difference).mean(0).tolist()
+    margin = {
+        "confidence": level,
+        "costs": dict(zip((o.name for o in problem.outcomes), costs, strict=True)),
+    }
+    return _Plan(planner, solution, lambda limit: found.aimed(limit, level), margin)
 
 
 def _compared(
-    log: LoggedEnv, rows: Tensor, planner: Planner, plan: Solution, mix: Solution, shared: bool
+    log: LoggedEnv, rows: Tensor, planner: Planner, plan: Solution, mix: Solution
 ) -> tuple[Comparison, float]:
     """With the share of the rows in which the log does not support the plan."""
     held_out, outcomes = planner.held_out, log.problem.outcomes
-    found = Comparison.of(held_out, plan.shares, mix, shared=shared)
+    found = Comparison.of(held_out, plan.shares, mix, shared=True)
     found = found.also_against(held_out, plan.shares, planner.mix_in_hindsight())
     blind, mix_blind = (unsupported_share(log, rows, s.shares) for s in (plan, mix))
     ranges = [outcome.known_range("A log") for outcome in outcomes]
@@ -70,16 +90,6 @@ def _compared(
     ), blind
 
 
-def _figures(problem: Problem, found: Comparison) -> dict[str, Any]:
-    uses = zip(problem.resources, found.outcomes[1:], strict=True)
-    return {
-        "reward": plain(found.outcomes[0]),
-        "context_free": plain(found.context_free),
-        "gain": plain(found.gain),
-        "resources": {resource.name: plain(use) for resource, use in uses},
-    }
-
-
 def judge(
     folds: Folds, held_out: OutOfFold, model: FinalModel
 ) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -88,56 +98,46 @@ def judge(
     Returns the summary's entry, and the rules in the form that can be applied.
     """
     log, rows = folds.log, folds.rows[: len(held_out)]
-    doubts = audit(log)
     warn_of_unsupported_arms(model)
-    problem, planner, plan = _planned(log, held_out)
-    if len(plan.missed):
-        warn(
-            f"By the final model, no policy keeps {planner.constraints.describe(plan.missed[0])} "
-            "beside the other limits. Its figures are those of the policy that comes nearest."
-        )
+    problem = replace(log.problem, horizon=log.length, budget_rounds=None)
+    planner, plan, aim, margin = _planned(problem, held_out)
+    doubts = [
+        f"By the final model, no policy keeps {planner.constraints.describe(index)} beside the "
+        "other limits. Its figures are those of the policy that comes nearest."
+        for index in plan.missed[:1]
+    ]
     uncorrected, held_out, mix = held_out, planner.held_out, planner.mix()
-    found, blind = _compared(log, rows, planner, plan, mix, shared=True)
+    found, blind = _compared(log, rows, planner, plan, mix)
     weights = plan.shares.gather(1, held_out.arm[:, None])[:, 0] / held_out.chance
-    warn_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
-    told, rules = None, list[dict[str, Any]]()
+    doubts += doubts_if_blind(weights.numpy(), log.outcomes[rows, 0], blind)
+    lately, faded = latest(log, rows, held_out, plan.shares, mix)
+    told, rules, added = None, list[dict[str, Any]](), dict[str, Any]()
     if not log.by_position:  # a place in a list has no effect of its own, and fits no rule
-        told, rules = readable_rules(problem, log, rows, held_out, plan.shares)
-    fixed = mix.shares if found.gain else None
-    return _figures(problem, found) | {
-        "arms": breakdowns.arm_shares(problem.arms, held_out.design.weighted(plan.shares)),
+        told, rules = readable_rules(planner.problem, log, rows, held_out, plan.shares)
+        added = uplift.incremental(log, rows, held_out, plan.shares)
+    fixed, weighted = mix.shares if found.gain else None, held_out.design.weighted
+    verdict = found.figures(problem) | {
+        "rows_needed": uplift.rows_needed(found.gain, len(rows)),
+        "arms": breakdowns.arm_shares(problem.arms, weighted(plan.shares)),
+        "context_free_arms": {}
+        if fixed is None
+        else breakdowns.arm_shares(problem.arms, weighted(fixed)),
         "control": problem.arms[log.control_arm],
         "effects": {} if log.by_position else breakdowns.effects(log, rows, uncorrected),
-        "frontier": frontier(problem, held_out, found),
+        "incremental": None,
+        "return_on_spend": {},
+        **added,
+        **uplift.by_decile(log, rows, uncorrected),
+        **frontier(problem, aim, held_out, found),
+        **breakdowns.coverage(log, rows, held_out),
+        **lately,
+        "safety_margin": margin,
         "unsupported": blind,
         "rules": told,
         "leans_on": leans_on(problem, log, rows, model),
         "report_by": breakdowns.by_segment(log, rows, held_out, plan.shares, fixed),
-        "doubts": doubts,
-    }, rules
-
-
-def judge_latest(later: Folds, model: FinalModel, overall: Mapping[str, Any]) -> dict[str, Any]:
-    """A `model` of the earlier rows, on the `later` ones. It warns if that is not as `overall`."""
-    log = later.log
-    rows = later.rows[: MOST_CELLS // len(log.problem.arms) // len(log.problem.outcomes)]
-    expected = torch.cat([model.predict(context) for _, context in log.contexts.chunks(rows)])
-    held_out = OutOfFold.of(log, rows, expected.double(), later.fold[: len(rows)], model)
-    problem, planner, plan = _planned(log, held_out)
-    found = _compared(log, rows, planner, plan, planner.mix(), shared=False)[0]
-    assert log.times is not None and log.time is not None
-    first = int(later.rows[log.times[later.rows].argmin()])
-    since = log.table.text(log.table.resolve(log.time, "env.time"))[first]
-    latest: dict[str, Any] = _figures(problem, found)
-    latest |= {"since": since, "rows": len(later), "agrees": True}
-    if (now := latest["gain"]) and (usual := overall["gain"]):
-        sides = ("high", "low") if now["mean"] < usual["mean"] else ("low", "high")
-        noise = math.hypot(now[sides[0]] - now["mean"], usual[sides[1]] - usual["mean"])
-        latest["agrees"] = abs(now["mean"] - usual["mean"]) <= noise
-    if not latest["agrees"]:
-        warn(
-            f"A policy that is fitted on the rows before {since} gains {words.with_interval(now)} "
-            f"on those since, where the whole log shows {words.with_interval(usual)}. The world "
-            "may have changed. For the future, go by the first figure."
-        )
-    return latest
+        "left_out": log.left_out,
+        "cluster": log.grouped_by,
+        "doubts": audit(log, *doubts, *faded),
+    }
+    return {"proved": words.is_proved(verdict)} | verdict, rules

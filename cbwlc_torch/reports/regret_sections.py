@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cbwlc_torch.display import words
-from cbwlc_torch.display.page import Section, label
+from cbwlc_torch.display.page import Section, add_legend
 from cbwlc_torch.reports.comparisons import Row
 
 MOST_CURVES, MOST_LIMITS = 10, 4
@@ -59,7 +59,7 @@ def tables(means: Sequence[Row], paired: Sequence[Row], slopes: Sequence[Row]) -
 def draw_band(
     axes: Axes, x: Sequence[float], mean: np.ndarray, reach: np.ndarray, name: str
 ) -> None:
-    (line,) = axes.plot(x, mean, label=label(name))
+    (line,) = axes.plot(x, mean, label=f" {name}")
     axes.fill_between(
         x, mean - reach, mean + reach, color=line.get_color(), alpha=0.15, linewidth=0
     )
@@ -85,10 +85,10 @@ def charts(curves: Sequence[Row]) -> Iterator[Section]:
         section = Section("Against the rounds" + f": {task}" * (task != "all runs"), [text])
         for tag, methods in list(by_tag.items())[: len(TITLES) + MOST_LIMITS]:
             shown = list(methods.items())[:MOST_CURVES]
-            with section.chart(_title(tag), "round", 2.8 + 0.16 * len(shown)) as axes:
+            with section.chart(_title(tag), "round") as axes:
                 for method, rows in shown:
                     mean, reach = np.array([(r["mean"], r["mean_ci"] or 0) for r in rows]).T
                     draw_band(axes, [row["round"] for row in rows], mean, reach, method)
                 axes.axhline(0, color="0.3", linewidth=0.5)
-                axes.figure.legend(loc="outside lower left")
+                add_legend(axes)
         yield section

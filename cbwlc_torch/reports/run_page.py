@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from cbwlc_torch.display import words
-from cbwlc_torch.display.page import Section, label, render
+from cbwlc_torch.display.page import LONGEST_TICK, Section, add_legend, labels, render
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.offline.sections import policy_sections
 from cbwlc_torch.reports.segments import segments
@@ -37,10 +36,6 @@ def decisions_column(folder: RunFolder, name: str) -> pl.Series:
 def _running_total(values: pl.Series) -> tuple[np.ndarray, np.ndarray]:
     ends = np.unique(np.linspace(0, len(values), POINTS + 1).astype(int))
     return ends, np.append(0, values.to_numpy().cumsum())[ends]
-
-
-def _legend(axes: Axes, columns: int = 3) -> None:
-    axes.figure.legend(loc="outside lower left", ncols=columns)
 
 
 def _reward(folder: RunFolder, summary: Summary) -> Section:
@@ -71,7 +66,7 @@ def _reward(folder: RunFolder, summary: Summary) -> Section:
                     else name
                 )
                 axes.axhline(summary[key], color="0.3", linestyle=style, linewidth=1, label=name)
-        _legend(axes, 2)
+        add_legend(axes)
     return section
 
 
@@ -99,7 +94,7 @@ def _spending(folder: RunFolder, summary: Summary) -> Section:
                     linewidth=1,
                     label=f"even pace to the {name}",
                 )
-            _legend(axes)
+            add_legend(axes)
     return section
 
 
@@ -137,7 +132,7 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
     if summary.get("by_position"):  # the decisions have the candidates' own ids
         counts = dict(decisions_column(folder, "arm").value_counts().sort("arm").iter_rows())
     shown = sorted(counts, key=lambda arm: -counts[arm])[:ARMS_SHOWN]
-    names = [*map(label, shown), *["(others)"] * (len(counts) > len(shown))]
+    names = [*labels(shown), *["(others)"] * (len(counts) > len(shown))]
     arms = (
         decisions_column(folder, "arm")
         .replace_strict(shown, range(len(shown)), default=len(shown))
@@ -161,7 +156,7 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
         )
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.margins(0)
-        _legend(axes)
+        add_legend(axes)
     if not summary.get("context") or summary.get("by_position"):
         return section
     if experiment.fingerprints(config["env"]) != summary["fingerprints"]:
@@ -191,11 +186,14 @@ def _arms(folder: RunFolder, summary: Summary, config: Mapping[str, Any]) -> Sec
                 )
             axes.set_yticks(
                 range(len(groups)),
-                [f"{label(g)[:24]} ({n:,.0f})" for g, n in zip(groups, table.sum(1), strict=True)],
+                [
+                    f"{g} ({n:,.0f})"
+                    for g, n in zip(labels(groups, LONGEST_TICK), table.sum(1), strict=True)
+                ],
             )
             axes.invert_yaxis()
             axes.xaxis.set_major_formatter(PercentFormatter(1))
-            _legend(axes)
+            add_legend(axes)
     return section
 
 
@@ -204,14 +202,18 @@ def run_page(folder: RunFolder) -> str:
     if "rounds" not in summary:
         subtitle = f"Fitted on {summary['rows'] - summary['rows_dropped']:,} rows"
         return render(f"Policy {folder.path.absolute().name}", subtitle, policy_sections(summary))
-    sections = [*policy_sections(summary), _reward(folder, summary)]
-    if summary["limits"]:
-        sections.append(_spending(folder, summary))
-    if any("per" not in limit for limit in summary["limits"]):
-        sections.append(_worth(summary))
-    if any(summary["arms"].values()):
-        sections.append(_arms(folder, summary, config))
+    # After a final fit, the replay's learner is not what `decide` applies. Its figures would only
+    # contradict the policy's, so they stay in summary.json.
+    if sections := policy_sections(summary):
+        sections.append(Section("The data", words.data_notes(summary)))
+        played = f"Fitted on {summary['rows'] - summary['rows_dropped']:,} rows"
+    else:
+        sections, played = [_reward(folder, summary)], f"{summary['rounds']:,} rounds"
+        if summary["limits"]:
+            sections.append(_spending(folder, summary))
+        if any("per" not in limit for limit in summary["limits"]):
+            sections.append(_worth(summary))
+        if any(summary["arms"].values()):
+            sections.append(_arms(folder, summary, config))
     settings = ", ".join(f"{key}={value}" for key, value in config["settings"].items())
-    return render(
-        f"Run {folder.path.absolute().name}", f"{summary['rounds']:,} rounds; {settings}", sections
-    )
+    return render(f"Run {folder.path.absolute().name}", f"{played}; {settings}", sections)

@@ -8,7 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from cbwlc_torch.display import words
-from cbwlc_torch.display.page import Section, label, render
+from cbwlc_torch.display.page import Section, add_legend, render
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.offline.estimates.estimators import mean_over_seeds
 from cbwlc_torch.reports import comparisons, regret_sections
@@ -89,7 +89,7 @@ def _learning(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
             points = [mean_over_seeds(values) for values in zip(*curves, strict=True)]
             mean, reach = np.array([(mean, reach or 0) for mean, reach in points]).T
             draw_band(axes, ends.tolist(), mean, reach, name)
-        axes.figure.legend(loc="outside lower left")
+        add_legend(axes)
     return section
 
 
@@ -110,7 +110,7 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
                     for b in bounds
                 ]
                 means, reaches = zip(*((mean, reach or 0) for mean, reach in points), strict=True)
-                axes.errorbar(bounds, means, reaches, marker="o", capsize=3, label=label(name))
+                axes.errorbar(bounds, means, reaches, marker="o", capsize=3, label=f" {name}")
             if broke := [job for job in having if job.broken]:
                 axes.plot(
                     [job.bounds()[resource, kind] for job in broke],
@@ -119,7 +119,7 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
                     color="#b3261e",
                     label="a run that broke a limit",
                 )
-            axes.figure.legend(loc="outside lower left")
+            add_legend(axes)
     if not section.charts:
         section.paragraphs = [
             "Sweep over a bound to see this, as in -m budget.limits.usd.at_most=10,20,40."

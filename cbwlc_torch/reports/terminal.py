@@ -62,8 +62,8 @@ def show_run(summary: Mapping[str, Any], folder: Path) -> None:
 
         for line in words.policy_lines(policy):
             say(words.printable(line))
-        for column, segments in policy.get("report_by", {}).items():
-            table(*segment_table(column, segments)[::-1])
+        for column in policy.get("report_by", {}):
+            table(*segment_table(policy, column)[::-1])
     say(f"Files: {folder}")
 
 
@@ -84,6 +84,10 @@ def show_evaluation(result: Mapping[str, Any]) -> None:
             for c in result["limits"]
         )
     say("\n" + words.policy_line(result["reward"]["dr"], result))
+    for line in words.evidence_lines(result):
+        say(words.printable(line))
+    if seen := result["rows_out_of_fold"]:
+        say(f"The run trained on {seen:,} of these rows. Each goes by the fit that left it out.")
     if is_exact:
         return
     dropped = f" ({result['rows_dropped']:,} more had no outcome)" if result["rows_dropped"] else ""
@@ -98,7 +102,7 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
     count = len(decided.rows)
     counts = decided.rows["arm"].value_counts().sort("count", "arm", descending=[True, False])
     table(
-        ([arm, f"{n:,}", f"{n / count:.1%}"] for arm, n in counts.head(20).iter_rows()),
+        ([str(arm), f"{n:,}", f"{n / count:.1%}"] for arm, n in counts.head(20).iter_rows()),
         ["arm", "rows", "share"],
     )
     rows = []
@@ -127,4 +131,6 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
         say("\nThe intervals hold if these rows are like the log's.")
     else:
         say("\nPredictions for the chosen arms tend to flatter them; `cbwlc evaluate` does not.")
+    if decided.confidence and decided.safety_margin:
+        say(words.margin_line(decided.confidence, decided.safety_margin, "in all"))
     say(f"Wrote {count:,} rows to {path}")

@@ -27,7 +27,7 @@ from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 
 FORMAT = "cbwlc-torch"
-VERSION = 5
+VERSION = 6
 FILE_NAME = "last.ckpt"
 OWN_CLASSES = frozenset(
     f"{module}.{name}"
@@ -48,7 +48,7 @@ TORCH_CLASSES = frozenset(
 )
 ROLES = """
     recode available resources known id arm format reward propensity label arms null_arm
-    missing_outcomes cluster weight ranges chosen candidates
+    missing_outcomes cluster weight ranges chosen candidates dose time
 """.split()  # noqa: SIM905
 MARKS_KEPT = 500
 
@@ -98,6 +98,7 @@ def content_of_data(env: FileEnv | None) -> dict[str, Any]:
     marks = None if env is None else env.row_marks()
     return {
         "encoder": env.encoder.to_plain() if env and env.encoder else None,
+        "arm_values": env and env.arm_values(),
         "specimen": env and specimen_of(env),
         "run": {
             "config": {"env": building.to_plain(roles)},

@@ -1,5 +1,6 @@
 """Arms in a table: who was played, who was on offer, and what each is like."""
 
+import contextlib
 import json
 import math
 import re
@@ -64,6 +65,28 @@ def distinct_arms(source: str, cells: pl.Series, others: Iterable[str] = ()) -> 
             "arm in env.arms."
         )
     return sorted((names[0] for names in spellings.values()), key=natural_order)
+
+
+def typed_arms(arms: Sequence[str], cells: pl.Series, is_text: bool) -> list[Any] | None:
+    """The `arms` in the type of their column's `cells`, or None for text.
+
+    A text file has no types, so there they are numbers if all are written just as numbers are.
+
+    >>> typed_arms(["0", "1"], pl.Series(["1"]), True), typed_arms(["01"], pl.Series(["01"]), True)
+    ([0, 1], None)
+    """
+    if cells.dtype == pl.Boolean:
+        truths = [{"true": True, "false": False}.get(fold(arm)) for arm in arms]
+        return None if None in truths else truths
+    if not (is_text or cells.dtype.is_numeric()):
+        return None
+    for kind in (float,) if cells.dtype.is_float() else (int, float):
+        with contextlib.suppress(ValueError):
+            values = list(map(kind, arms))
+            is_exact = all(a in (str(v), arm_name(v)) for a, v in zip(arms, values, strict=True))
+            if (is_exact or not is_text) and all(abs(value) < 2**63 for value in values):
+                return values
+    return None
 
 
 def arm_indices(table: Table, column: str, cells: pl.Series, arms: Sequence[str]) -> np.ndarray:

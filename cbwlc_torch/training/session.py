@@ -16,7 +16,7 @@ from lightning.pytorch.callbacks import Checkpoint
 
 from cbwlc_torch.core import atomic, building
 from cbwlc_torch.envs import LoggedEnv
-from cbwlc_torch.envs.files import FileEnv
+from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, number, whole
 from cbwlc_torch.offline.estimates.audit import audit
 from cbwlc_torch.offline.final_fit import FinalFit
@@ -82,7 +82,7 @@ class Session:
                     "start a new run."
                 )
         self.run = experiment.build_run(config, saved)
-        if isinstance(self.run.env, FileEnv):
+        if isinstance(self.run.env, FullInformation):
             self.run.env.warn_of_leaks()
         self.service: dict[str, Any] | None = None
         if saved is not None:

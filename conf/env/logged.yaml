@@ -7,15 +7,16 @@ propensity: null
 id: null # for a log with a row for each id and candidate
 chosen: null # there, the column that marks the played row; by default, the one with a reward
 candidates: null # or a column that lists each row's candidates
-cluster: null # rows that were randomised together, or belong to one person
+cluster: null # rows that belong together are sought; name their column, or say false
 weight: null
-time: null # the latest rows are also judged by a policy that is fitted on the earlier ones
-control: null # the null arm, or else the most common
+time: null # by default a column of dates; the gain must still hold on the latest rows
+control: null # the arm that uses nothing
+dose: false # whether the arm is an amount
 report_by: []
 clip: null
 learn_from: kept
 arms: null
-context: null # every column without another role
+context: null # every column without another role, but for ids and what came after the choice
 resources: {}
 known: [] # resources whose use is known before the choice
 null_arm: null

@@ -197,7 +197,7 @@ def test_init_takes_roles_and_train_warns_of_leaks_by_the_real_ones(cbwlc):
     quick = "model=means", "final_fit=false", "game.block=50"
     said = cbwlc("train", "task.yaml", "env.context=[age,gave,sent_big]", *quick).err
     assert "'gave' gives away the outcome" in said
-    assert "'sent_big' gives away the arm" in said
+    assert "differ from the others in 'sent_big'" in said
     assert "'age'" not in said
 
 

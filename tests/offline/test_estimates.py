@@ -15,7 +15,12 @@ OBP = [0.5252660630190293, 0.5422414739324506, 0.5031917732245965, 0.54263771161
 def log_of(frame):
     resources = {"letters": {"letter": 1}, "cost": "paid"}
     return envs.LoggedEnv(
-        path=frame, arm="offer", reward="bought", propensity="chance", resources=resources
+        path=frame,
+        arm="offer",
+        reward="bought",
+        propensity="chance",
+        resources=resources,
+        context=["age", "region"],
     )
 
 

@@ -120,7 +120,9 @@ def test_learned_totals_are_true_and_strict_keeps_clear(campaign_run, train):
     new, limits = campaign(4000, seed=7), {"letters": None, "cost": {"at_most": 1200}}
     quick = campaign_run / "task.yaml", "model=linear", "game.block=20"
     train(*quick, "budget=strict")
-    paced, strict = (Policy(run).decide(new, limits) for run in (campaign_run / "run", "run"))
+    paced, strict = (
+        Policy(run).decide(new, limits, confidence=0.5) for run in (campaign_run / "run", "run")
+    )
     for decided in (paced, strict):
         true = decided.rows["arm"].replace_strict({"none": 0.0, "letter": 0.5, "gift": 3.0}).sum()
         assert decided.intervals["cost"][0] < true < decided.intervals["cost"][1]

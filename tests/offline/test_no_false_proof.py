@@ -57,7 +57,11 @@ def test_randomised_households_prove_no_gain_and_are_pointed_out(cbwlc):
     assert summary["gain"]["low"] <= 0 and summary["doubts"] == []
     effect = summary["effects"][next(iter(summary["effects"]))]
     assert effect["high"] - effect["low"] > 0.5  # rows alone would give 0.25
-    assert "env.cluster=household" in doubts(households())
+    found = Policy.fit(households(), **FAST).summary
+    assert found["cluster"] == "household" and found["effects"]["1"] == pytest.approx(
+        effect, abs=0.02
+    )
+    assert Policy.fit(households(), **FAST, cluster=False, context=[]).summary["cluster"] is None
     pl.DataFrame(households()).write_csv("log.csv")
     assert "cluster: household" in cbwlc("init", "log.csv").out
     with pytest.raises(CbwlcError, match="at least 10 clusters"):
@@ -143,7 +147,7 @@ def test_a_stray_arm_is_not_planned_and_its_effect_is_not_proved():
         policy = Policy.fit({"x": x, "arm": arm, "y": y}, **FAST | {"propensity": "estimate"})
     assert any("too few rows with 'test'" in str(warning.message) for warning in said)
     assert set(policy.decide({"x": x}).rows["arm"]) == {"none", "letter"}
-    assert policy.summary["effects"]["test"]["low"] < 0
+    assert "test" not in policy.summary["effects"]
 
 
 def reversing(at, seed=0):

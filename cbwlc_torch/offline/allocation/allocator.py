@@ -1,7 +1,7 @@
 """From a model's predictions for some rows to their arms, with the use corrected by the log."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,33 @@ from cbwlc_torch.evaluation.cell_program import CellProgram
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Optimum
 from cbwlc_torch.offline.allocation import pricing
-from cbwlc_torch.offline.allocation.calibration import Calibration
+from cbwlc_torch.offline.allocation.calibration import CONFIDENCE, Calibration, with_confidence
 from cbwlc_torch.offline.allocation.plan import Allocation, allocate
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.offline.estimates.policy_value import allowing_for
+from cbwlc_torch.offline.estimates.support import kept_to_the_log
 from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.oracles.base import played
+
+
+@dataclass(frozen=True)
+class Planned:
+    """A plan, with what the log says of it."""
+
+    allocation: Allocation
+    aimed: Problem  # under the bounds that it aimed at
+    confidence: float | None = None  # None where no log tells the model's error
+    estimates: Sequence[Estimate] = ()  # of each outcome's total
+
+
+def _allocated(
+    problem: Problem, population: Population, lacking: Tensor | None, *options: Any
+) -> Allocation:
+    outcomes = population.outcomes
+    planned = replace(population, outcomes=kept_to_the_log(problem, outcomes, lacking))
+    plan = allocate(problem, planned, *options)
+    return replace(plan, totals=played(outcomes, plan.arm).sum(0))
 
 
 class Allocator:
@@ -31,7 +52,7 @@ class Allocator:
 
     def __init__(self, predictor: Predictor, specimen: Mapping[str, Any] | None) -> None:
         self.predictor, self.specimen = predictor, specimen
-        self._prices: dict[object, tuple[Optimum, Calibration | None]] = {}
+        self._prices: dict[object, tuple[tuple[Optimum, float], Calibration | None]] = {}
 
     def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
         """How far predictions are off under a plan like this one, by the held-out rows.
@@ -49,7 +70,7 @@ class Allocator:
         pooled = self.predictor.game.problem.with_limits(limits, problem.horizon)
 
         def shares(rows: OutOfFold) -> Tensor:
-            population = rows.population()
+            population = rows.population(pooled)
             return (
                 CellProgram(Constraints(pooled, population, rows.fold), population).solve().shares
             )
@@ -57,63 +78,107 @@ class Allocator:
         return Calibration.settled(problem, held_out, shares)
 
     def together(
-        self, problem: Problem, population: Population, explore: float = 0.0, seed: int = 0
-    ) -> tuple[Allocation, list[Estimate]]:
-        """A plan that keeps the limits over these rows, and its totals by the held-out rows."""
+        self,
+        problem: Problem,
+        population: Population,
+        lacking: Tensor | None,
+        confidence: float = CONFIDENCE,
+        explore: float = 0.0,
+        seed: int = 0,
+    ) -> Planned:
+        """A plan that keeps the limits over these rows. `lacking` is the predictor's for them."""
         is_grouped = population.group_names and self.predictor.held_out
-        first = allocate(problem, population) if is_grouped else None
+        first = _allocated(problem, population, lacking) if is_grouped else None
         if (calibration := self._calibration(problem, first)) is None:
-            return allocate(problem, population, explore, seed), []
+            return Planned(_allocated(problem, population, lacking, explore, seed), problem)
         population = replace(population, outcomes=calibration.corrected(population.outcomes))
         is_strict = isinstance(self.predictor.game.budget, Strict | HardStop)
+        is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
 
-        def of_hard_limits(limit: Limit, sizes: np.ndarray) -> np.ndarray:
+        def clearance(limit: Limit, sizes: np.ndarray) -> np.ndarray:
             return calibration.clearance(limit, sizes) if is_strict or limit.hard else 0 * sizes
 
-        is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
-        clearance = of_hard_limits if is_cautious else None
+        def attempt(level: float) -> tuple[Allocation, Problem]:
+            """A limit that gets the clearance of a whole interval needs no margin as well."""
+            limits = [
+                c if (is_strict or c.hard) and level <= 0.975 else calibration.aimed(c, level)
+                for c in problem.every_limit
+            ]
+            aimed = problem.with_limits(limits, problem.horizon)
+            options = explore, seed, clearance if is_cautious else None
+            return _allocated(aimed, population, lacking, *options), aimed
+
         try:
-            plan = allocate(problem, population, explore, seed, clearance)
+            (plan, aimed), confidence = with_confidence(confidence, attempt)
         except Infeasible as error:
-            if clearance is None:
+            if not is_cautious:
                 raise
-            allocate(problem, population, explore, seed)
+            _allocated(problem, population, lacking, explore, seed)
             raise Infeasible(
                 "The limits can be met as expected, but not with 95% confidence: the log tells too "
                 "little of the use. Loosen them, or train with budget=paced."
             ) from error
-        return plan, calibration.totals(played(population.outcomes, plan.arm))
+        totals, rows = calibration.totals(played(population.outcomes, plan.arm)), len(plan.arm)
+        blind = 0.0 if lacking is None else lacking.gather(1, plan.arm[:, None]).sum().item() / rows
+        estimates = [
+            allowing_for(total, blind, np.multiply(rows, outcome.known_range("A log"))) or total
+            for total, outcome in zip(totals, problem.outcomes, strict=True)
+        ]
+        return Planned(plan, aimed, confidence, estimates)
 
     def _fitted_prices(
-        self, problem: Problem, explore: float
-    ) -> tuple[Optimum, Calibration | None]:
+        self, problem: Problem, explore: float, confidence: float
+    ) -> tuple[tuple[Optimum, float], Calibration | None]:
         if (specimen := self.specimen) is None:
             raise CbwlcError("This run keeps no rows to fit prices on. Train it again.")
         limits, count = pricing.priced(problem.every_limit), len(specimen["context"])
-        if (key := (*limits, explore)) not in self._prices:
-            usual = self.predictor.game.problem.with_limits(limits, count)
-            outcomes = self.predictor.outcomes_for(usual, [specimen["context"]], specimen["known"])
+        if (key := (*limits, explore, confidence)) not in self._prices:
+            usual, overlap = (
+                self.predictor.game.problem.with_limits(limits, count),
+                self.predictor.overlap,
+            )
+            outcomes = self.predictor.outcomes_for(
+                usual, [(specimen["context"], None)], specimen["known"]
+            )
             calibration = self._calibration(usual, None)
             outcomes = calibration.corrected(outcomes) if calibration else outcomes
             offered = self.predictor.on_offer(specimen["available"], count)
-            outcomes = outcomes.lerp(_mean_over(outcomes, offered), explore)
-            population = Population(Design(weight=specimen["weight"]).weighted(outcomes), offered)
-            self._prices[key] = pricing.fitted_prices(usual, population), calibration
+            at_random = _mean_over(outcomes, offered)
+            outcomes = kept_to_the_log(
+                usual, outcomes, overlap and overlap.lacking(specimen["context"])
+            )
+            outcomes = Design(weight=specimen["weight"]).weighted(outcomes.lerp(at_random, explore))
+
+            def attempt(level: float) -> Optimum:
+                aimed = [calibration.aimed(c, level) if calibration else c for c in limits]
+                return pricing.fitted_prices(
+                    usual.with_limits(aimed, count), Population(outcomes, offered)
+                )
+
+            self._prices[key] = with_confidence(confidence, attempt), calibration
         return self._prices[key]
 
     def by_price(
-        self, problem: Problem, population: Population, explore: float, seed: int | None
-    ) -> Allocation:
+        self,
+        problem: Problem,
+        population: Population,
+        lacking: Tensor | None,
+        confidence: float,
+        explore: float,
+        seed: int | None,
+    ) -> Planned:
         """Limits on means hold over many such rows. Without a `seed`, each call draws afresh."""
-        (optimum, calibration), rng = (
-            self._fitted_prices(problem, explore),
-            np.random.default_rng(seed),
-        )
+        (optimum, confidence), calibration = self._fitted_prices(problem, explore, confidence)
+        outcomes, rng = population.outcomes, np.random.default_rng(seed)
+        outcomes = calibration.corrected(outcomes) if calibration else outcomes
+        planned = replace(population, outcomes=kept_to_the_log(problem, outcomes, lacking))
+        rest, priced = pricing.at_prices(problem, planned, optimum, rng)
         if calibration:
-            population = replace(population, outcomes=calibration.corrected(population.outcomes))
-        rest, priced = pricing.at_prices(problem, population, optimum, rng)
+            limits = [calibration.aimed(limit, confidence) for limit in rest.every_limit]
+            rest = rest.with_limits(limits, rest.horizon)
         plan = allocate(rest, priced, explore, int(rng.integers(2**62)))
-        return replace(plan, totals=played(population.outcomes, plan.arm).sum(0))
+        plan = replace(plan, totals=played(outcomes, plan.arm).sum(0))
+        return Planned(plan, problem, confidence if calibration else None)
 
 
 def _mean_over(outcomes: Tensor, offered: Tensor | None) -> Tensor:

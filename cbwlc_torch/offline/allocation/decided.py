@@ -38,6 +38,9 @@ class Decided:
     from_text: bool = False  # whether the data came from a format without types
     by_price: bool = False  # whether limits on means hold over many rows, and not over these
     index: Any = field(default=None, repr=False, compare=False)  # of the data, if from pandas
+    confidence: float | None = None  # that a learned use keeps its limit, if one has a limit
+    # What that costs: the reward and each use of a plan that aims at the bounds, less this one's.
+    safety_margin: dict[str, float] = field(default_factory=dict)
 
     def to_pandas(self) -> Any:
         """`rows` as a pandas frame, under the index that the data had."""

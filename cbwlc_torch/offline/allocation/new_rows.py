@@ -89,10 +89,14 @@ class NewRows:
         use = {n: amounts.every_arm(amounts.resource(n), offered, refuse) for n in names}
         return known_outcomes(problem, {name: torch.from_numpy(u) for name, u in use.items()})
 
-    def names_of(self, arm: Tensor) -> pl.Series:
+    def names_of(self, arm: Tensor, values: list[Any] | None) -> pl.Series:
+        """In the type that the data had them in. `values` are the problem's arms so, if not
+        text."""
         if self.long is None or not self.long.by_position:
-            return pl.Series(self.problem.arms).gather(arm.numpy())
-        return self.long.names_of(np.arange(len(arm)), arm.numpy(), self.problem.null_arm)
+            return pl.Series(values or self.problem.arms).gather(arm.numpy())
+        names = self.long.names_of(np.arange(len(arm)), arm.numpy(), self.problem.null_arm)
+        own = self.long.table.column(self.long.arm, 1).dtype
+        return names.cast(own) if own.is_integer() and self.problem.null_arm is None else names
 
     def with_arms(self, arm: Tensor, added: dict[str, pl.Series]) -> pl.DataFrame:
         """The rows as they came, and `added`. Of a long table, each id's row for its `arm`."""

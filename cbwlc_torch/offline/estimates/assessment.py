@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.display import words
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.envs.groups import read_groups
@@ -19,6 +20,7 @@ from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.audit import audit
 from cbwlc_torch.offline.estimates.crossfit import CrossFit
 from cbwlc_torch.offline.estimates.estimators import Estimate, effective_rows, estimates
+from cbwlc_torch.offline.estimates.latest import latest
 from cbwlc_torch.offline.estimates.out_of_fold import MOST_CELLS, OutOfFold
 from cbwlc_torch.offline.estimates.policy_value import (
     Comparison,
@@ -92,6 +94,7 @@ def _result(
     reward, *uses = ({name: asdict(e) for name, e in outcome.items()} for outcome in found)
     counts = chosen.bincount(minlength=len(problem.arms)).tolist()
     return {
+        "proved": words.is_proved(more),
         "reward": reward,
         "resources": {r.name: use for r, use in zip(problem.resources, uses, strict=True)},
         "rows": rows,
@@ -113,8 +116,8 @@ def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
     return problem, None if groups is None else groups[env.usable_rows]
 
 
-def warn_if_blind(weights: np.ndarray, rewards: Tensor, unsupported: float) -> None:
-    """Warn if the log says little about a policy with these importance `weights`.
+def doubts_if_blind(weights: np.ndarray, rewards: Tensor, unsupported: float) -> list[str]:
+    """A doubt, if the log says little about a policy with these importance `weights`.
 
     `unsupported` is the share of rows in which the log could hardly have played the policy's arm.
     """
@@ -125,16 +128,22 @@ def warn_if_blind(weights: np.ndarray, rewards: Tensor, unsupported: float) -> N
         )
     size = effective_rows(weights) if weights.any() else 0
     events = int((rewards != rewards.median()).numpy()[weights > 0].sum())
-    if size < FEW_ROWS or (events < FEW_EVENTS and rewards.min() < rewards.max()):
-        warn(
-            f"The log tells little about this policy: {size:,.0f} effective rows, and {events:,} "
-            "matching rows whose reward is not the usual one. The intervals may be too narrow."
-        )
+    is_little = size < FEW_ROWS or (events < FEW_EVENTS and bool(rewards.min() < rewards.max()))
+    doubt = (
+        f"The log tells little about this policy: {size:,.0f} effective rows, and {events:,} "
+        "matching rows whose reward is not the usual one. The intervals may be too narrow."
+    )
+    return [doubt] * is_little
 
 
 def _beside_the_mix(
-    log: LoggedEnv, fit: CrossFit, chosen: Tensor, limits: Sequence[Limit], unsupported: float
-) -> dict[str, Any]:
+    log: LoggedEnv,
+    fit: CrossFit,
+    chosen: Tensor,
+    limits: Sequence[Limit],
+    unsupported: float,
+    shared: bool,
+) -> tuple[dict[str, Any], list[str]]:
     """On all rows, or on a sample where all arms' outcomes would not fit in memory."""
     problem, groups = _within(log, limits)
     some = fit.shuffled[: max(FEW_ROWS, MOST_CELLS // len(problem.arms) // len(problem.outcomes))]
@@ -142,20 +151,30 @@ def _beside_the_mix(
     held_out = OutOfFold.of(log, rows, fit.every_arm(some), fit.fold[some])
     held_out = replace(held_out, groups=None if groups is None else groups[some])
     planner, shares = Planner(problem, held_out), one_hot(chosen[some], len(problem.arms))
-    found = Comparison.of(held_out, shares, mix := planner.mix(), shared=False)
+    found = Comparison.of(held_out, shares, mix := planner.mix(), shared=shared)
     found = found.also_against(held_out, shares, planner.mix_in_hindsight())
     blind, (low, high) = unsupported_share(log, rows, mix.shares), problem.reward.known_range("")
     gain = allowing_for(found.gain, (unsupported + blind) / 2, (low - high, high - low))
     context_free = allowing_for(found.context_free, blind, (low, high))
     is_comparable = len(problem.every_limit) == len(limits)
-    return {
-        "context_free": plain(context_free if is_comparable else None),
-        "gain": plain(gain if is_comparable else None),
-    }
+    if not is_comparable:
+        return {"context_free": None, "gain": None}, []
+    lately, doubts = latest(log, rows, held_out, shares, mix)
+    return {"context_free": plain(context_free), "gain": plain(gain)} | lately, doubts
 
 
-def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str, Any]:
-    """Estimates per round for playing `chosen` on the log's usable rows."""
+def assess(
+    log: LoggedEnv,
+    chosen: Tensor,
+    limits: Sequence[Limit],
+    aimed: Sequence[Limit] | None = None,
+    is_cross_fitted: bool = False,
+) -> dict[str, Any]:
+    """Estimates per round for playing `chosen` on the log's usable rows.
+
+    The fixed mix gets the bounds that the plan `aimed` at. If it `is_cross_fitted`, some rows' arms
+    were learned from others of these rows.
+    """
     rows, problem = log.usable_rows, log.problem
     logged, outcomes = log.logged_arm[rows], log.outcomes[rows]
     weights = ((logged == chosen) / log.chance[rows]).numpy()
@@ -178,7 +197,7 @@ def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str,
         else:  # the choices fix this total; there is nothing to estimate
             own |= dict.fromkeys(("dm", "dr"), _exact(own["dm"].mean))
         found.append(own | {"logging": Estimate.under(design, values, is_cautious=False)})
-    warn_if_blind(weights, outcomes[:, 0], unsupported)
+    beside, faded = _beside_the_mix(log, fit, chosen, aimed or limits, unsupported, is_cross_fitted)
     return _result(
         log,
         chosen,
@@ -186,8 +205,9 @@ def assess(log: LoggedEnv, chosen: Tensor, limits: Sequence[Limit]) -> dict[str,
         effective_rows=effective_rows(weights),
         limits=_verdicts(log, limits, [outcome["dr"] for outcome in found], scores),
         unsupported=unsupported,
-        doubts=audit(log),
-        **_beside_the_mix(log, fit, chosen, limits, unsupported),
+        doubts=audit(log, *doubts_if_blind(weights, outcomes[:, 0], unsupported), *faded),
+        cluster=log.grouped_by,
+        **beside,
     )
 
 
@@ -213,6 +233,7 @@ def assess_table(env: FullInformation, chosen: Tensor, limits: Sequence[Limit]) 
         effective_rows=float(len(rows)),
         limits=_verdicts(env, limits, uses, scores),
         unsupported=0.0,
+        doubts=[],
         context_free=plain(_exact(float(fixed.mean())) if is_comparable else None),
         gain=plain(Estimate.mean_of(scores[:, 0] - fixed) if is_comparable else None),
     )

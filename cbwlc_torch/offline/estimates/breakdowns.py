@@ -18,22 +18,38 @@ from cbwlc_torch.offline.fitting.final import ENOUGH_ROWS
 LEAST_SHARE_SHOWN = 0.005
 
 
+def comparable(log: LoggedEnv, rows: Tensor, held_out: OutOfFold) -> Tensor:
+    """[n, K]: the arms that were on offer, and that rows like these did get."""
+    offered = log.offered_to_a_policy()
+    flags = torch.ones(held_out.expected.shape[:2], dtype=torch.bool)
+    flags = flags if offered is None else offered[rows]
+    return flags if held_out.lacking is None else flags & ~held_out.lacking
+
+
+def coverage(log: LoggedEnv, rows: Tensor, held_out: OutOfFold) -> dict[str, Any]:
+    """The share of rows in which the log compares any arms, and that which each effect is of."""
+    flags, control = comparable(log, rows, held_out), log.control_arm
+    shares = held_out.design.weighted((flags & flags[:, control, None]).double()).mean(0).tolist()
+    by_arm = {arm: round(shares[k], 12) for k, arm in enumerate(log.problem.arms) if k != control}
+    any_two = held_out.design.weighted((flags.sum(1) > 1).double()).mean().item()
+    return {"covers": round(any_two, 12), "effects_cover": {} if log.by_position else by_arm}
+
+
 def effects(log: LoggedEnv, rows: Tensor, held_out: OutOfFold) -> dict[str, Any]:
-    """Each arm's mean reward less the control's, in the rows that offered both."""
+    """Each arm's mean reward less the control's, in the rows where the two can be compared."""
     problem, control, found = log.problem, log.control_arm, {}
-    offered, is_rare = log.offered_to_a_policy(), log.rare_arms(rows)
+    flags, is_rare = comparable(log, rows, held_out), log.rare_arms(rows)
     low, high = problem.reward.known_range("A log")
     correction = held_out.residual[:, 0] / held_out.chance
     for arm, name in enumerate(problem.arms):
-        both = torch.arange(len(rows))
-        both = both if offered is None else both[offered[rows, arm] & offered[rows, control]]
+        both = (flags[:, arm] & flags[:, control]).nonzero()[:, 0]
         if arm == control or len(both) < 2:
             continue
         own, other = (
             (held_out.expected[:, k, 0] + (held_out.arm == k) * correction)[both]
             for k in (arm, control)
         )
-        rare = is_rare if offered is None else is_rare[both]
+        rare = is_rare if len(both) == len(rows) else is_rare[both]
         blind = sum(
             unsupported_share(log, rows[both], torch.full_like(both, k), rare)
             for k in (arm, control)

@@ -12,6 +12,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.envs.design import FOLDS, Design
 from cbwlc_torch.offline.estimates.estimators import Estimate
+from cbwlc_torch.offline.estimates.support import kept_to_the_log
 from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.oracles.base import played
@@ -40,6 +41,8 @@ class OutOfFold:
     groups: Tensor | None = None  # [n, limits per group]
     cluster: Tensor | None = None  # [n]
     weight: Tensor | None = None  # [n]: of the sample
+    lacking: Tensor | None = None  # [n, K]: the arms that rows like these never got
+    row: Tensor | None = None  # [n]: in the log's table
 
     @classmethod
     def held_out(cls, model: FinalModel, folds: Folds) -> "OutOfFold":
@@ -77,6 +80,8 @@ class OutOfFold:
             log.groups_for(rows),
             design.cluster,
             design.weight,
+            log.lacking(rows),
+            rows,
         )
 
     @classmethod
@@ -97,9 +102,10 @@ class OutOfFold:
         """Of the mean of `scores`, one for each row."""
         return Estimate.under(self.design, scores)
 
-    def population(self, outcomes: Tensor | None = None) -> Population:
+    def population(self, problem: Problem, outcomes: Tensor | None = None) -> Population:
         """To plan for, by the `expected` outcomes or others. A row counts as much as its weight."""
         outcomes = self.expected if outcomes is None else outcomes
+        outcomes = kept_to_the_log(problem, outcomes, self.lacking)
         return Population(self.design.weighted(outcomes), self.available, self.groups)
 
     def predicted(self, shares: Tensor) -> Tensor:

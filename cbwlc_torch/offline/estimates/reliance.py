@@ -7,6 +7,7 @@ from torch import Tensor
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.evaluation.program import Infeasible, Program
+from cbwlc_torch.offline.estimates.support import kept_to_the_log
 from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.tables.encoding.encoder import Encoder
 
@@ -28,7 +29,8 @@ def leans_on(problem: Problem, log: LoggedEnv, rows: Tensor, model: FinalModel) 
 
     def program(context: Tensor) -> Program:
         outcomes = problem.completed(problem.with_prices(model.predict(context).double()), known)
-        return Program(problem, Population(outcomes, available))
+        planned = kept_to_the_log(problem, outcomes, log.overlap and log.overlap.lacking(context))
+        return Program(problem, Population(planned, available))
 
     usual, found = program(context), {}
     slopes = usual.to_reward

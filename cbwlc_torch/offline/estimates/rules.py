@@ -90,7 +90,9 @@ def _fit(
     while True:
         own = [held_out.select(torch.from_numpy(leaf.inside)) for leaf in leaves]
         means = torch.stack([part.design.weighted(part.expected).mean(0) for part in own])
-        population = held_out.population(means[np.argmax([leaf.inside for leaf in leaves], 0)])
+        population = held_out.population(
+            problem, means[np.argmax([leaf.inside for leaf in leaves], 0)]
+        )
         found = CellProgram(Constraints(problem, population), population).solve()
         arms = [found.shares[leaf.inside].mean(0) for leaf in leaves]
         for one, other in itertools.combinations(range(len(leaves)), 2):

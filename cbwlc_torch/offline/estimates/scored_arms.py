@@ -46,7 +46,8 @@ class Matched:
             )
         return self.places[arm]
 
-    def by_policy(self, allocator: Allocator) -> Tensor:
+    def by_policy(self, allocator: Allocator, fold: Tensor | None) -> tuple[Tensor, Problem]:
+        """With the bounds that the plan aimed at. A row with a `fold` goes by that fold's model."""
         problem, env, rows, predictor = self.problem, self.env, self.rows, allocator.predictor
         wanted = [r.name for r in problem.resources if r.known and not r.tail]
         if absent := [name for name in wanted if name not in env.known_use]:
@@ -58,7 +59,7 @@ class Matched:
         if isinstance(contexts, WithCandidates):  # in the order of the model's arms
             places = np.where(self.places >= 0, contexts.places[:, self.places], -1)
             contexts = WithCandidates(contexts.contexts, contexts.candidates, places)
-        outcomes = predictor.outcomes(problem, contexts, rows, known)
+        outcomes = predictor.outcomes(problem, contexts, rows, known, fold)
         groups, names = read_groups(env.table, problem.group_limits)
         population = Population(
             env.design.select(rows).weighted(outcomes),
@@ -66,7 +67,8 @@ class Matched:
             None if groups is None else groups[rows],
             names,
         )
-        return self._there(allocator.together(problem, population)[0].arm)
+        planned = allocator.together(problem, population, predictor.lacking(contexts, rows))
+        return self._there(planned.allocation.arm), planned.aimed
 
     def by_rules(self, rules: Sequence[Mapping[str, Any]]) -> Tensor:
         """A rule's rows are shared evenly among its arms, or else among those on offer."""

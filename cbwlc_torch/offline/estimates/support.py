@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
 
 # A shortfall counts once it passes this many standard errors: fewer where the log has tiny
@@ -36,3 +37,15 @@ def unsupported_share(
     shortfall, error = 1 - float(units.mean()), float(units.std(ddof=1)) / math.sqrt(len(units))
     hurdle = LIKELY if (chance < log.least_chance).any() else SURPRISING
     return max(share, shortfall) if shortfall > hurdle * error else share
+
+
+def kept_to_the_log(problem: Problem, outcomes: Tensor, lacking: Tensor | None) -> Tensor:
+    """`outcomes` [n, K, M] to plan by, in which an arm that is `lacking` earns less than any other.
+
+    So a plan does what the log did there, unless a limit leaves it no other way.
+    """
+    if lacking is None:
+        return outcomes
+    outcomes = outcomes.clone()
+    outcomes[..., 0] -= (problem.reward.span or 1.0) * lacking
+    return outcomes

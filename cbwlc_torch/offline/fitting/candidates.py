@@ -10,7 +10,7 @@ from torch import Tensor
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.offline.fitting.final import FinalModel
+from cbwlc_torch.offline.fitting.final import FinalModel, Overrides
 from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.oracles.candidates import in_parts, pair_problem, pairs
 from cbwlc_torch.oracles.multi_output import with_given
@@ -32,16 +32,21 @@ class PairModel(FinalModel):
     """A `FinalModel` of one arm, whose context is a pair. It predicts for any number of them."""
 
     def __init__(
-        self, problem: Problem, recipe: Recipe, seed: int, device: torch.device | None = None
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        seed: int,
+        overrides: Overrides,
+        device: torch.device | None = None,
     ) -> None:
-        super().__init__(pair_problem(problem), recipe, seed, device)
+        super().__init__(pair_problem(problem), recipe, seed, overrides, device)
         self.task = problem
 
     def fitting(self, folds: Folds) -> Iterator[float]:
         log: Any = copy.copy(folds.log)
         log.problem, log.contexts = self.problem, _PlayedPairs(folds.log, self.problem.features)
         log.logged_arm, log.chance = torch.zeros_like(log.logged_arm), torch.ones_like(log.chance)
-        return super().fitting(Folds(log, folds.seed, folds.given))
+        return super().fitting(Folds(log, folds.seed))
 
     def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:
         parts = (pairs(part, self.task) for part in in_parts(context, self.task))
@@ -51,6 +56,12 @@ class PairModel(FinalModel):
 
 
 def final_model(
-    problem: Problem, recipe: Recipe, seed: int, device: torch.device | None = None
+    problem: Problem,
+    recipe: Recipe,
+    seed: int,
+    overrides: Overrides,
+    device: torch.device | None = None,
 ) -> FinalModel:
-    return (PairModel if problem.candidate_features else FinalModel)(problem, recipe, seed, device)
+    return (PairModel if problem.candidate_features else FinalModel)(
+        problem, recipe, seed, overrides, device
+    )

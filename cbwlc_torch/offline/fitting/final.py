@@ -4,7 +4,8 @@ Each is the arms' means, plus as much of each further part as its held-out rows 
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.offline.fitting.dose_response import DoseResponse
 from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.fitting.models import Copies, FoldModels, StagedFit
+from cbwlc_torch.offline.fitting.regressors import Regressors, pickled, unpickled
 from cbwlc_torch.offline.fitting.shrinkage import believed
+from cbwlc_torch.offline.fitting.sizes import Sizes
 from cbwlc_torch.oracles import MLP, Oracle
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.multi_output import MultiOutput, given
@@ -32,6 +36,22 @@ PROPORTIONAL_EFFECTS = 0.2
 CHUNK_NUMBERS = 2**21
 # An arm is planned with if it has this many rows or clusters, or this part of an even share.
 ENOUGH_ROWS, ENOUGH_SHARE = 30, 0.2
+# On a log this small, which rows share a fold moves the weights. So they are averaged over splits.
+SMALL_LOG, SPLITS = 10_000, 3
+
+
+@dataclass(frozen=True)
+class Overrides:
+    """What takes the place of the recipe's oracle: the user's `regressors`, by outcome; and a
+    dose-response model, where the arms are these `doses`."""
+
+    regressors: Mapping[str, Any] = field(default_factory=dict)
+    doses: list[float] | None = None
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> "Overrides":
+        stored = state.get("regressors")
+        return cls({} if stored is None else unpickled(stored), state.get("doses"))
 
 
 class FinalModel:
@@ -42,8 +62,14 @@ class FinalModel:
     """
 
     def __init__(
-        self, problem: Problem, recipe: Recipe, seed: int, device: torch.device | None = None
+        self,
+        problem: Problem,
+        recipe: Recipe,
+        seed: int,
+        overrides: Overrides,
+        device: torch.device | None = None,
     ) -> None:
+        self.overrides = overrides
         self.problem, self.device = problem, device or torch.device("cpu")
         oracles = [recipe.oracle(problem, FOLDS * seed + k).to(self.device) for k in range(FOLDS)]
         self.members = self._members(oracles)
@@ -52,23 +78,35 @@ class FinalModel:
         self.ends = torch.zeros(2, *self.means.shape[1:]).float()
         # For each member, [folds + 1, parts, M]: judged without each fold, and last on all.
         self.weights: list[Tensor] = []
+        self.sizes: dict[int, Sizes] = {}  # for the columns whose members learn only "whether"
         self.known, self.is_known = given(problem, problem.outcomes)
 
     def _members(self, oracles: list[Oracle]) -> list[FoldModels]:
         banks = [oracle for oracle in oracles if isinstance(oracle, MultiOutput)]
         if not banks:
             return [Copies(oracles, list(range(len(self.problem.outcomes))), self.device)]
+        own, names = self.overrides.regressors, [o.name for o in self.problem.outcomes]
         members: list[FoldModels] = []
         for index, columns in enumerate(banks[0].columns):
             copies = [bank.members[index] for bank in banks]
             ours = [m for m in copies if isinstance(m, MLP) and type(m) in (MLP, textbook.MLP)]
-            members.append(
-                StagedFit(ours, columns) if ours else Copies(copies, columns, self.device)
-            )
+            if names[columns[0]] in own:
+                members.append(Regressors(own[names[columns[0]]], self.problem, columns[0]))
+            elif ours and self.overrides.doses and not ours[0].is_users:
+                members.append(DoseResponse(self.overrides.doses, columns))
+            else:
+                members.append(
+                    StagedFit(ours, columns) if ours else Copies(copies, columns, self.device)
+                )
         return members
 
     def fitting(self, folds: Folds) -> Iterator[float]:
         """Go on fitting, and yield the share done. The state can be saved at each yield."""
+        ours = [m for m in self.members if isinstance(m, StagedFit | DoseResponse)]
+        found = ((column, Sizes.of(folds, column)) for m in ours for column in m.columns)
+        self.sizes = {column: sizes for column, sizes in found if sizes}
+        bases = {column: sizes.base for column, sizes in self.sizes.items()}
+        folds = Folds(folds.log, folds.seed, bases) if bases else folds
         for index, member in enumerate(self.members):
             for share in member.fitting(folds):
                 yield (index + share) / len(self.members)
@@ -76,7 +114,22 @@ class FinalModel:
         for member, fold in itertools.product(self.members, range(FOLDS)):
             if (means := member.arm_means(folds, fold)) is not None:
                 self.means[fold][:, member.columns] = means
-        self.weights = [self._judge(member, folds) for member in self.members]
+        self.weights = [self._judge(m, folds, self.means[..., m.columns]) for m in self.members]
+        if len(folds) <= SMALL_LOG:
+            for member, weights in zip(self.members, self.weights, strict=True):
+                self._average_over_splits(member, weights[FOLDS], folds)
+
+    def _average_over_splits(self, member: FoldModels, weights: Tensor, folds: Folds) -> None:
+        """Changes the `weights` [S, M] that new rows get. A fold's own must not see its rows."""
+        found = [weights]
+        for split in range(1, SPLITS):
+            other = Folds(folds.log, folds.seed + split * 1_000_003, folds.bases)
+            if (refitted := member.quickly_refitted(other)) is None:
+                return
+            means: Any = [refitted.arm_means(other, fold) for fold in range(FOLDS)]
+            found.append(self._judge(refitted, other, torch.stack(means))[FOLDS])
+        is_refitted = torch.tensor([mean > 0 for mean, _ in member.priors * 2])
+        weights[is_refitted] = torch.stack(found).mean(0)[is_refitted]
 
     def _measure(self, folds: Folds) -> None:
         """Each arm's range; and its mean without each fold, had it been played in every row."""
@@ -91,7 +144,7 @@ class FinalModel:
             sums = cell.bincount(values, FOLDS * arms).view(FOLDS, arms)
             return sums.sum(0) - sums
 
-        mass, outcomes = without_each_fold(weight), log.to_learn(folds.rows)
+        mass, outcomes = without_each_fold(weight), folds.outcomes(folds.rows)
         for column, values in enumerate(outcomes.T):
             sums = without_each_fold(weight * values)
             overall = sums.sum(1, keepdim=True) / mass.sum(1, keepdim=True)
@@ -101,14 +154,13 @@ class FinalModel:
                 own = every.scatter_reduce(0, arm, values, how, include_self=False)
                 end[:, column] = own if column and self.problem.arm_features is None else every
 
-    def _terms(self, member: FoldModels, fold: int, context: Tensor) -> Tensor:
+    def _terms(self, member: FoldModels, fold: int, context: Tensor, means: Tensor) -> Tensor:
         """[S, n, K, M]: each part's mean over the arms, and then each part less that mean.
 
         They get separate weights. With one, a strong effect that all arms share would earn a high
         weight for noisy differences between the arms as well.
         """
         columns = member.columns
-        means = self.means[fold][:, columns]
         parts = member.parts(fold, context, means)
         whole = torch.stack(parts) * ~self.is_known[:, columns]
         # Only the reward has a level: arms' uses can differ a thousandfold, so their mean misleads.
@@ -118,16 +170,23 @@ class FinalModel:
     def _chunk_rows(self) -> int:
         return max(1, CHUNK_NUMBERS // (self.problem.features + self.means[0].numel() + 32))
 
-    def _judge(self, member: FoldModels, folds: Folds) -> Tensor:
-        """The weights [folds + 1, S, M] of a member's terms, by regression on held-out rows."""
+    def _judge(self, member: FoldModels, folds: Folds, means: Tensor) -> Tensor:
+        """The weights [folds + 1, S, M] of a member's terms, by regression on held-out rows.
+
+        `means` are each fold's, [folds, K, M].
+        """
         found, count = [], min(len(folds), JUDGED_ROWS)
         for fold in range(FOLDS):
             for positions in (folds.fold[:count] == fold).nonzero()[:, 0].split(self._chunk_rows()):
                 batch = folds.batch(positions, member.columns)
                 terms = torch.stack(
-                    [played(t, batch.arm) for t in self._terms(member, fold, batch.context)], 2
+                    [
+                        played(t, batch.arm)
+                        for t in self._terms(member, fold, batch.context, means[fold])
+                    ],
+                    2,
                 )
-                residual = batch.outcomes - self.means[fold][batch.arm][:, member.columns]
+                residual = batch.outcomes - means[fold][batch.arm]
                 found.append((terms.double(), residual, batch.arm, batch.fold, positions))
         terms, residual, arm, fold_of, positions = map(torch.cat, zip(*found, strict=True))
         evenness = 1 / folds.log.chance[folds.rows[positions]] / len(self.problem.arms)
@@ -152,11 +211,14 @@ class FinalModel:
     def _predict(self, context: Tensor, fold: int, judged_without: int) -> Tensor:
         predicted = self.means[fold].repeat(len(context), 1, 1)
         for member, weights in zip(self.members, self.weights, strict=True):
-            terms = self._terms(member, fold, context)
+            terms = self._terms(member, fold, context, self.means[fold][:, member.columns])
             predicted[..., member.columns] += (terms * weights[judged_without][:, None, None]).sum(
                 0
             )
-        return torch.where(self.is_known, self.known, predicted.clamp_(*self.ends))
+        predicted.clamp_(*self.ends)
+        for column, sizes in self.sizes.items():
+            predicted[..., column] = sizes.expected(predicted[..., column], context, fold)
+        return torch.where(self.is_known, self.known, predicted)
 
     def held_out(self, context: Tensor, fold: int) -> Tensor:
         """Outcomes [n, K, M] for rows of `fold`, by the model that has not seen them."""
@@ -194,6 +256,9 @@ class FinalModel:
             "ends": self.ends,
             "is_logged": self.is_logged,
             "weights": self.weights,
+            "sizes": {column: dict(vars(sizes)) for column, sizes in self.sizes.items()},
+            "doses": self.overrides.doses,
+            "regressors": pickled(own) if (own := self.overrides.regressors) else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -201,3 +266,4 @@ class FinalModel:
             member.load_state_dict(stored)
         self.means, self.ends, self.weights = state["means"], state["ends"], state["weights"]
         self.is_logged = state["is_logged"]
+        self.sizes = {column: Sizes(**own) for column, own in state.get("sizes", {}).items()}

@@ -1,6 +1,6 @@
 """A log's rows, shuffled once and dealt into folds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -28,11 +28,16 @@ class Folds:
     """The log's usable rows, or only `rows`, in a random order, each with its `fold`.
 
     So any long stretch of positions is a random sample with all folds in it.
+
+    `bases` has, for some columns, what each arm brings if it brings nothing. Those outcomes become
+    whether a row brought more.
     """
 
-    def __init__(self, log: LoggedEnv, seed: int, rows: Tensor | None = None) -> None:
-        self.log, self.seed, self.given = log, seed, rows
-        rows = log.usable_rows if rows is None else rows
+    def __init__(
+        self, log: LoggedEnv, seed: int, bases: Mapping[int, Tensor] | None = None
+    ) -> None:
+        self.log, self.seed, self.bases = log, seed, bases or {}
+        rows = log.usable_rows
         order, self.fold = log.design.select(rows).deal(len(rows), seed)
         self.rows = rows[order]
         self.design = log.design.select(self.rows)
@@ -42,9 +47,16 @@ class Folds:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def outcomes(self, rows: Tensor) -> Tensor:
+        """What there is to learn of these rows of the log, [n, M]."""
+        outcomes = self.log.to_learn(rows)
+        for column, base in self.bases.items():
+            outcomes[:, column] = outcomes[:, column] > base[self.log.logged_arm[rows]]
+        return outcomes
+
     def batch(self, positions: Tensor, columns: list[int]) -> Batch:
         rows, log = self.rows[positions], self.log
-        outcomes = log.to_learn(rows)[:, columns]
+        outcomes = self.outcomes(rows)[:, columns]
         own = self.fold[positions], self.weight[positions]
         return Batch(log.contexts[rows], log.logged_arm[rows], outcomes, *own)
 

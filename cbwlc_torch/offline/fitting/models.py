@@ -42,6 +42,10 @@ class FoldModels(ABC):
         """[K, M], if the model knows them better than weighting by the propensities does."""
         return None
 
+    def quickly_refitted(self, folds: Folds) -> "FoldModels | None":
+        """Those of its parts that take little time, fitted on other `folds`; the others are 0."""
+        return None
+
     @abstractmethod
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -115,10 +119,10 @@ class StagedFit(FoldModels):
         means = Means(model.setup, pooled=model.means.pooled)
         for positions in folds.training_positions(fold, LONGEST_BLOCK):
             rows = folds.rows[positions]
-            means.add(log.logged_arm[rows], log.to_learn(rows)[:, self.columns])
+            means.add(log.logged_arm[rows], folds.outcomes(rows)[:, self.columns])
         return Link.of(means, torch.device("cpu"))
 
-    def fitting(self, folds: Folds) -> Iterator[float]:
+    def _staging(self, folds: Folds) -> Iterator[float]:
         if len(self.staged) < FOLDS:
             sample = folds.sample(SAMPLE_ROWS, SAMPLE_NUMBERS, self.columns)
             directions = self._directions(sample.context)
@@ -129,6 +133,15 @@ class StagedFit(FoldModels):
                 link = self._link(folds, fold)
                 self.staged.append(StagedModel.fit(link, sample, fold, directions, binned))
                 yield 0.3 * (fold + 1) / FOLDS
+
+    def quickly_refitted(self, folds: Folds) -> "StagedFit":
+        other = copy.copy(self)
+        other.staged, other.networks = [], []
+        list(other._staging(folds))
+        return other
+
+    def fitting(self, folds: Folds) -> Iterator[float]:
+        yield from self._staging(folds)
         if self.is_done:
             return
         self.training = training = Training(self.models, folds, self.columns)
@@ -150,7 +163,9 @@ class StagedFit(FoldModels):
     def parts(self, fold: int, context: Tensor, means: Tensor) -> list[Tensor]:
         staged = self.staged[fold]
         logits = staged.logits(context)
-        curved = logits[1] + staged.link.gain * output_of(self.networks[fold], context, logits[1])
+        curved = logits[1]
+        if self.networks:
+            curved = curved + staged.link.gain * output_of(self.networks[fold], context, curved)
         common, own, whole = map(staged.outcomes, (*logits, curved))
         return [common - means, own - common, staged.stepped(context) - common, whole - own]
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.special import erfcx
 
-HURDLE = 1.0  # standard errors that a part's weight must clear
+HURDLE = 1.0  # standard errors that the weight of a part which is not expected to help must clear
 
 
 def believed(
@@ -15,9 +16,10 @@ def believed(
 ) -> np.ndarray:
     """Weights for `terms` [n, S] in a regression of `residual`, none below 0.
 
-    `prior` [2, S] is each weight's mean and deviation before the data. The least significant
-    part is dropped until all clear the hurdle, so that noise gets no weight at all. The errors of
-    rows in one `cluster` may go together.
+    `prior` [2, S] is each weight's mean and deviation before the data. Of the parts whose mean
+    is 0, the least significant is dropped until all clear the hurdle, so that noise gets no weight.
+    The others are only shrunk: a weak effect that few rows cannot prove still ranks them. The
+    errors of rows in one `cluster` may go together.
 
     >>> rng = np.random.default_rng(0)
     >>> terms = rng.normal(size=(10_000, 2))
@@ -42,8 +44,15 @@ def believed(
         root = np.linalg.cholesky(precision)
         found = nnls(root.T, np.linalg.solve(root, pull + firmness * prior[0, kept]))[0]
         cases = found / np.sqrt(noise * np.linalg.inv(precision).diagonal() + 1e-300)
+        is_expected = prior[0, kept] > 0
+        cases[is_expected] = np.inf
         if cases.min() >= HURDLE:
-            weights[kept] = found
+            # Given the others, a weight is normal and cut off at 0. Its mean is never quite 0.
+            slope = pull + firmness * prior[0, kept] - precision @ found
+            centre = found + slope / precision.diagonal()
+            spread = np.sqrt(noise / precision.diagonal()) + 1e-12
+            mean = centre + spread * np.sqrt(2 / np.pi) / erfcx(-centre / spread / np.sqrt(2))
+            weights[kept] = np.where(is_expected, mean.clip(0), found)
             break
         kept = np.delete(kept, cases.argmin())
     return weights

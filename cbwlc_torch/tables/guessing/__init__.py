@@ -1,1 +1,1 @@
-"""What `cbwlc init` guesses of a table: the roles of its columns, and which of them leak."""
+"""What a table shows of itself: its columns' roles, which of them leak, which rows go together."""

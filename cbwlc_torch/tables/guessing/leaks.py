@@ -1,30 +1,25 @@
-"""Columns that should not be context: ids, and those that give away the arm or the outcome."""
+"""Whether a column gives away what comes with or after the choice: the arm, or the outcome."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
-from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.arm_columns import PLACEHOLDER, arm_cells
-from cbwlc_torch.tables.encoding.columns import Category
-from cbwlc_torch.tables.encoding.inference import infer_type
-from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
-from cbwlc_torch.tables.guessing.roles import OUTCOME_WORDS, Roles, rank
-from cbwlc_torch.tables.numbers import read_numbers
-from cbwlc_torch.tables.table import Table
-
 SAMPLE_ROWS = 50_000
 BINS = 20
-TELLING = 0.5  # of the arm's or outcome's entropy
 NEARLY_ALL = 0.95
 MANY_ROWS = 50
 MOST_ARMS_CHECKED = 10
-ID_WORDS = "id uuid guid key index row email"
-OWNER_WORDS = "id user customer item product store shop sku account"
-FEWEST_COLUMNS_BEFORE_THE_ARM = 3
+FALSE_ALARMS = 1e-3  # the chance that a sound log fails one check
+LEAST_EXCESS = 0.1  # of a region's rows; a smaller imbalance hardly moves an estimate
+
+
+def hurdle(tests: int) -> float:
+    """The standard errors that one of so many `tests` must pass."""
+    return -statistics.NormalDist().inv_cdf(FALSE_ALARMS / max(1, tests))
 
 
 def _codes(values: np.ndarray | pl.Series) -> np.ndarray:
@@ -64,39 +59,12 @@ def _share_explained(column: np.ndarray, target: np.ndarray) -> float:
     return (information(column) - chance) / max(whole - chance, 1e-9)
 
 
-def _implies(column: np.ndarray, target: np.ndarray, rarest: float) -> bool:
-    """Whether all rows off the column's usual value share one target that is not the rule, as a
-    purchase implies a visit."""
-    unusual = target[column != np.bincount(column).argmax()]
-    is_shared = len(unusual) >= MANY_ROWS and np.ptp(unusual) == 0
-    return bool(is_shared and np.mean(target == unusual[0]) < rarest)
-
-
 @dataclass(frozen=True)
 class Secret:
-    """Something that comes with or after the choice. `codes` is -1 in rows that say nothing.
-
-    Where a good predictor is the point, as of a label, only a copy is a leak. A log is stricter:
-    there `rarest` says how common a value may be for a column that implies it to count.
-    """
+    """Something that comes with or after the choice. `codes` is -1 in rows that say nothing."""
 
     name: str
     codes: np.ndarray
-    rarest: float | None = None
-
-
-def secrets_of_a_log(arm: np.ndarray, reward: np.ndarray, is_targeted: bool) -> list[Secret]:
-    """Where the arm `is_targeted`, the context may well predict it.
-
-    A row whose `reward` is NaN, or whose `arm` is -1, is dropped from a run and says nothing.
-    """
-    is_used = ~np.isnan(reward) & (arm >= 0)
-    outcome = np.full(len(reward), -1)
-    outcome[is_used] = _codes(reward[is_used])
-    return [
-        Secret("arm", np.where(is_used, arm, -1), None if is_targeted else 0.8),
-        Secret("outcome", outcome, 0.5),
-    ]
 
 
 def secrets_of_a_table(rewards: np.ndarray) -> list[Secret]:
@@ -109,82 +77,105 @@ def secrets_of_a_table(rewards: np.ndarray) -> list[Secret]:
 
 
 def given_away(values: np.ndarray | pl.Series, secrets: Sequence[Secret]) -> str | None:
-    """The first of `secrets` that a column of numbers or of text gives away."""
+    """The first of `secrets` of which a column of numbers or of text is all but a copy."""
     every = _codes(values)
     for secret in secrets:
         column, target = every[secret.codes >= 0], secret.codes[secret.codes >= 0]
-        if not len(target) or not np.ptp(target) or not np.ptp(column):
-            continue
-        if _share_explained(column, target) > (TELLING if secret.rarest else NEARLY_ALL):
-            return secret.name
-        is_common = np.bincount(column).max() <= len(column) - MANY_ROWS
-        if secret.rarest and (
-            _implies(column, target, secret.rarest)
-            or (is_common and _share_explained(target, column) > NEARLY_ALL)
-        ):
+        if len(target) and np.ptp(target) and _share_explained(column, target) > NEARLY_ALL:
             return secret.name
     return None
 
 
-def _is_id(name: str, kind: str, values: np.ndarray | pl.Series) -> bool:
-    if kind == "category":
-        return len(values) >= 20 and pl.Series(values).n_unique() > NEARLY_ALL * len(values)
-    if kind != "number" or not isinstance(values, np.ndarray) or (values % 1 != 0).any():
+def _is_unusual(codes: np.ndarray) -> np.ndarray:
+    return np.asarray(codes != np.bincount(codes).argmax())
+
+
+def _implies(cause: np.ndarray, effect: np.ndarray) -> bool:
+    """Whether many rows have the `cause`, and all of them an `effect` that is not the rule."""
+    return bool(cause.sum() >= MANY_ROWS and effect[cause].all() and effect.mean() < 0.5)
+
+
+def gives_away_outcome(
+    values: np.ndarray | pl.Series, reward: np.ndarray, arm: np.ndarray, stands_later: bool
+) -> bool:
+    """Whether a log's column is tied to the reward without exception, as no forecast is.
+
+    A condition of the reward, such as a visit for a purchase, could be known beforehand. So could a
+    number that the reward follows exactly. Those count only if the column `stands_later`.
+    """
+    column, outcome = _codes(values), _codes(reward)
+    if not (np.ptp(column) and np.ptp(outcome)):
         return False
-    distinct = len(np.unique(values))
-    is_dense = np.ptp(values) < 2 * len(values) and distinct == len(values) >= 20
-    return bool(is_dense or (rank(name, ID_WORDS) is not None and distinct > len(values) / 2))
-
-
-def is_recurring_id(table: Table, name: str, kind: str) -> bool:
-    """More values than a category has places for, each of which comes often enough to learn."""
-    if kind != "category" and (kind != "number" or rank(name, OWNER_WORDS) is None):
+    is_set, is_won = _is_unusual(column), _is_unusual(outcome)
+    if _share_explained(column, outcome) > NEARLY_ALL or _implies(is_set, is_won):
+        return True
+    if not stands_later:
         return False
-    cells = table.text(name)
-    is_whole = kind == "category" or not cells.str.contains(r"[.,]").any()
-    return bool(is_whole and Category.OWN_PLACES < cells.n_unique() <= table.rows / 3)
+    if _implies(is_won, is_set):
+        return True
+    if isinstance(values, pl.Series) or len(np.unique(reward)) < MANY_ROWS:
+        return False
+    order = np.lexsort((reward, values, arm))
+    steps = np.diff(reward[order])[np.diff(arm[order]) == 0]
+    return bool(np.ptp(values) and ((steps >= 0).all() or (steps <= 0).all()))
 
 
-def _secrets(table: Table, roles: Roles) -> list[Secret]:
-    def total(arm: str) -> np.ndarray:
-        names = [(w, table.find(n.replace(PLACEHOLDER, arm))) for w, n in roles.reward_terms]
-        columns = [w * read_numbers(table, name) for w, name in names if name]
-        return sum(columns, np.zeros(table.rows))
+def is_one_sided(values: np.ndarray | pl.Series, arm: np.ndarray) -> bool:
+    """Whether a column never varies under some arm, though it does under the others.
 
-    if roles.kind == "table":
-        arms = [] if "id" in roles.keys else roles.keys["arms"]
-        return secrets_of_a_table(np.stack(list(map(total, arms)), 1)) if arms else []
-    if roles.has_candidates:
-        return secrets_of_a_log(np.zeros(table.rows, int), total(""), True)
-    cells = arm_cells(table, roles.arm_columns)
-    arm = np.where(cells.is_null().to_numpy(), -1, _codes(cells.fill_null("")))
-    if roles.kind == "labels":
-        return [Secret("label", arm)]
-    is_targeted = table.find(roles.keys["propensity"]) is not None
-    return secrets_of_a_log(arm, total(""), is_targeted)
+    Only a mail can be opened.
+    """
+    is_set = _is_unusual(_codes(values))
+    rows, set_rows = np.bincount(arm), np.bincount(arm, is_set)
+    is_constant = (set_rows == 0) | (set_rows == rows)
+    share = is_set.mean()
+    return bool((is_constant & (rows * min(share, 1 - share) >= MANY_ROWS / 2)).any())
 
 
-def unfit_columns(table: Table, roles: Roles) -> Iterator[tuple[str, str]]:
-    """Each column without a role that should stay out of the context, with the reason."""
-    rows = np.arange(0, table.rows, max(1, table.rows // SAMPLE_ROWS))
-    secrets, later = _secrets(table if len(rows) == table.rows else table.take(rows), roles), []
-    if roles.kind == "logged" and "id" not in roles.keys:
-        before = table.named_columns.index(roles.arm_columns[0])
-        later = table.named_columns[before:]
-        if before < FEWEST_COLUMNS_BEFORE_THE_ARM or roles.keys["reward"] not in later:
-            later = []
-    for name in (name for name in table.named_columns if name not in roles.taken):
-        try:
-            values = EVERY_TYPE[kind := infer_type(table, name)].read(table, name)
-        except CbwlcError as error:
-            yield name, f"cannot be read: {str(error).removeprefix(table.source + ', ')}"
-            continue
-        if _is_id(name, kind, values):
-            yield name, "looks like an id"
-            continue
-        if kind in ("number", "category") and (secret := given_away(values[rows], secrets)):
-            yield name, f"gives away the {'outcome' if secret == 'label' else secret}"
-        elif name in later:
-            yield name, "stands after the arm, so may have been recorded after it"
-        elif roles.kind == "logged" and rank(name, OUTCOME_WORDS) is not None and "_" not in name:
-            yield name, "is named like an outcome"
+@dataclass(frozen=True)
+class Trial:
+    """Rows whose arms were drawn with known chances. Weighted by those, all arms' rows are alike
+    in any column that was known beforehand."""
+
+    arm: np.ndarray
+    chance: np.ndarray
+    offered: np.ndarray | None  # [n, K]
+    weight: np.ndarray
+    cluster: np.ndarray | None
+
+    def _products(self, codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """[L, L]: the covariance of the sums of `values` over the rows of each code."""
+        if self.cluster is None:
+            return np.diag(np.bincount(codes, values**2))
+        from scipy.sparse import csr_array
+
+        sums = csr_array((values, (self.cluster, codes)))
+        return np.asarray((sums.T @ sums).toarray())
+
+    def is_foretold_by(self, values: np.ndarray | pl.Series, columns: int) -> bool:
+        """Whether some arm is too common in a part of this column, which is one of `columns`."""
+        codes = _codes(values)
+        if isinstance(values, pl.Series):  # the commonest values, and one code for all others
+            codes = (-np.bincount(codes)).argsort(kind="stable").argsort()[codes].clip(0, 5 * BINS)
+        single = np.eye(codes.max() + 1)
+        regions = single if isinstance(values, pl.Series) else np.r_[single, single.cumsum(0)]
+        regions = np.r_[regions, 1 - regions]
+        arms = np.bincount(self.arm).argsort(kind="stable")[::-1][:MOST_ARMS_CHECKED]
+        mass = regions @ np.bincount(codes, self.weight)
+        for arm in arms:
+            inverse = (self.arm == arm) / self.chance
+            offered = 1 if self.offered is None else self.offered[:, arm]
+            surplus = self.weight * (inverse - offered)
+            # An arm that is too common everywhere is the propensity's fault, and no column's.
+            surplus -= self.weight * max(0.0, surplus.sum() / self.weight.sum())
+            total = regions @ np.bincount(codes, surplus)
+            # A region in which a likely arm never failed to come shows too little of its variance.
+            least = np.bincount(codes, self.weight**2 * (inverse * (inverse - 1)).clip(0))
+            variance = ((regions @ self._products(codes, surplus)) * regions).sum(1)
+            error = np.sqrt(np.maximum(variance, regions @ least))
+            bar = np.maximum(
+                hurdle(columns * len(arms) * len(regions)) * error, LEAST_EXCESS * mass
+            )
+            if (total > bar + 1e-9).any():
+                return True
+        return False

@@ -12,6 +12,7 @@ import polars as pl
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.tables.arm_columns import (
     BARRED,
+    CHOICE_ID,
     MAX_ARMS_IN_A_COLUMN,
     PLACEHOLDER,
     arm_cells,
@@ -38,13 +39,23 @@ REWARD_WORDS = (
 COST_WORDS = "cost\\w* paid usd eur dollars seconds latency cash"
 OUTCOME_WORDS = f"{REWARD_WORDS.replace(' score y', '')} {COST_WORDS} spend sales died"
 PROPENSITY_WORDS = "propensity pscore prob\\w* chance p"
+DOSE_WORDS, FEWEST_DOSES = r"dos\w+ discount\w* amount price bonus mg", 6
 LABEL_WORDS = "label class target species digit category y"
 BLIND, UNSURE = "A BLIND GUESS", "AN UNSURE GUESS"
 
 
+def words_of(name: str) -> list[str]:
+    """In lower case, and at least one.
+
+    >>> words_of("lastVisit_date")
+    ['last', 'visit', 'date']
+    """
+    return re.findall(r"[^\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower()) or [""]
+
+
 def rank(name: str, words: str) -> float | None:
     """How well `name` fits the list: lower is better, and a whole name beats a part of one."""
-    parts = re.split(r"[\W_]+", re.sub(r"([a-z])([A-Z])", r"\1 \2", name).lower())
+    parts = words_of(name)
     options = words.split()
     for index, word in enumerate(options):
         if any(re.fullmatch(word, part) for part in parts):
@@ -65,6 +76,11 @@ def best(names: list[str], words: str) -> str | None:
 
 
 DESIGN_KEYS = ("cluster", "weight", "time")
+
+
+def is_false(cluster: object) -> bool:
+    """Whether `env.cluster` says that rows are independent. A task file keeps it as text."""
+    return cluster is False or cluster in ("false", "False")
 
 
 def doubt(name: str, words: str, rivals: list[str], role: str) -> str | None:
@@ -138,7 +154,8 @@ class Guesser:
             named += [("env.resources", name) for _, name in self._terms(spec, "env.resources")]
         for key in ("arm", "label", "id", "chosen", "candidates", "propensity", *DESIGN_KEYS):
             value = given.get(key)
-            if value and not isinstance(value, Mapping) and value not in ("uniform", "estimate"):
+            is_word = value in ("uniform", "estimate") or (key == "cluster" and is_false(value))
+            if value and not isinstance(value, Mapping) and not is_word:
                 named += [
                     (f"env.{key}", n) for n in (value if isinstance(value, list) else [value])
                 ]
@@ -163,7 +180,17 @@ class Guesser:
         roles.incomplete |= not is_long_log and any(
             self.numeric.get(n, (0, 0, True))[2] for n in outcomes if n
         )
+        if roles.kind == "logged" and not is_long_log and outcomes and outcomes[0] in self.numeric:
+            values = parse_numbers(self.table, str(outcomes[0]))[0]
+            if np.isnan(values).mean() > 0.5 and np.nanmin(values) > 0 and not self.is_ours:
+                roles.keys.setdefault("missing_outcomes", "zero")
+                roles.notes["missing_outcomes"] = "A GUESS: most rewards are blank, and none is 0"
         return roles
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether a Bandit wrote the table."""
+        return CHOICE_ID in self.table.columns
 
     def _guess(self) -> Roles:
         table, given = self.table, self.given
@@ -286,10 +313,22 @@ class Guesser:
             roles.notes["label"] = f"{UNSURE}: if this is the outcome of a trial, give env.arm"
         return roles
 
+    def _is_dose(self, columns: list[str]) -> bool:
+        name = columns[0]
+        if len(columns) > 1 or name not in self.numeric or self.levels[name] < FEWEST_DOSES:
+            return False
+        has_fractions = bool(np.nan_to_num(parse_numbers(self.table, name)[0] % 1).any())
+        return has_fractions or rank(name, DOSE_WORDS) is not None
+
     def _logged(self, arm: Any, reward: Any, propensity: str | None) -> Roles:
         columns = [self.table.resolve(n, "env.arm") for n in (arm if type(arm) is list else [arm])]
         roles = Roles("logged", {"arm": arm, "reward": reward}, arm_columns=columns)
-        cells = arm_cells(self.table, columns, map(str, self.given.get("arms") or ()))
+        is_dose = self.given.get("dose", self._is_dose(columns))
+        if is_dose:
+            roles.keys["dose"], roles.notes["dose"] = True, "A GUESS: the arm is an amount"
+            cells = self.table.text(columns[0])
+        else:
+            cells = arm_cells(self.table, columns, map(str, self.given.get("arms") or ()))
         few = [name for name in self.names if 2 <= self.levels[name] <= MOST_ARMS_UNDER_A_LETTER]
         numbers = [name for name in self.names if name in self.numeric and name not in columns]
         numbers = [name for name in numbers if name != propensity]
@@ -314,7 +353,7 @@ class Guesser:
         roles.incomplete = cells.has_nulls() or any(self.numeric[n][2] for n in costs)
         counts = cells.drop_nulls().unique_counts().to_numpy()
         unevenness = ((counts - counts.mean()) ** 2 / counts.mean()).sum()
-        is_even = unevenness < len(counts) + 4 * (2 * len(counts)) ** 0.5
+        is_even = not is_dose and unevenness < len(counts) + 4 * (2 * len(counts)) ** 0.5
         roles.keys["propensity"] = propensity or ("uniform" if is_even else "estimate")
         if not propensity:
             roles.notes["propensity"] = (
