@@ -79,7 +79,8 @@ class Doses:
 
     def widths(self) -> np.ndarray:
         """Of the stretch of amounts that counts for each level."""
-        return np.diff(np.r_[np.nanmin(self.amounts), self._edges(), np.nanmax(self.amounts)])
+        edges: np.ndarray = np.r_[np.nanmin(self.amounts), self._edges(), np.nanmax(self.amounts)]
+        return np.asarray(edges[1:] - edges[:-1])
 
     def features(self) -> Tensor:
         return torch.from_numpy(basis(self.levels, self.ends)).float()

@@ -114,6 +114,59 @@ class LoggedEnv(FileEnv):
             super().names_arms() or isinstance(self.propensity, Mapping) or by_name != (None,) * 2
         )
 
+    def read_outcomes(self) -> None:
+        one_of("env.learn_from", self.learn_from, ("kept", "all"))
+        candidates = self._candidates_column()
+        is_long = candidates or self.id is not None
+        if not isinstance(self.dose, bool):
+            raise CbwlcError(f"env.dose must be true or false, not {self.dose!r}.")
+        if self.dose and (is_long or self.arm_features is not None or len(as_list(self.arm)) > 1):
+            raise CbwlcError("env.dose needs one column of amounts, and a row for each decision.")
+        self.doses: Doses | None = None
+        arms, indices = self._arms_of_long(candidates) if is_long else self._named_arms()
+        table = self.table
+        self.has_arm, self.doubts = indices >= 0, list[str]()
+        self.left_out: dict[str, str] = {}
+        self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
+        null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
+        self.read_availability(arms, null_arm)
+        if self.mask is not None:
+            offered = self.mask.gather(1, self.logged_arm[:, None]).squeeze(1).numpy()
+            table.refuse(
+                self.arm_column, self.usable & ~offered, "was played, but is not available there."
+            )
+
+        self.barred = self._read_barred(arms)
+        self.open_amounts(arms, null_arm)
+        reward = self.amounts.stated(required("reward", self.reward), "env.reward")
+        if reward.is_learned and all(PLACEHOLDER in name for _, name in reward.columns):
+            raise CbwlcError(
+                "env.reward must be one column here. For a column an arm, use env=table."
+            )
+        parts = [self._outcome("reward", reward)]
+        parts += [self._outcome(name, self.amounts.resource(name)) for name in self.amounts.specs]
+        for tail, source, threshold in self.tails([outcome for outcome, _ in parts]):
+            parts.append((tail, (parts[source][1] > threshold).double()))
+        self.outcomes = torch.stack([values for _, values in parts], 1)
+        self._stated = self._stated_propensities(arms)
+        self._reward_columns = list(filter(None, (table.find(n) for _, n in reward.columns)))
+        self._design_columns = {
+            key: table.resolve(name, f"env.{key}")
+            for key in ("cluster", "weight", "time")
+            if (name := getattr(self, key)) is not None and not is_false(name)
+        }
+        more: dict[str, Any] = {"arm_features": self.doses.features()} if self.doses else {}
+        outcomes = [outcome for outcome, _ in parts]
+        self.assemble(arms, outcomes, self.arm_column, null_arm=null_arm, null_earns=True, **more)
+        self.report_columns = [
+            table.resolve(name, "env.report_by") for name in as_list(self.report_by or [])
+        ]
+        self._check_known_beforehand(self.report_columns, "env.report_by")
+        self.control_arm = self._control()
+        self._settle_propensities(self._stated)
+        for doubt in self.doubts:
+            warn(doubt)
+
     def _named_arms(self) -> tuple[list[str], np.ndarray]:
         """The arms, and each row's number among them, or -1."""
         table = self.table
@@ -174,13 +227,18 @@ class LoggedEnv(FileEnv):
         readers = {"cluster": read_clusters, "weight": read_weights, "time": read_times}
         given = {key: readers[key](table, name, self.usable) for key, name in named.items()}
         cluster, weight, self.times = map(given.get, readers)
+        chance, offered, weights = (
+            None if own is None else own.numpy() for own in (self._stated, self.mask, weight)
+        )
         log = screening.Log(
             table,
             np.where(self.usable, self.logged_arm.numpy(), -1),
             self.outcomes[:, 0].numpy(),
             self.arm_column,
             self._reward_columns,
-            *(None if t is None else t.numpy() for t in (self._stated, self.mask, weight)),
+            chance,
+            offered,
+            weights,
             types={table.resolve(n, "env.types"): kind for n, kind in (self.types or {}).items()},
         )
         used = list(filter(None, map(table.find, getattr(self.encoder, "names", ()))))
@@ -206,59 +264,6 @@ class LoggedEnv(FileEnv):
         if self.time_column and self.times is None:
             self.times = found_times(table, self.time_column)
         return [name for name in names if name not in self.left_out]
-
-    def read_outcomes(self) -> None:
-        one_of("env.learn_from", self.learn_from, ("kept", "all"))
-        candidates = self._candidates_column()
-        is_long = candidates or self.id is not None
-        if not isinstance(self.dose, bool):
-            raise CbwlcError(f"env.dose must be true or false, not {self.dose!r}.")
-        if self.dose and (is_long or self.arm_features is not None or len(as_list(self.arm)) > 1):
-            raise CbwlcError("env.dose needs one column of amounts, and a row for each decision.")
-        self.doses: Doses | None = None
-        arms, indices = self._arms_of_long(candidates) if is_long else self._named_arms()
-        table = self.table
-        self.has_arm, self.doubts = indices >= 0, list[str]()
-        self.left_out: dict[str, str] = {}
-        self.logged_arm = torch.tensor(indices).long().clamp_(min=0)
-        null_arm = None if self.null_arm is None else find_arm(self.null_arm, arms, "env.null_arm")
-        self.read_availability(arms, null_arm)
-        if self.mask is not None:
-            offered = self.mask.gather(1, self.logged_arm[:, None]).squeeze(1).numpy()
-            table.refuse(
-                self.arm_column, self.usable & ~offered, "was played, but is not available there."
-            )
-
-        self.barred = self._read_barred(arms)
-        self.open_amounts(arms, null_arm)
-        reward = self.amounts.stated(required("reward", self.reward), "env.reward")
-        if reward.is_learned and all(PLACEHOLDER in name for _, name in reward.columns):
-            raise CbwlcError(
-                "env.reward must be one column here. For a column an arm, use env=table."
-            )
-        parts = [self._outcome("reward", reward)]
-        parts += [self._outcome(name, self.amounts.resource(name)) for name in self.amounts.specs]
-        for tail, source, threshold in self.tails([outcome for outcome, _ in parts]):
-            parts.append((tail, (parts[source][1] > threshold).double()))
-        self.outcomes = torch.stack([values for _, values in parts], 1)
-        self._stated = self._stated_propensities(arms)
-        self._reward_columns = list(filter(None, (table.find(n) for _, n in reward.columns)))
-        self._design_columns = {
-            key: table.resolve(name, f"env.{key}")
-            for key in ("cluster", "weight", "time")
-            if (name := getattr(self, key)) is not None and not is_false(name)
-        }
-        more = {"arm_features": self.doses.features()} if self.doses else {}
-        outcomes = [outcome for outcome, _ in parts]
-        self.assemble(arms, outcomes, self.arm_column, null_arm=null_arm, null_earns=True, **more)
-        self.report_columns = [
-            table.resolve(name, "env.report_by") for name in as_list(self.report_by or [])
-        ]
-        self._check_known_beforehand(self.report_columns, "env.report_by")
-        self.control_arm = self._control()
-        self._settle_propensities(self._stated)
-        for doubt in self.doubts:
-            warn(doubt)
 
     def _control(self) -> int:
         """The stated one; or the arm that uses nothing, is named like a control, or is
@@ -364,7 +369,7 @@ class LoggedEnv(FileEnv):
 
     def lacking(self, rows: Tensor) -> Tensor | None:
         """[n, K]: the arms that rows like these never got."""
-        return self.overlap and self.overlap.lacking_in(self.contexts, rows)
+        return self.overlap.lacking_in(self.contexts, rows) if self.overlap else None
 
     def completed(self, rows: Tensor, arm: Tensor, learned: Tensor) -> Tensor:
         """A model's outcomes [n, M] for these rows' `arm`, with what needs no model put in."""

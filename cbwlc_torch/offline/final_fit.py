@@ -40,7 +40,7 @@ class FinalFit:
     def __init__(self, run: Run | Task, state: Mapping[str, Any] | None = None) -> None:
         assert isinstance(run.env, LoggedEnv)
         self.run, self.folds = run, Folds(run.env, run.seed)
-        doses = run.env.doses and run.env.doses.levels.tolist()
+        doses = run.env.doses.levels.tolist() if run.env.doses else None
         overrides = Overrides(getattr(run, "regressors", None) or {}, doses)
         self.model = final_model(run.env.problem, run.recipe, run.seed, overrides, run.device)
         self.seen: dict[str, Any] | None = None

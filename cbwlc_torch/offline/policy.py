@@ -410,7 +410,7 @@ class Policy:
             matched = Matched(problem, env)
             if rules and not (self._content.get("final") or {}).get("rules"):
                 raise CbwlcError("This run keeps no rules. Train it on a log, with the final fit.")
-            fold = self._predictor.seen and self._predictor.seen.folds_in(env, seen)
+            fold = self._predictor.seen.folds_in(env, seen) if self._predictor.seen else None
             seen = seen or fold is not None
             if rules:
                 chosen, fold = matched.by_rules(self._content["final"]["rules"]), None

@@ -39,7 +39,7 @@ class Predictor:
 
     def lacking(self, contexts: Contexts, rows: Tensor) -> Tensor | None:
         """[n, K]: the arms that the log's rows like these never got."""
-        return self.overlap and self.overlap.lacking_in(contexts, rows)
+        return self.overlap.lacking_in(contexts, rows) if self.overlap else None
 
     def on_offer(self, available: Tensor | None, rows: int) -> Tensor | None:
         return self.final.on_offer(available, rows) if self.final else available

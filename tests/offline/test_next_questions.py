@@ -100,13 +100,13 @@ def test_the_control_is_the_arm_that_uses_nothing_or_is_named_so(arms, resources
 
 
 def test_the_aimed_bound_by_hand():
-    """The interval reaches 19.6% either way, so 90% confidence needs 12.8%."""
+    """The interval reaches 19.6% either way, so 90% confidence needs 12.8%: a factor of 1.1367."""
     problem = Problem(("a",), 10, resources=(Outcome("usd", 0, 9), Outcome("gap", -1, 1)))
     zero, reach = np.zeros(3), np.full(3, 0.196)
     found = Calibration(problem, zero, reach, reach, np.full(3, 0.5), zero)
     limits = Limit("usd", "at_most", 100), Limit("usd", "at_least", 100), Limit("gap", "at_most", 0)
     aimed = [found.aimed(limit, 0.9).bound for limit in limits]
-    assert aimed == pytest.approx([100 / 1.12816, 100 / 0.87184, -0.12816 * 5], rel=1e-4)
+    assert aimed == pytest.approx([87.971, 113.674, -0.12816 * 5], rel=1e-4)
     assert [found.aimed(limit, 0.5) for limit in limits] == list(limits)
 
 

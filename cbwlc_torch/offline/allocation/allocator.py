@@ -145,7 +145,7 @@ class Allocator:
             offered = self.predictor.on_offer(specimen["available"], count)
             at_random = _mean_over(outcomes, offered)
             outcomes = kept_to_the_log(
-                usual, outcomes, overlap and overlap.lacking(specimen["context"])
+                usual, outcomes, overlap.lacking(specimen["context"]) if overlap else None
             )
             outcomes = Design(weight=specimen["weight"]).weighted(outcomes.lerp(at_random, explore))
 

@@ -92,7 +92,7 @@ class Calibration:
             near = np.maximum(side * (end - own.mean), Z * np.sqrt(variance))
             far = np.hypot((side * (pooled_end - prior)).clip(0), Z * likely)
             weighed = np.hypot(trust * near, (1 - trust) * far)
-            return np.where(is_use, weighed, (side * (end - correction)).clip(0))
+            return np.asarray(np.where(is_use, weighed, (side * (end - correction)).clip(0)))
 
         reaches = reach(-1, own.low, pooled.low), reach(1, own.high, pooled.high)
         return cls(problem, correction, *reaches, own.size, own.noise)
@@ -153,8 +153,8 @@ class Calibration:
         share = share / (1 + correction) if column else max(0.0, share + limit.sign * correction)
 
         def moved(bound: float) -> float:
-            if bound > 0 and (outcome.low or 0) >= 0:
-                return float(bound / (1 + share) if limit.sign > 0 else bound / max(1 - share, 0.5))
+            if bound > 0 and (outcome.low or 0) >= 0:  # the mean of such a use errs by a factor
+                return float(bound * np.exp(-limit.sign * share))
             is_overall = not (limit.is_mean or isinstance(limit, GroupLimit))
             size = self.size[column] * (self.problem.horizon if is_overall else 1)
             return float(bound - limit.sign * share * size) if (outcome.low or 0) < 0 else bound

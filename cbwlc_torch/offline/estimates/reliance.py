@@ -29,7 +29,9 @@ def leans_on(problem: Problem, log: LoggedEnv, rows: Tensor, model: FinalModel) 
 
     def program(context: Tensor) -> Program:
         outcomes = problem.completed(problem.with_prices(model.predict(context).double()), known)
-        planned = kept_to_the_log(problem, outcomes, log.overlap and log.overlap.lacking(context))
+        planned = kept_to_the_log(
+            problem, outcomes, log.overlap.lacking(context) if log.overlap else None
+        )
         return Program(problem, Population(planned, available))
 
     usual, found = program(context), {}

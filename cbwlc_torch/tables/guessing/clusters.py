@@ -85,7 +85,7 @@ def randomised_by(
         is_known = (levels > 0) & (arm >= 0)
         unit, own = levels[is_known], arm[is_known]
         # With one value for each arm, the column is only another name for the arm.
-        fewest = min(FEWEST_CLUSTERS, 2 * np.count_nonzero(shares))
+        fewest = min(FEWEST_CLUSTERS, 2 * int(np.count_nonzero(shares)))
         if not _matters(unit, fewest) or np.bincount(unit).max() >= len(arm) / 3:
             continue
         agreement = _pairs(_numbered(unit * len(shares) + own)) / _pairs(unit)
@@ -123,7 +123,7 @@ def repeated(table: Table, context: Sequence[str]) -> Iterator[Clusters]:
     """Rows that agree in more columns than chance allows: one person's, or copies of one row."""
     rows = min(table.rows, MOST_ROWS)
     columns: dict[str, np.ndarray] = {}
-    seen = set()
+    seen: set[int] = set()
     for name in context[:MOST_COLUMNS]:
         levels = _levels(table, name, rows)
         # A column and its logarithm agree in the same rows, and count once.

@@ -26,7 +26,7 @@ def _reward(table: Table, roles: Roles, arm: str = "") -> np.ndarray:
 def _arms(table: Table, roles: Roles) -> np.ndarray:
     if roles.has_candidates or roles.keys.get("dose"):
         return np.zeros(table.rows, int)
-    return arm_cells(table, roles.arm_columns).rank("dense").cast(int).fill_null(0).to_numpy() - 1
+    return (arm_cells(table, roles.arm_columns).rank("dense").cast(int).fill_null(0) - 1).to_numpy()
 
 
 def _screened(table: Table, roles: Roles, free: list[str]) -> screening.Screening:
