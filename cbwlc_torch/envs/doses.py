@@ -14,6 +14,7 @@ MOST_KEPT = 25  # a log with no more amounts than this keeps its own
 # Each level's rows are the evidence for a plan that gives it, so more would widen every interval.
 LEVELS = 12
 DEGREE = 3
+STANDS_OUT = 10  # times the usual count of an amount
 
 
 def basis(amounts: np.ndarray, ends: Sequence[float]) -> np.ndarray:
@@ -33,7 +34,9 @@ def _levels(amounts: np.ndarray) -> np.ndarray:
     if len(distinct) <= MOST_KEPT:
         return distinct
     # An amount that very many got, such as none, stays exactly as it is.
-    common = distinct[counts >= len(amounts) / LEVELS]
+    is_common = counts >= min(len(amounts) / LEVELS, STANDS_OUT * max(3, np.median(counts)))
+    is_common |= (distinct == 0) & (counts >= STANDS_OUT)
+    common = distinct[is_common][np.argsort(-counts[is_common], kind="stable")[: LEVELS // 2]]
     rest = np.sort(amounts[~np.isin(amounts, common)])
     means = np.array([part.mean() for part in np.array_split(rest, max(2, LEVELS - len(common)))])
     digits = 2 - int(np.floor(np.log10(np.ptp(means) or 1)))
@@ -76,11 +79,6 @@ class Doses:
     def nearest(self) -> np.ndarray:
         """Each row's level, or -1."""
         return np.where(np.isnan(self.amounts), -1, np.searchsorted(self._edges(), self.amounts))
-
-    def widths(self) -> np.ndarray:
-        """Of the stretch of amounts that counts for each level."""
-        edges: np.ndarray = np.r_[np.nanmin(self.amounts), self._edges(), np.nanmax(self.amounts)]
-        return np.asarray(edges[1:] - edges[:-1])
 
     def features(self) -> Tensor:
         return torch.from_numpy(basis(self.levels, self.ends)).float()

@@ -243,13 +243,12 @@ class LoggedEnv(FileEnv):
         )
         used = list(filter(None, map(table.find, getattr(self.encoder, "names", ()))))
         listed = None if self.context is None else names
-        if self.encoder and not self.replayed:  # a trained model's context can only be doubted
-            listed = used
         taken = {*self.used_columns, *self.never_by_default()}
         free = [n for n in table.columns if n not in taken and not UNNAMED.fullmatch(n)]
         free = [name for name in free if not (self.long and is_candidates_own(self.long, name))]
         groups = not is_false(self.cluster) if cluster is None else cluster.numpy()
         found = screening.screen(log, free, listed, groups, self.times is None)
+        # A trained model has its context already, which can only be doubted.
         if listed is None and self.encoder and (kept := found.left_out.keys() & set(used)):
             found.doubts += screening.screen(log, free, sorted(kept), False, False).doubts
         self.left_out = {
@@ -360,8 +359,15 @@ class LoggedEnv(FileEnv):
         """None where the log played each arm in every kind of row."""
         if self.knows_every_chance or self.problem.candidate_features:
             return None
-        rows = self.usable_rows[:: -(-len(self.usable_rows) // overlap.MOST_ROWS)]
-        if self.unclipped[rows].max() < 1.01 / len(self.problem.arms):
+        rows, arms = self.usable_rows, len(self.problem.arms)
+        if (cluster := self.design.cluster) is not None:  # each draw counts once
+            draws = (cluster * arms + self.logged_arm)[rows].numpy()
+            rows = rows[np.sort(np.unique(draws, return_index=True)[1])]
+        rows = rows[:: -(-len(rows) // overlap.MOST_ROWS)]
+        # Stated chances this even leave each arm its share in every row.
+        most = self.unclipped[rows].max()
+        is_even = most < 1.01 / arms or (arms == 2 and 1 - most > self.least_chance)
+        if is_even and self.propensity != "estimate":
             return None
         offered = self.mask
         facts = self.logged_arm[rows], self.rare_arms(rows, with_overlap=False)
@@ -409,8 +415,12 @@ class LoggedEnv(FileEnv):
             return 1 / offered.double()
         column = self.claim(spec, "env.propensity (or uniform, or estimate)")
         values = read_numbers(self.table, column)
-        if self.doses and is_rounded:  # the column holds a density
-            values = (values * self.doses.widths()[self.logged_arm.numpy()]).clip(None, 1)
+        if is_rounded:
+            # An amount's density or chance becomes its level's, as the weights must sum to the
+            # rows.
+            arm, is_good = self.logged_arm.numpy(), self.usable & (values > 0)
+            totals = np.bincount(arm[is_good], 1 / values[is_good], len(arms))
+            values = (values * totals[arm] / max(1, is_good.sum())).clip(None, 1)
         bad = self.usable & ~((values > 0) & (values <= 1))
         self.table.refuse(column, bad, "is not a propensity, which must be above 0 and at most 1.")
         return torch.tensor(np.where(self.usable, values, 1))

@@ -161,6 +161,8 @@ class Policy:
 
     def _uplift(self, rewards: Tensor) -> pl.DataFrame:
         """From each arm's predicted reward [n, K], which is NaN where it is not known."""
+        if "control" not in self.summary:
+            raise CbwlcError("This run is from a release that had no control. Train it again.")
         if self.summary.get("effects") == {} and not self.summary.get("effects_cover"):
             raise CbwlcError("This log has no arms that can be compared by name.")
         arms, control = self.problem.arms, self.problem.arms.index(self.summary["control"])

@@ -48,7 +48,7 @@ TORCH_CLASSES = frozenset(
 )
 ROLES = """
     recode available resources known id arm format reward propensity label arms null_arm
-    missing_outcomes cluster weight ranges chosen candidates dose time
+    missing_outcomes cluster weight ranges chosen candidates dose time context
 """.split()  # noqa: SIM905
 MARKS_KEPT = 500
 

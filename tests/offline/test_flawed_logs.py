@@ -102,6 +102,48 @@ def test_without_a_random_draw_a_one_sided_later_column_is_still_left_out(rng):
     log = trial(rng)
     env = env_of(log | {"opened": LATER["opened"](log, rng)}, propensity="estimate")
     assert env.left_out == {"opened": screening.ONE_SIDED}
+    assert "If it helped to decide the arm, list it" in env.doubts[0]
+
+
+@quiet
+def test_evaluate_has_the_fits_doubt_about_a_column_that_was_left_out(rng):
+    log = trial(rng)
+    log = {"risk": rng.normal(size=ROWS) + mailed(log)} | log
+    assert "'risk'" in Policy.fit(log, **QUICK).evaluate(log)["doubts"][0]
+
+
+def test_what_follows_from_a_region_or_a_product_groups_no_rows(rng):
+    state, product = rng.integers(50, size=ROWS), rng.integers(200, size=ROWS)
+    log = trial(rng) | {"state": [f"{chr(97 + s % 9)}{s}" for s in state], "product_id": product}
+    log |= {"tax": np.sin(state), "density": np.cos(state), "price": np.sin(product)}
+    assert env_of(log).grouped_by is None
+
+
+def test_a_trait_of_the_randomised_unit_and_a_guarantee_of_the_reward_stay(rng):
+    log = customers(rng, offer=lambda who: np.sin(who**2) > 0)
+    env = env_of({"auto_renew": (log["sales"] > 0) & (rng.random(ROWS) < 0.3)} | log)
+    assert env.grouped_by in ("age", "income") and env.left_out == {}
+
+
+def test_few_randomised_stores_do_not_seem_to_lack_overlap(rng):
+    store = rng.integers(120, size=ROWS)
+    log = trial(rng) | {
+        "store": store,
+        "rent": np.sin(store),
+        "offer": rng.integers(3, size=120)[store],
+    }
+    assert env_of(log, propensity="estimate").overlap is None
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        1_735_689_600 + 999 * np.arange(ROWS),
+        np.datetime64("2025-01-01") + np.arange(ROWS) // 500 * 30,
+    ],
+)
+def test_seconds_and_a_few_months_are_times_too(rng, stamp):
+    assert env_of(trial(rng) | {"timestamp": stamp}).time_column == "timestamp"
 
 
 def test_a_listed_leak_withholds_the_verdict_in_every_sentence(rng):
@@ -207,6 +249,7 @@ def test_rows_that_the_run_trained_on_go_by_their_fold_in_any_order(rng):
     assert (found["trained_on_this_log"], found["rows_out_of_fold"]) == (True, 1000)
     assert found["arms"]["mail"] / 1000 == pytest.approx(policy.summary["arms"]["mail"])
     assert policy.evaluate(pl.concat([frame(), log.sample(100, seed=0)]))["rows_out_of_fold"] == 100
+    assert policy.evaluate(log.with_columns(pl.col("sales") > 0)[::-2])["rows_out_of_fold"] == 500
     assert not policy.evaluate(frame())["trained_on_this_log"]
     with pytest.warns(CbwlcWarning, match="flatter"):
         assert not policy.evaluate(log.sort("x3"), rules=True)["proved"]

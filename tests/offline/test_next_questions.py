@@ -155,6 +155,18 @@ def test_doses_are_amounts(cbwlc):
     assert policy.summary["proved"] and policy.evaluate("log.csv")["proved"]
 
 
+@pytest.mark.parametrize("top", [0.4, 200])
+def test_a_levels_chance_is_that_of_all_its_amounts_and_a_small_holdout_stays(top):
+    rng = np.random.default_rng(0)
+    is_held = rng.random(4000) < 0.05
+    dose = ~is_held * rng.choice(np.linspace(top / 5, top, 41), 4000)
+    log = {"dose": dose, "p": np.where(is_held, 0.05, 0.95 / 41), "y": rng.random(4000)}
+    env = LoggedEnv(path=log, arm="dose", dose=True, reward="y", propensity="p")
+    assert env.problem.arms[env.control_arm] == "0"
+    shares = env.logged_arm.bincount() / 4000
+    assert env.chance.numpy() == pytest.approx(shares[env.logged_arm].numpy())
+
+
 def test_rare_revenue_is_learned_as_conversion_times_size():
     rng = np.random.default_rng(0)
     x, z, mailed = *rng.normal(size=(2, 20_000)), rng.integers(2, size=20_000)

@@ -30,7 +30,9 @@ def test_a_row_that_only_looks_like_totals_or_units_stays(tmp_path, text):
     assert read(tmp_path, text).rows == 5
 
 
-@pytest.mark.parametrize("last", ["Total,1.00,2.5", "Summe:,1.01,", ",1.0,10"])
+@pytest.mark.parametrize(
+    "last", ["Total,1.00,2.5", "Summe:,1.01,", ",1.0,10", "Total (4 rows),1,10\nMean,.25,2.5"]
+)
 def test_totals_may_be_rounded_and_stand_beside_means(tmp_path, last):
     with pytest.warns(CbwlcWarning, match="totals"):
         assert read(tmp_path, f"k,a,b\nA,.12,1\nB,.38,2\nC,.25,3\nD,.25,4\n{last}\n").rows == 4

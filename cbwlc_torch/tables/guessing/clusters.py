@@ -15,7 +15,7 @@ CLUSTER_WORDS = (
     r"store shop branch team block user\w* customer\w* person patient subject account id"
 )
 FEWEST_CLUSTERS = 10
-MOST_ROWS, MOST_COLUMNS = 200_000, 300
+MOST_ROWS, MOST_COLUMNS, MOST_THINGS = 200_000, 300, 20
 # Of the disagreement between two rows' arms that chance would give, the most that a cluster has.
 # It is above 0 for the odd row that was recorded wrongly.
 MOST_DISAGREEMENT = 0.1
@@ -119,24 +119,38 @@ def _alike(columns: Iterable[np.ndarray], rows: int) -> tuple[np.ndarray, np.nda
     return cell, expected
 
 
-def repeated(table: Table, context: Sequence[str]) -> Iterator[Clusters]:
-    """Rows that agree in more columns than chance allows: one person's, or copies of one row."""
+def _follows_from(levels: np.ndarray, owner: np.ndarray) -> bool:
+    some = np.zeros(owner.max() + 1, levels.dtype)
+    some[owner] = levels
+    return bool((some[owner] == levels).all())
+
+
+def repeated(table: Table, context: Sequence[str], things: Sequence[str]) -> Iterator[Clusters]:
+    """Rows that agree in more columns than chance allows: one person's, or copies of one row.
+
+    A column that follows from one of the `things`, as a product's price does, tells nothing more.
+    """
     rows = min(table.rows, MOST_ROWS)
+    owners = {name: _levels(table, name, rows) for name in things[:MOST_THINGS]}
     columns: dict[str, np.ndarray] = {}
     seen: set[int] = set()
     for name in context[:MOST_COLUMNS]:
         levels = _levels(table, name, rows)
         # A column and its logarithm agree in the same rows, and count once.
         orders = {hash(levels.tobytes()), hash((levels.max() + 1 - levels).tobytes())}
-        if _matters(levels, 2) and not orders & seen:
-            columns[name] = levels
+        is_attribute = any(
+            other != name and levels.max() <= own.max() and _follows_from(levels, own)
+            for other, own in owners.items()
+        )
+        if _matters(levels, 2) and not (orders & seen or is_attribute):
+            columns[name] = levels.astype(np.int32)
             seen |= orders
     # A person's fine traits repeat, though each visit has its own weekday.
     fine = [name for name in columns if columns[name].max() > Category.OWN_PLACES]
     for names in (fine, list(columns)):
         cell, expected = _alike(map(columns.__getitem__, names), rows)
         sizes = np.bincount(cell)[cell]
-        if _matters(_apart_where(expected > BY_CHANCE * sizes, cell)):
+        if _matters(_apart_where(expected > BY_CHANCE * sizes, cell), Category.OWN_PLACES):
             cell, expected = _alike((_levels(table, name) for name in names), table.rows)
             yield Clusters(REPEATED, _apart_where(expected > np.bincount(cell)[cell] / 2, cell))
 

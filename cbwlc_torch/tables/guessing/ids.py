@@ -1,8 +1,10 @@
 """Columns that name a row or its owner, and so say nothing of the next one."""
 
+import numpy as np
 import polars as pl
 
 from cbwlc_torch.tables.encoding.columns import Category
+from cbwlc_torch.tables.guessing.lookalikes import DATE_WORDS
 from cbwlc_torch.tables.guessing.roles import rank, words_of
 from cbwlc_torch.tables.table import Table
 
@@ -58,7 +60,9 @@ def is_id(table: Table, name: str, kind: str) -> bool:
     if count > NEARLY_ALL * len(cells):
         numbers = cells.cast(pl.Float64, strict=False).to_numpy()
         is_counter = count == len(cells) > (numbers.max() - numbers.min()) / 2
-        return kind == "category" or is_named or bool(is_counter)
+        if kind == "category":  # unless they are amounts in quotes
+            return not np.nan_to_num(numbers % 1).any()
+        return is_named or (bool(is_counter) and rank(name, DATE_WORDS) is None)
     is_owner = is_named or (kind == "category" and _are_codes(cells))
     return is_owner and count > Category.OWN_PLACES and rank(name, THINGS) is None
 

@@ -100,19 +100,19 @@ def gives_away_outcome(
 ) -> bool:
     """Whether a log's column is tied to the reward without exception, as no forecast is.
 
-    A condition of the reward, such as a visit for a purchase, could be known beforehand. So could a
-    number that the reward follows exactly. Those count only if the column `stands_later`.
+    A condition of the reward or a guarantee of it, such as automatic renewal, could be known
+    beforehand. So could a number that the reward follows exactly. Those count only if the column
+    `stands_later`.
     """
     column, outcome = _codes(values), _codes(reward)
     if not (np.ptp(column) and np.ptp(outcome)):
         return False
     is_set, is_won = _is_unusual(column), _is_unusual(outcome)
-    if _share_explained(column, outcome) > NEARLY_ALL or _implies(is_set, is_won):
+    ties = _implies(is_set, is_won), _implies(is_won, is_set)
+    if _share_explained(column, outcome) > NEARLY_ALL or all(ties):
         return True
-    if not stands_later:
-        return False
-    if _implies(is_won, is_set):
-        return True
+    if not stands_later or any(ties):
+        return stands_later
     if isinstance(values, pl.Series) or len(np.unique(reward)) < MANY_ROWS:
         return False
     order = np.lexsort((reward, values, arm))

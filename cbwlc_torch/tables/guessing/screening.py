@@ -13,8 +13,8 @@ from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
 from cbwlc_torch.tables.guessing import clusters, leaks
-from cbwlc_torch.tables.guessing.clusters import FEWEST_CLUSTERS, Clusters
-from cbwlc_torch.tables.guessing.ids import is_id
+from cbwlc_torch.tables.guessing.clusters import CLUSTER_WORDS, FEWEST_CLUSTERS, Clusters
+from cbwlc_torch.tables.guessing.ids import THINGS, is_catalogue, is_id
 from cbwlc_torch.tables.guessing.roles import OUTCOME_WORDS, rank, words_of
 from cbwlc_torch.tables.table import Table
 
@@ -23,7 +23,8 @@ PAST_WORDS = (
     r"sign\w* join\w* regist\w* hire\w* expir\w* lifetime avg mean expected predicted"
 )
 TIME_WORDS = r"sent timestamp time date\w* day ts dt when at"
-FEWEST_TIMES = 8
+FEWEST_TIMES = 3
+LEAST_STAMP = 10**7  # a number that is a time: 20250131, or seconds since 1970
 AN_ID = "looks like an id"
 GROUPS_ROWS = "names the rows that were randomised together"
 IS_THE_TIME = "is taken as each row's time; list it in the context for weekdays or hours"
@@ -121,18 +122,31 @@ def _later_columns(
             later[name] = ONE_SIDED
         elif not are_listed and _is_named_like_outcome(log, name):
             later[name] = NAMED_LIKE_OUTCOME
+        # Without a random draw, leaving out what decided the arm would bias every figure.
+        if log.chance is None and later.get(name) in (ONE_SIDED, NAMED_LIKE_OUTCOME):
+            found.may_have_steered.append(name)
     return later
+
+
+def _names_things(log: Log, name: str) -> bool:
+    """Whether new rows will have this column's values again, as they will have its regions."""
+    kind = log.kind(name) or ""
+    is_few = kind == "category" and log.table.column(name).n_unique() <= Category.OWN_PLACES
+    return is_few or (rank(name, THINGS) is not None and is_catalogue(log.table, name, kind))
 
 
 def _time_among(log: Log, names: Sequence[str]) -> str | None:
     """The column of dates that most likely says when each row happened."""
     found = []
     for place, name in enumerate(names):
-        if log.kind(name) == "date" and not is_of_the_past(name):
+        kind, words = log.kind(name), rank(name, TIME_WORDS)
+        if (kind == "date" or (kind == "number" and words is not None)) and not is_of_the_past(
+            name
+        ):
             seconds = _values(log, log.table, name)
             is_full = seconds is not None and np.isnan(seconds).mean() < 0.1
-            if is_full and len(np.unique(seconds)) >= FEWEST_TIMES:
-                words = rank(name, TIME_WORDS)
+            is_time = is_full and (kind == "date" or np.nanmin(seconds) > LEAST_STAMP)
+            if is_time and len(np.unique(seconds)) >= FEWEST_TIMES:
                 found.append(((np.diff(seconds) < 0).any(), words is None, words, place, name))
     return min(found)[-1] if found else None
 
@@ -159,11 +173,12 @@ def screen(
             [
                 unit,
                 *(clusters.recurring(table, name) for name in ids),
-                *clusters.repeated(table, context),
+                *clusters.repeated(table, context, [n for n in context if _names_things(log, n)]),
                 clusters.duplicated(table, context, log.arm, log.reward),
             ]
         )
-        if unit:
+        # A trait that tells the units apart, such as a household's income, is still a trait.
+        if unit and (log.kind(unit.name) != "number" or rank(unit.name, CLUSTER_WORDS) is not None):
             reasons[unit.name] = GROUPS_ROWS
         if unit and unit.count < FEWEST_CLUSTERS:
             found.doubts.append(
@@ -186,10 +201,14 @@ def screen(
         return found
     reasons |= later | ({found.time: IS_THE_TIME} if found.time else {})
     found.left_out = {name: reasons[name] for name in free if name in reasons}
+    remedy = (
+        "list it in env.context"
+        if log.chance is None
+        else "give the true env.propensity, or set it to estimate"
+    )
     found.doubts += [
-        f"The column {name!r} foretells the arm, and may precede it. If it decided the arm, the "
-        "arms were not drawn as env.propensity says: give the true chances, or set it to estimate. "
-        "If it came after the choice, list the other columns in env.context."
+        f"The column {name!r} is left out, since it {later[name]}. If it helped to decide the arm, "
+        f"{remedy}. If it came after the choice, list the other columns in env.context."
         for name in found.may_have_steered
     ]
     return found

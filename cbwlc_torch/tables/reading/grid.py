@@ -112,7 +112,8 @@ def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = Fa
     store, lines, width = (_TypedStore if typed else _Store)(names), array("q"), len(names)
 
     body = itertools.chain(first, content)
-    short = []
+    short: list[int] = []
+    last: list[Row] = []
     while batch := list(itertools.islice(body, max(64, BATCH_CELLS // width))):
         for line, cells in (row for row in batch if len(row[1]) != width):
             # Among spaces an empty cell leaves no trace, so the cells after it would shift.
@@ -128,14 +129,15 @@ def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = Fa
         lines.extend(line for line, _ in batch)
         check_size(source, len(lines), width)
         store.add([cells for _, cells in batch])
-        last = batch[-1]
+        last = (last + batch)[-margins.MOST_FOOTERS :]
     if short:
         warn(
             f"{source}: {len(short):,} rows have fewer fields than the header, first on line "
             f"{short[0]}. Their last cells are read as missing."
         )
     table = Table(source, store.frame(), len(lines), format, np.asarray(lines), spill=store.folder)
-    if margins.ends_in_totals(table, last[1]):
-        warn(f"{source}, line {last[0]}: a row of totals is skipped.")
-        return replace(table, frame=table.frame.head(table.rows - 1), rows=table.rows - 1)
+    if count := margins.footers(table, [cells for _, cells in last]):
+        what = "a row of totals is" if count == 1 else f"{count} rows of totals are"
+        warn(f"{source}, line {last[-count][0]}: {what} skipped.")
+        return replace(table, frame=table.frame.head(table.rows - count), rows=table.rows - count)
     return table

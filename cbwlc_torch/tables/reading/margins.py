@@ -12,10 +12,12 @@ from cbwlc_torch.tables.numbers import NO_NUMBER, TRUTHS, parse_numbers
 from cbwlc_torch.tables.table import Table
 
 TOTAL = re.compile(
-    r"(grand |sub)?totals?( général| general)?:?|sum(me|ma)?:?|gesamt(summe|ergebnis)?:?"
-    r"|totaal|totale|итого:?|合計|合计|总计",
+    r"((grand "
+    r"|sub)?totals?|sum(me|ma)?|gesamt\w*|totaal|totale|average|mean|count|итого|合計|合计|总计)"
+    r"(\W.*)?",
     re.IGNORECASE,
 )
+MOST_FOOTERS = 3
 NUMBER = re.compile(r"[^\w]{0,3}\d[\d\s.,'%)]*(e[-+]?\d+)?\W{0,2}", re.IGNORECASE)
 BRACKETED = r"\(.*\)|\[.*\]|\W+|[ymd/.-]+"
 UNIT = (
@@ -82,33 +84,39 @@ def is_units(cells: Sequence[Any], below: Sequence[Sequence[Any]]) -> bool:
     return has_unit
 
 
-def _is_sum(table: Table, name: str) -> bool:
-    """Whether the column's last cell is the sum of the others, as far as its digits can show."""
+def _sums_up(table: Table, name: str, row: int, or_means: bool) -> bool:
+    """Whether the column's cell in `row` is the sum of those above, as far as its digits show."""
     try:
-        values = parse_numbers(table, name)[0]
+        values = parse_numbers(table, name)[0][: row + 1]
     except CbwlcError:
         return False
     if np.count_nonzero(np.nan_to_num(values[:-1])) < 2:
         return False
     # A sheet sums the exact values and shows them rounded. Whole numbers are taken as exact.
     digits = next((d for d in range(7) if np.nanmax(abs(values - values.round(d))) < 1e-9), 7)
-    rounding = 10.0**-digits * len(values) ** 0.5 if digits else 0.0
-    return bool(np.isclose(values[-1], np.nansum(values[:-1]), rtol=1e-4, atol=rounding))
+    step = 10.0**-digits if digits else 0.0
+    is_sum = np.isclose(values[-1], np.nansum(values[:-1]), 1e-4, step * len(values) ** 0.5)
+    is_mean = digits and np.isclose(values[-1], np.nanmean(values[:-1]), 1e-9, step / 2)
+    return bool(is_sum or (or_means and is_mean))
 
 
-def ends_in_totals(table: Table, cells: Sequence[Any]) -> bool:
-    """Whether the last row, which has these `cells`, sums up the others.
+def footers(table: Table, last: Sequence[Sequence[Any]]) -> int:
+    """How many of the `last` rows sum up the others.
 
-    Under a word for a total, one sum among its numbers shows that; the others may be means. Without
-    such a word it must have gaps, and every other cell must be a sum.
+    Under words for totals, one sum or mean among the first's numbers shows that. Without such a
+    word the last row must have gaps, and every other cell of it must be a sum.
     """
-    pairs = zip(table.columns, _texts(cells), strict=False)
-    filled = {name: text for name, text in pairs if text.lower() not in NO_NUMBER}
-    words = [text for text in filled.values() if not NUMBER.fullmatch(text)]
-    if table.rows <= FEWEST_ROWS or not filled:
-        return False
-    with np.errstate(all="ignore"):
-        sums = (_is_sum(table, name) for name, text in filled.items() if text not in words)
-        if words:
-            return len(words) == 1 and bool(TOTAL.fullmatch(words[0])) and any(sums)
-        return len(filled) < len(table.columns) and all(sums)
+    for count, cells in enumerate(reversed(last[-MOST_FOOTERS:]), 1):
+        pairs = zip(table.columns, _texts(cells), strict=False)
+        filled = {name: text for name, text in pairs if text.lower() not in NO_NUMBER}
+        words = [text for text in filled.values() if not NUMBER.fullmatch(text)]
+        is_labelled = len(words) == 1 and bool(TOTAL.fullmatch(words[0]))
+        has_gaps = count == 1 and not words and 0 < len(filled) < len(table.columns)
+        if table.rows - count < FEWEST_ROWS or not (is_labelled or has_gaps):
+            break
+        numbers = [name for name, text in filled.items() if text not in words]
+        with np.errstate(all="ignore"):
+            sums = (_sums_up(table, name, table.rows - count, is_labelled) for name in numbers)
+            if any(sums) if is_labelled else all(sums):
+                return count
+    return 0
