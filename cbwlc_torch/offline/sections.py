@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -10,7 +11,7 @@ from cbwlc_torch.display import words
 from cbwlc_torch.display.page import LONGEST_TICK, Section, add_legend, drawing, labels
 
 CURVES = {"reward": ("final policy", "C0"), "context_free": ("best fixed mix", "0.4")}
-MOST_ARMS_SHOWN = 20
+MOST_ARMS_SHOWN, MOST_COLOURS = 20, 9
 Entry = Mapping[str, Any]
 
 
@@ -118,7 +119,23 @@ def _shares(policy: Entry) -> Section:
         for arm in own | mix
     ]
     text = "The shares of the log's rows. To use the fixed mix, draw arms by lot in its shares."
-    return Section("Who got which arm", [text if mix else text.partition(" To")[0]], header, rows)
+    section = Section(
+        "Who got which arm", [text if mix else text.partition(" To")[0]], header, rows
+    )
+    for name, segments in policy.get("arms_by", {}).items():
+        with section.chart(f"By {name}", "", 1.4 + 0.2 * len(segments)) as axes:
+            left = np.zeros(len(segments))
+            for arm in list(own)[:MOST_COLOURS]:
+                widths = [shares.get(arm, 0) for shares in segments.values()]
+                axes.barh(range(len(segments)), widths, left=left, label=f" {arm}")
+                left += widths
+            if len(own) > MOST_COLOURS:
+                axes.barh(range(len(segments)), 1 - left, left=left, label="(others)")
+            axes.set_yticks(range(len(segments)), labels(segments, LONGEST_TICK))
+            axes.invert_yaxis()
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            add_legend(axes)
+    return section
 
 
 def _deciles(policy: Entry) -> Section:

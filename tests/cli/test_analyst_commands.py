@@ -68,7 +68,7 @@ def test_init_flags_ids_and_columns_that_give_things_away(cbwlc):
     frame.select("offer", pl.exclude("offer")).write_csv("log.csv")
     _, env, text = init(cbwlc, "log.csv")
     assert env["context"] == ["age", "region"]
-    for line in ("an id: customer, mailbox", "the arm: template", "the outcome: basket"):
+    for line in ("an id: customer, mailbox", "drawn at random: template", "the outcome: basket"):
         assert line in text
 
 
@@ -113,7 +113,7 @@ def test_evaluate_knows_the_training_log_in_another_file(cbwlc, campaign_run):
     result = cbwlc(
         "evaluate", campaign_run / "run", campaign_run / "task.yaml", "env.path=copy.parquet"
     )
-    assert "trained on this log" in result.err
+    assert "The run trained on 2,000 of these rows" in result.out
     assert "doubly robust" in result.out
 
 
@@ -176,14 +176,22 @@ def test_the_report_on_a_run_is_whole_and_self_contained(cbwlc, campaign_run):
     cbwlc("report", campaign_run / "run")
     page = Page(campaign_run / "run" / "report.html")
     for words in (
-        "Reward",
-        "Spending against pace",
+        "The policy earns",
         "one more unit",
         "Who got which arm",
         "at most 0.4 a round",
     ):
         assert words in page.text
     assert all(source.startswith("data:image/svg+xml") for source in page.sources)
+    assert any("By age" in chart for chart in page.charts)
+
+
+def test_the_report_without_a_final_fit_is_of_the_learner(cbwlc, train, campaign_run):
+    train(campaign_run / "task.yaml", "final_fit=false", "model=linear", "game.block=20")
+    cbwlc("report", "run")
+    page = Page(Path("run/report.html"))
+    for words in ("Reward", "Spending against pace", "one more unit", "Who got which arm"):
+        assert words in page.text
     assert any("By age" in chart for chart in page.charts)
 
 

@@ -65,7 +65,7 @@ def test_the_default_job_trains_on_the_routing_data_and_says_nothing_else(tmp_pa
     assert limit["used"] == pytest.approx(decisions["usd"].mean())
     assert limit["violation"] == pytest.approx(limit["used"] - 0.000235)
     assert limit["violation"] < 0.01 * 0.000235
-    assert torch.load(run / "last.ckpt", weights_only=True)["format_version"] == 5
+    assert torch.load(run / "last.ckpt", weights_only=True)["format_version"] == 6
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Parts of a log's verdict: each arm against the control, and the policy in each segment."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from cbwlc_torch.offline.estimates.support import unsupported_share
 from cbwlc_torch.offline.fitting.final import ENOUGH_ROWS
 
 LEAST_SHARE_SHOWN = 0.005
+COLUMNS_SHOWN = 3
 
 
 def comparable(log: LoggedEnv, rows: Tensor, held_out: OutOfFold) -> Tensor:
@@ -91,3 +93,19 @@ def by_segment(
                 "gain": None if gains is None else plain(part.estimate(gains[inside])),
             }
     return found
+
+
+def arms_by(
+    log: LoggedEnv, rows: Tensor, held_out: OutOfFold, shares: Tensor, names: Iterable[str]
+) -> dict[str, dict[str, dict[str, float]]]:
+    """The policy's arms for each value of the first few of these context columns."""
+    kinds = {column.name: column.type for column in getattr(log.encoder, "columns", ())}
+    shown = [name for name in names if kinds.get(name) in ("number", "category")][:COLUMNS_SHOWN]
+    return {
+        name: {
+            label: arm_shares(log.problem.arms, held_out.design.select(own).weighted(shares[own]))
+            for label, inside in segments_of(log.table, log.table.resolve(name, ""), rows.numpy())
+            for own in [torch.from_numpy(inside)]
+        }
+        for name in shown
+    }
