@@ -69,10 +69,6 @@ class Doses:
     def ends(self) -> tuple[float, float]:
         return float(self.levels[0]), float(self.levels[-1])
 
-    @property
-    def is_rounded(self) -> bool:
-        return not np.isin(self.amounts[~np.isnan(self.amounts)], self.levels).all()
-
     def _edges(self) -> np.ndarray:
         return np.asarray((self.levels[1:] + self.levels[:-1]) / 2)
 

@@ -402,9 +402,8 @@ class LoggedEnv(FileEnv):
             return chances[self.logged_arm]
         if spec == "estimate":
             return None
-        is_rounded = self.doses is not None and self.doses.is_rounded
         if (
-            spec == "uniform" and is_rounded
+            spec == "uniform" and self.doses
         ):  # the same for all rows, however the amounts are spread
             counts = self.logged_arm[torch.from_numpy(self.usable)].bincount(minlength=len(arms))
             return (counts / counts.sum()).double()[self.logged_arm].clamp(min=1e-9)
@@ -415,7 +414,7 @@ class LoggedEnv(FileEnv):
             return 1 / offered.double()
         column = self.claim(spec, "env.propensity (or uniform, or estimate)")
         values = read_numbers(self.table, column)
-        if is_rounded:
+        if self.doses:
             # An amount's density or chance becomes its level's, as the weights must sum to the
             # rows.
             arm, is_good = self.logged_arm.numpy(), self.usable & (values > 0)

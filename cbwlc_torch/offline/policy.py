@@ -146,7 +146,7 @@ class Policy:
         from cbwlc_torch.offline.sections import effects_figure
 
         if self.summary.get("effects") == {}:
-            raise CbwlcError("This log has no arms that can be compared by name.")
+            raise CbwlcError("No rows of this log compare a named arm with the control.")
         if "effects" not in self.summary:
             raise CbwlcError("This run is from a release that measured no effects. Train it again.")
         return effects_figure(self.summary)

@@ -27,7 +27,7 @@ from cbwlc_torch.offline.estimates.policy_value import (
 )
 from cbwlc_torch.offline.estimates.reliance import leans_on
 from cbwlc_torch.offline.estimates.rules import readable_rules
-from cbwlc_torch.offline.estimates.support import unsupported_share
+from cbwlc_torch.offline.estimates.support import WORTH_A_WARNING, unsupported_share
 from cbwlc_torch.offline.fitting.final import FinalModel
 from cbwlc_torch.offline.fitting.folds import Folds
 
@@ -117,7 +117,9 @@ def judge(
         added = uplift.incremental(log, rows, held_out, plan.shares)
     fixed, weighted = mix.shares if found.gain else None, held_out.design.weighted
     verdict = found.figures(problem) | {
-        "rows_needed": uplift.rows_needed(found.gain, len(rows)),
+        "rows_needed": None
+        if blind > WORTH_A_WARNING
+        else uplift.rows_needed(found.gain, len(rows)),
         "arms": breakdowns.arm_shares(problem.arms, weighted(plan.shares)),
         "context_free_arms": {}
         if fixed is None

@@ -98,6 +98,29 @@ def test_a_column_that_may_have_decided_the_arm_is_a_doubt(rng):
     assert (targeted.left_out, targeted.doubts) == ({}, [])
 
 
+def test_a_rule_that_is_called_random_is_a_doubt(rng):
+    log = trial(rng)
+    assert "'age'" in env_of(log | {"offer": log["age"] > 0}).doubts[0]
+
+
+def test_without_a_random_draw_an_appended_effect_of_the_arm_is_a_doubt(rng):
+    log = trial(rng)
+    log["sessions"] = rng.poisson(1 + 2 * (log["sales"] > 0) * mailed(log))
+    env = env_of(log, propensity="estimate")
+    assert list(env.left_out) == ["sessions"] and "'sessions'" in env.doubts[0]
+
+
+@quiet
+def test_without_any_overlap_no_figure_is_sure_of_another_budget(rng):
+    log = trial(rng)
+    limits = {"resources": {"m": {True: 1}}, "limits": {"m": {"mean_at_most": 0.3}}}
+    keys = QUICK | {"propensity": "estimate"}
+    summary = Policy.fit(log | {"offer": log["age"] > 0}, **keys, **limits).summary
+    assert (summary["covers"], summary["marginal"], summary["rows_needed"]) == (0, {}, None)
+    for reward in (summary["frontier"]["m"][0]["reward"], summary["rules"]["reward"]):
+        assert reward["high"] - reward["low"] > 1
+
+
 def test_without_a_random_draw_a_one_sided_later_column_is_still_left_out(rng):
     log = trial(rng)
     env = env_of(log | {"opened": LATER["opened"](log, rng)}, propensity="estimate")

@@ -9,7 +9,7 @@ from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
-from cbwlc_torch.offline.estimates.policy_value import Comparison, Planner, plain
+from cbwlc_torch.offline.estimates.policy_value import Comparison, Planner, allowing_for, plain
 
 FRONTIER_STEPS = (0.25, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0)  # of the room that a bound leaves
 FRONTIER_CELLS = 10**6
@@ -52,7 +52,7 @@ def frontier(
         problem.with_limits(list(map(aim, problem.every_limit)), problem.horizon), held_out
     )
     curves: dict[str, list[Any]] = {}
-    slopes = {}
+    slopes, ends = {}, problem.reward.known_range("A log")
     for position, limit in sorted(enumerate(problem.every_limit), key=lambda pair: -pair[1].sign):
         if limit.resource in (*curves, "reward") or getattr(limit, "named", None):
             continue
@@ -65,13 +65,16 @@ def frontier(
             if bound != limit.bound:
                 if len(plan.missed):
                     continue
-                found = Comparison.of(held_out, plan.shares, planner.mix(moved), shared=True)
+                found = Comparison.of(held_out, plan.shares, mix := planner.mix(moved), shared=True)
+                reward = allowing_for(found.outcomes[0], held_out.blind_share(plan.shares), ends)
+                fixed = allowing_for(found.context_free, held_out.blind_share(mix.shares), ends)
+                found = Comparison([reward or found.outcomes[0]], fixed, None)
             rewards = {"reward": found.outcomes[0], "context_free": found.context_free}
             points.append({"bound": bound} | {key: plain(e) for key, e in rewards.items()})
             plans[bound] = plan.shares
         place = list(plans).index(limit.bound)
         low, high = list(plans)[max(0, place - 1)], list(plans)[min(place + 1, len(plans) - 1)]
-        if high > low:
+        if high > low and not any(held_out.blind_share(plans[end]) for end in (low, high)):
             step = limit.sign * (high - low) / _rounds(problem, limit, held_out)
             scores = held_out.scores(plans[high] - plans[low])[:, 0].numpy()
             slopes[limit.resource] = plain(held_out.estimate(scores / step))

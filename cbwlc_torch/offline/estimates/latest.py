@@ -35,6 +35,7 @@ def latest(
         fixed = replace(mix, shares=mix.shares[own])
         found.append(Comparison.of(part, shares[own], fixed, shared=False))
     since = log.table.text(log.time_column)[int(rows[is_late][times[is_late].argmin()])]
+    since = since.removesuffix(".000000").removesuffix(" 00:00:00")
     entry = found[1].figures(log.problem) | {"since": since, "rows": int(is_late.sum())}
     entry |= {"column": log.time_column, "agrees": True}
     before, now = found[0].gain, found[1].gain

@@ -108,6 +108,12 @@ class OutOfFold:
         outcomes = kept_to_the_log(problem, outcomes, self.lacking)
         return Population(self.design.weighted(outcomes), self.available, self.groups)
 
+    def blind_share(self, shares: Tensor) -> float:
+        """Of the rows, in which these `shares` give an arm that is `lacking`."""
+        if self.lacking is None:
+            return 0.0
+        return self.design.weighted((shares * self.lacking).sum(1)).mean().item()
+
     def predicted(self, shares: Tensor) -> Tensor:
         return (shares[..., None] * self.expected).sum(1, dtype=torch.float64)
 

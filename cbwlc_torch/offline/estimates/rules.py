@@ -15,7 +15,7 @@ from cbwlc_torch.evaluation.cell_program import CellProgram, Solution
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.breakdowns import arm_shares
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
-from cbwlc_torch.offline.estimates.policy_value import plain
+from cbwlc_torch.offline.estimates.policy_value import allowing_for, plain
 from cbwlc_torch.offline.estimates.questions import View, views_of
 from cbwlc_torch.tables.table import Table
 
@@ -124,6 +124,11 @@ def readable_rules(
         binned = [(view, bins[own.numpy()]) for view, bins in views]
         by_rules[own] = _fit(problem, binned, held_out.select(own), shares[own])[1].shares
     scores = [held_out.scores(policy)[:, 0].numpy() for policy in (shares, by_rules)]
+    blind, (low, high) = held_out.blind_share(by_rules), problem.reward.known_range("A log")
+    given_up, either = (
+        held_out.estimate(scores[0] - scores[1]),
+        blind + held_out.blind_share(shares),
+    )
     told = [
         {
             "when": [text for at, own in leaf.box.items() for text in views[at][0].words(own)],
@@ -141,8 +146,8 @@ def readable_rules(
     ]
     return {
         "rules": told,
-        "reward": plain(held_out.estimate(scores[1])),
-        "given_up": plain(held_out.estimate(scores[0] - scores[1])),
+        "reward": plain(allowing_for(held_out.estimate(scores[1]), blind, (low, high))),
+        "given_up": plain(allowing_for(given_up, either / 2, (low - high, high - low))),
         "keeps_limits": not len(found.missed),
     }, stored
 

@@ -29,7 +29,9 @@ def ratio(held_out: OutOfFold, above: np.ndarray, below: np.ndarray) -> Estimate
         return None
     middle = t * b - tb
     reach = math.sqrt(max(0.0, middle**2 - lead * (t * t - tt)))
-    return Estimate(float(t / b), float((middle - reach) / lead), float((middle + reach) / lead))
+    ends = (middle - reach) / lead, (middle + reach) / lead
+    skewed = Estimate.cautious(top / b)  # a heavy tail reaches further
+    return Estimate(float(t / b), float(min(ends[0], skewed.low)), float(max(ends[1], skewed.high)))
 
 
 def incremental(

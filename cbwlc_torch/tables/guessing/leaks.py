@@ -127,9 +127,9 @@ def is_one_sided(values: np.ndarray | pl.Series, arm: np.ndarray) -> bool:
     """
     is_set = _is_unusual(_codes(values))
     rows, set_rows = np.bincount(arm), np.bincount(arm, is_set)
-    is_constant = (set_rows == 0) | (set_rows == rows)
-    share = is_set.mean()
-    return bool((is_constant & (rows * min(share, 1 - share) >= MANY_ROWS / 2)).any())
+    is_never_set = (set_rows == 0) & (rows * is_set.mean() >= MANY_ROWS / 2)
+    # A column that tells the arms apart in every row may as well have decided them.
+    return bool(is_never_set.any() and (set_rows < rows)[rows > 0].all())
 
 
 @dataclass(frozen=True)

@@ -353,7 +353,10 @@ class Guesser:
         roles.incomplete = cells.has_nulls() or any(self.numeric[n][2] for n in costs)
         counts = cells.drop_nulls().unique_counts().to_numpy()
         unevenness = ((counts - counts.mean()) ** 2 / counts.mean()).sum()
-        is_even = not is_dose and unevenness < len(counts) + 4 * (2 * len(counts)) ** 0.5
+        is_even = (
+            not (is_dose and len(counts) > MOST_ARMS_UNDER_A_LETTER)
+            and unevenness < len(counts) + 4 * (2 * len(counts)) ** 0.5
+        )
         roles.keys["propensity"] = propensity or ("uniform" if is_even else "estimate")
         if not propensity:
             roles.notes["propensity"] = (

@@ -20,7 +20,8 @@ from cbwlc_torch.tables.table import Table
 
 PAST_WORDS = (
     r"last prev\w* prior past before pre base\w* lag\w* hist\w* first since birth\w* born dob "
-    r"sign\w* join\w* regist\w* hire\w* expir\w* lifetime avg mean expected predicted"
+    r"sign\w* join\w* regist\w* hire\w* expir\w* lifetime avg mean expected predicted ly py "
+    r"(19|20)\d\d"
 )
 TIME_WORDS = r"sent timestamp time date\w* day ts dt when at"
 FEWEST_TIMES = 3
@@ -30,6 +31,7 @@ GROUPS_ROWS = "names the rows that were randomised together"
 IS_THE_TIME = "is taken as each row's time; list it in the context for weekdays or hours"
 FORETELLS_ARM = "foretells the arm, which was drawn at random"
 ONE_SIDED = "never varies under one of the arms, and stands after the arm"
+APPENDED = "goes with the arm, and stands after the reward"
 GIVES_AWAY = "gives away the outcome"
 NAMED_LIKE_OUTCOME = "is named like an outcome, and stands after the arm"
 
@@ -107,6 +109,12 @@ def _later_columns(
         )
         weight = np.ones(len(rows)) if weight is None else weight
         trial = leaks.Trial(arm, log.chance[rows], offered, weight, cluster)
+    # Without a random draw, only the order of the columns tells a cause of the arm from an effect.
+    by_shares = leaks.Trial(arm, np.bincount(arm)[arm] / len(arm), None, np.ones(len(arm)), None)
+    columns, appended = log.table.columns, set()
+    if log.chance is None and not are_listed and not all(map(log.stands_later, names)):
+        last = max(map(columns.index, log.outcome_columns), default=len(columns))
+        appended = {n for n in columns[last:] if log.stands_later(n) and not is_of_the_past(n)}
     for name in names:
         if (values := _values(log, sample, name)) is None:
             continue
@@ -120,10 +128,12 @@ def _later_columns(
                 found.may_have_steered.append(name)
         elif log.chance is None and stands_later and leaks.is_one_sided(values, arm):
             later[name] = ONE_SIDED
+        elif name in appended and by_shares.is_foretold_by(values, len(names)):
+            later[name] = APPENDED
         elif not are_listed and _is_named_like_outcome(log, name):
             later[name] = NAMED_LIKE_OUTCOME
         # Without a random draw, leaving out what decided the arm would bias every figure.
-        if log.chance is None and later.get(name) in (ONE_SIDED, NAMED_LIKE_OUTCOME):
+        if log.chance is None and later.get(name) in (ONE_SIDED, APPENDED, NAMED_LIKE_OUTCOME):
             found.may_have_steered.append(name)
     return later
 
