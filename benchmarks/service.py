@@ -22,6 +22,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -100,35 +101,49 @@ def together(count: int, work: Callable[[int], Any]) -> list[Any]:
         return [json.loads(file.read_text()) for file in files]
 
 
-def one_turn(store: str | None, count: int) -> list[float]:
-    """CPU µs a cycle, cycles a second, and the mean reward. The workers share the same rows."""
+def one_turn(store: str | None, count: int, threads: int, model: str) -> list[float]:
+    """CPU µs a cycle, cycles a second, the mean reward, and `choose`'s median and p99 in µs."""
     cycle(router(), ROWS[:50])  # loads what is loaded on first use
 
-    def work(number: int) -> list[float]:
-        bandit, start = shared or router(), time.process_time()
-        cycle(bandit, ROWS[number::count])
-        return [time.process_time() - start, bandit.status()["mean_reward"]]
+    def work(number: int) -> list[Any]:
+        bandit, start, rows = (
+            shared or router(model=model),
+            time.process_time(),
+            ROWS[number::count],
+        )
+        with ThreadPoolExecutor(threads) as pool:
+            times = [*pool.map(lambda own: cycle(bandit, rows[own::threads]), range(threads))]
+        seconds = time.process_time() - start
+        return [seconds, bandit.status()["mean_reward"], np.concatenate(times).tolist()]
 
-    shared, start = store and router(store), time.perf_counter()
-    seconds, rewards = zip(*together(count, work), strict=True)
+    shared, start = store and router(store, model=model), time.perf_counter()
+    seconds, rewards, times = zip(*together(count, work), strict=True)
     rate = len(ROWS) / (time.perf_counter() - start)
     reward = shared.status()["mean_reward"] if shared else rewards[0]
-    return [1e6 * sum(seconds) / len(ROWS), rate, reward]
+    return [
+        1e6 * sum(seconds) / len(ROWS),
+        rate,
+        reward,
+        *1e6 * np.quantile(np.concatenate(times), [0.5, 0.99]),
+    ]
 
 
 def workers(options: argparse.Namespace) -> None:
     checkouts = [Path(__file__).parent.parent, *[options.against] * bool(options.against)]
-    found: dict[tuple[str, int, str], list[list[float]]] = {}
+    found: dict[tuple[Any, ...], list[list[float]]] = {}
+    cases = [("none", 1, 1, "mlp"), ("none", 1, 1, "linear")]
+    cases += [
+        (name, *n, "mlp") for name in ("SQLite", "PostgreSQL") for n in ((1, 1), (1, 32), (8, 1))
+    ]
     with stores() as makers:
-        cases = [("none", 1), ("SQLite", 1), ("SQLite", 8), ("PostgreSQL", 1), ("PostgreSQL", 8)]
-        for _, (name, count), checkout in itertools.product(range(options.turns), cases, checkouts):
-            if name != "PostgreSQL" or checkout is checkouts[0]:
-                store, own = makers.get(name, str)(), os.environ | {"PYTHONPATH": str(checkout)}
-                command = sys.executable, __file__, "--one-turn", store, str(count)
-                turn = json.loads(subprocess.check_output(command, env=own))
-                found.setdefault((name, count, checkout.resolve().name), []).append(turn)
+        for _, (name, *case), checkout in itertools.product(range(options.turns), cases, checkouts):
+            store, own = makers.get(name, str)(), os.environ | {"PYTHONPATH": str(checkout)}
+            command = sys.executable, __file__, "--one-turn", store, *map(str, case)
+            turn = json.loads(subprocess.check_output(command, env=own))
+            found.setdefault((name, *case, checkout.resolve().name), []).append(turn)
     rows = [[*case, *map(with_interval, np.transpose(turns))] for case, turns in found.items()]
-    print_table(["store", "workers", "checkout", "CPU µs a cycle", "a second", "reward"], rows)
+    figures = "CPU µs a cycle", "a second", "reward", "choose, median µs", "p99"
+    print_table(["store", "workers", "threads", "model", "checkout", *figures], rows)
 
 
 def timed_lock(bandit: Bandit, rows: list[dict[str, Any]], embedding: int) -> list[list[float]]:
@@ -294,12 +309,13 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--against", type=Path)
-    parser.add_argument("--one-turn", nargs=2, help=argparse.SUPPRESS)
+    parser.add_argument("--one-turn", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
     torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     if options.one_turn:
-        print(json.dumps(one_turn(options.one_turn[0] or None, int(options.one_turn[1]))))
+        store, count, threads, model = options.one_turn
+        print(json.dumps(one_turn(store or None, int(count), int(threads), model)))
         return
     print(hardware())
     for name in options.parts:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from cbwlc_torch.budgets.base import ROUNDING, Account, Budget
+from cbwlc_torch.budgets.base import Account, Budget
 from cbwlc_torch.budgets.groups import GroupBooks
+from cbwlc_torch.budgets.states import BROKEN, ROUNDING
 from cbwlc_torch.core.limits import Limit, group_name
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.core.parts import Part, Setup
@@ -16,7 +17,7 @@ BLIND_SHARE_OF_HORIZON = 0.05  # warn once this share of choices rests on no rep
 
 # A forecast, a miss that counts holds, and a miss in reported use each have their own warning. The
 # first two may prove wrong, and must not silence the third.
-LOST, HELD, BROKEN, BLIND = "lost", "held", "broken", "blind"
+LOST, HELD, BLIND = "lost", "held", "blind"
 
 
 class Finding(NamedTuple):
@@ -37,20 +38,13 @@ def miss_in_words(
 
 
 class Alarm(Part):
-    """Watches any budget's books. It changes no choice.
-
-    A live bandit's books give their own verdicts, so there it `is_muted` and asked for `forecasts`.
-    """
+    """Watches any budget's books. It changes no choice. A live bandit asks only for `forecasts`."""
 
     saved = ("said",)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self.said: list[str] = []
-        self.is_muted = False
-
-    def mute(self) -> None:
-        self.is_muted, self.said = True, []
 
     def say(self, topic: str, message: str) -> None:
         if topic not in self.said:
@@ -83,7 +77,7 @@ class Alarm(Part):
                 gain_a_round = (account.pace if account.grows else 0.0) - least
                 rounds = max(played, horizon + math.copysign(horizon - sure, gain_a_round))
                 yield from self._misses(budget, account, rounds, least * (rounds - played), False)
-        if budget.ledger.unreported:
+        if budget.balance.unreported:
             yield from self._blindness(budget)
 
     def check_groups(self, books: GroupBooks, horizon: float, is_over: bool) -> None:
@@ -107,7 +101,7 @@ class Alarm(Part):
         ends = ends if ends[0] <= ends[1] else []
         if resource.low is not None and resource.high is not None:
             ends += [resource.low, resource.high]
-        elif not ends or ledger.reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
+        elif not ends or budget.window().reports[column] < ROUNDS_OF_GRACE or budget.blind_arms():
             # Too few reports to trust their minimum. Assume only that a cost is never negative.
             return 0.0 if ends and account.sign > 0 and account.pace > 0 <= ends[0] else None
         least = min(account.sign * end for end in ends)
@@ -129,7 +123,7 @@ class Alarm(Part):
         yield Finding(limit, stage, miss_in_words(limit, verdict, *figures))
 
     def _blindness(self, budget: Budget) -> Iterator[Finding]:
-        ledger = budget.ledger
+        ledger = budget.balance
         waiting = sum(ledger.unreported.values())
         bearable = max(BLIND_SHARE_OF_HORIZON * budget.horizon, 1 / BLIND_SHARE_OF_HORIZON)
         if waiting <= bearable or not (learned := [a for a in budget.accounts if not a.prices]):

@@ -2,22 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from torch import Tensor
 
+from cbwlc_torch.budgets.balance import Balance, Window
 from cbwlc_torch.budgets.guard import HardGuard, with_known
 from cbwlc_torch.budgets.ledger import Ledger
-from cbwlc_torch.budgets.windows import Window
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.moments import LARGEST_SURPRISE, Found
 from cbwlc_torch.core.parts import Part, Setup
 
-ROUNDING = 1e-9
 AnyBudget = TypeVar("AnyBudget", bound="Budget")
 
 
@@ -61,19 +60,13 @@ class Budget(Part, ABC):
     may_stop = False  # whether it ends a run early rather than break a limit
     guard: HardGuard | None = None  # where caps are kept with certainty
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        """A class that writes its own `allowed` is not bypassed by an inherited `screen`."""
-        super().__init_subclass__(**options)
-        if "allowed" in vars(cls) and "screen" not in vars(cls):
-            cls.screen = Budget.screen  # type: ignore[method-assign]
-
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         problem = setup.problem
         self.ledger = Ledger(setup)
         # A replayed log's length is random, so the expected and the sure number of rounds differ.
         self.horizon = self.sure_horizon = float(problem.horizon)
-        self.other_windows: Mapping[str | None, Window] = {}  # by period, where a limit has its own
+        self.live: Balance | None = None  # a live bandit keeps its counters elsewhere
         self.accounts = []
         for limit in problem.limits:
             pace = problem.pace(limit)
@@ -95,16 +88,18 @@ class Budget(Part, ABC):
         """Pace for `horizon` rounds in all, of which only `sure` are certain to come."""
         self.horizon, self.sure_horizon = horizon, sure
 
-    def show(self, own: Window, others: Mapping[str | None, Window]) -> None:
-        """Take the standing from books that are kept elsewhere, as a live bandit's are."""
-        self.expect(own.horizon, own.sure)
-        self.ledger.show(own)
-        self.other_windows = others
+    def go_by(self, balance: Balance) -> None:
+        """Read a live bandit's counters in place of the ledger's sums."""
+        self.live, self.horizon, self.sure_horizon = balance, balance.own.horizon, balance.own.sure
+
+    @property
+    def balance(self) -> Ledger | Balance:
+        return self.live or self.ledger
 
     def window(self, limit: Limit | None = None) -> Window:
         """The rounds over which `limit` is kept. It is the horizon's, unless it has a period."""
-        if limit and limit.period in self.other_windows:
-            return self.other_windows[limit.period]
+        if live := self.live:
+            return live.windows[limit.period] if limit else live.own
         books = self.ledger
         sums = books.totals, books.held, books.reports
         return Window(books.rounds, self.horizon, self.sure_horizon, *sums)
@@ -116,7 +111,7 @@ class Budget(Part, ABC):
 
     def load(self, account: Account) -> float:
         """The signed use so far, with what is held for choices that await feedback."""
-        sums = self.other_windows.get(account.limit.period) or self.ledger
+        sums = self.live.windows[account.limit.period] if self.live else self.ledger
         return account.sign * (sums.totals[account.column] + sums.held[account.column])
 
     def left(self, account: Account) -> float:
@@ -132,7 +127,7 @@ class Budget(Part, ABC):
         """
         low, high = self.ledger.usual_range(account.column)
         room = account.pace - min(account.sign * low, account.sign * high)
-        if room * (self.other_windows.get(account.limit.period) or self).horizon > high - low:
+        if room * self.window(account.limit).horizon > high - low:
             return room
         return max(high - low, -room) or abs(account.pace) or 1.0
 
@@ -207,7 +202,7 @@ class Budget(Part, ABC):
         if not unheard or self.problem.takes_any_arms:
             return []
         return [
-            arm for arm, waiting in self.ledger.unreported.items() if waiting and arm in unheard
+            arm for arm, waiting in self.balance.unreported.items() if waiting and arm in unheard
         ]
 
     def _unheard_arms(self) -> set[int]:
@@ -254,8 +249,6 @@ class Budget(Part, ABC):
             least, most = self.use_by_arm(account)
             signed = account.sign * predicted[account.column]
             use[account.column] = account.sign * min(max(signed, least.item(arm)), most.item(arm))
-        if self.guard:
-            self.guard.hold_worst(self.ledger, arm, use)
         return use
 
     def price_discount(self, prices: list[float]) -> float:

@@ -13,9 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import ROUNDING, Budget
+from cbwlc_torch.budgets.balance import Window
+from cbwlc_torch.budgets.base import Budget
 from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
-from cbwlc_torch.budgets.windows import Window
+from cbwlc_torch.budgets.states import ROUNDING
 from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit, group_name
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.parts import Part, Setup
@@ -75,7 +76,7 @@ class GroupBooks(Part):
         # Summed signed use at each price, in which later rounds weigh more, as the model is better.
         self.curves, self.weights = np.zeros((0, len(PRICES))), np.zeros(0)
         self.pooled = np.zeros(len(PRICES) + 1)  # all groups' curves, and last their weights
-        self._shown: tuple[str, int] | None = None  # a group's name, and how many there are
+        self._asking: tuple[str, int] | None = None  # a group's name, and how many there are
 
     def _grow(self, size: int) -> None:
         for key in (*self.ARRAYS, "bounds") if size > len(self.rounds) else ():
@@ -94,10 +95,10 @@ class GroupBooks(Part):
         self.bounds[numbers] = list(map(self.limit.bound_for, names))
         return numbers
 
-    def show(self, name: str, rounds: int, use: float, groups: int) -> int:
-        """Take one group's standing, among so many `groups`, from books that are kept elsewhere.
+    def go_by(self, name: str, rounds: int, use: float, groups: int) -> int:
+        """Read one group's counter, among so many `groups`, from a live bandit's books.
 
-        Returns the number by which it goes until the next is shown. No name is kept, so groups
+        Returns the number by which it goes for this request. No name is kept, so groups
         share a few demand curves by their hash.
         """
         if self.numbers or len(self.rounds) != SHARED_CURVES:
@@ -106,7 +107,7 @@ class GroupBooks(Part):
                 setattr(self, key, np.zeros((SHARED_CURVES, *getattr(self, key).shape[1:])))
         number = zlib.crc32(name.encode(errors="replace")) % SHARED_CURVES
         self.rounds[number], self.loads[number] = rounds, self.limit.sign * use
-        self.bounds[number], self._shown = self.limit.bound_for(name), (name, groups)
+        self.bounds[number], self._asking = self.limit.bound_for(name), (name, groups)
         return number
 
     def enter(self, group: Any, use: Any, rounds: int = 1) -> None:
@@ -121,7 +122,7 @@ class GroupBooks(Part):
         return limit.sign * self.bounds[group] * scale
 
     def _to_come(self, group: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        groups = self._shown[1] if self._shown else int(np.count_nonzero(self.rounds))
+        groups = self._asking[1] if self._asking else int(np.count_nonzero(self.rounds))
         return rounds_to_come(self.rounds[group], groups, window)
 
     def _left(self, group: np.ndarray, to_come: Any, horizon: float) -> np.ndarray:
@@ -137,7 +138,7 @@ class GroupBooks(Part):
     def _risky_use(self, expected: np.ndarray, budget: Budget) -> np.ndarray:
         """The signed use to allow for: the worst case, or some deviations above the expected."""
         if self.guard:
-            return np.broadcast_to(self.guard.worst(budget.ledger), expected.shape).copy()
+            return np.broadcast_to(self.guard.worst(budget.balance), expected.shape).copy()
         if self.resource.prices:
             return expected
         seen, column = budget.ledger.measures, self.column
@@ -174,7 +175,7 @@ class GroupBooks(Part):
         room -= _earlier_in_block(group) * np.maximum(0.0, use.numpy()[offered].max() - growth)
 
         def lacking(row: int) -> str:
-            name = self._shown[0] if self._shown else list(self.numbers)[group[row]]
+            name = self._asking[0] if self._asking else list(self.numbers)[group[row]]
             return f"what {group_name(name)} has left of '{self.limit}'"
 
         overshoot = use - torch.from_numpy(room.clip(0 if self.is_hard else -np.inf))[:, None]

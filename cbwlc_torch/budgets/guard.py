@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.budgets.balance import Balance
 from cbwlc_torch.budgets.ledger import Ledger
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
@@ -55,23 +56,23 @@ class HardGuard:
     """
 
     def __init__(self, problem: Problem, columns: Sequence[int], needed_by: str) -> None:
-        self.columns = list(columns)
-        self.any_known = any(problem.outcomes[column].known for column in columns)
-        self.declared = np.zeros((len(columns), max(1, len(problem.arms))))
-        for row, resource in zip(
-            self.declared, (problem.outcomes[c] for c in columns), strict=True
-        ):
-            row[:] = resource.prices or resource.known_range(needed_by)[1]
-            if not resource.prices and problem.null_index is not None:
-                row[problem.null_index] = 0
+        self.columns, self.needed_by = list(columns), needed_by
+        self.resources = [problem.outcomes[column] for column in columns]
+        self.any_known = any(resource.known for resource in self.resources)
+        self.declared = problem.declared_most.T[self.columns]
 
-    def worst(self, ledger: Ledger) -> np.ndarray:
+    def worst(self, books: Ledger | Balance) -> np.ndarray:
         """[caps, K]: each arm's largest use as declared, or as reported where that is higher."""
-        return np.maximum(self.declared, ledger.most_used.T[self.columns])  # type: ignore[no-any-return]
+        if isinstance(books, Balance):  # a live request may bring its own in place of a range
+            assert books.worst is not None
+            return books.worst.T[self.columns]
+        for resource in self.resources:
+            resource.known_range(self.needed_by)
+        return np.maximum(self.declared, books.most_used.T[self.columns])  # type: ignore[no-any-return]
 
-    def room(self, ledger: Ledger, left: np.ndarray, wanted: int) -> int:
+    def room(self, books: Ledger | Balance, left: np.ndarray, wanted: int) -> int:
         """How many of `wanted` rounds fit in what is `left` [caps], even at their worst."""
-        worst = self.worst(ledger)
+        worst = np.nan_to_num(self.worst(books), posinf=0)  # then each request says its own
         fitting = worst[:, (worst <= left[:, None]).all(0)]
         if fitting.shape != worst.shape and self.any_known:
             return 1  # what fits depends on each round's known use, so take one at a time
@@ -82,17 +83,14 @@ class HardGuard:
                 wanted = int(amount / largest)
         return wanted
 
-    def overshoot(self, ledger: Ledger, left: np.ndarray, known: Tensor | None) -> Tensor | None:
+    def overshoot(
+        self, books: Ledger | Balance, left: np.ndarray, known: Tensor | None
+    ) -> Tensor | None:
         """How far each arm could pass what is `left`, [K] or [n, K]. None if no arm can."""
-        worst = self.worst(ledger)
+        worst = self.worst(books)
         if not self.columns or (known is None and (worst <= left[:, None]).all()):
             return None
         caps = zip(self.columns, torch.from_numpy(worst), left.tolist(), strict=True)
         return (
             torch.stack([with_known(use, known, c) - room for c, use, room in caps]).amax(0).relu_()
         )
-
-    def hold_worst(self, ledger: Ledger, arm: int, held: list[float]) -> None:
-        """Raise what a choice of `arm` holds to its worst case."""
-        for column, worst in zip(self.columns, self.worst(ledger)[:, arm].tolist(), strict=True):
-            held[column] = worst

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor, from_numpy
 
-from cbwlc_torch.budgets.windows import Window
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE, Measures, Moments
 from cbwlc_torch.core.parts import Part, Setup
 
@@ -51,7 +50,6 @@ class Ledger(Part):
         self.heard_at = 0  # the round of the latest report of use
         self.unmeasured: list[tuple[int, list[float]]] = []  # on the books, but not in `moments`
         alike = [column == 0 for column in range(outcomes)]
-        self._most_used: np.ndarray | None = None
         self.moments = Moments(max(1, len(setup.problem.arms)), alike)
 
     @property
@@ -71,51 +69,39 @@ class Ledger(Part):
     @property
     def most_used(self) -> np.ndarray:
         """[K, outcomes]: the most that each arm has been charged for a round; -inf if nothing."""
-        return self.moments.ends[1] if self._most_used is None else self._most_used
-
-    def show(self, window: Window) -> None:
-        """Take the sums from books that are kept elsewhere."""
-        self.rounds, self.totals = window.rounds, list(window.totals)
-        self.held, self.reports = list(window.held), list(window.reports)
-
-    def show_arms(
-        self,
-        unreported: dict[int, int],
-        debuts: dict[int, int],
-        heard_at: int,
-        most_used: np.ndarray,
-    ) -> None:
-        """The same for what those books know of each arm. There a charge may be corrected."""
-        self.unreported, self.debuts, self.heard_at = unreported, debuts, heard_at
-        self._most_used = most_used
+        return self.moments.ends[1]  # type: ignore[no-any-return]
 
     def record(self, arms: np.ndarray, values: np.ndarray) -> None:
-        """Enter outcomes [n, M] of rounds that `hold` has counted. NaN is one that has not come."""
-        is_few = len(arms) <= max(1, self._most_unmeasured())
-        if not (is_few and self._enter_if_ordinary(arms.tolist(), values.tolist())):
-            self._enter_measured(arms, values)
+        """Enter outcomes [n, M] of rounds that have been counted. NaN is one that has not come."""
+        sums = self.take_in(arms, values)
+        self.totals = [total + more for total, more in zip(self.totals, sums, strict=True)]
 
-    def _enter_measured(self, arms: np.ndarray, values: np.ndarray) -> None:
+    def take_in(self, arms: np.ndarray, values: np.ndarray) -> list[float]:
+        """Learn what is usual from them, and book nothing. Returns each outcome's sum."""
+        is_few = len(arms) <= max(1, self._most_unmeasured())
+        sums = self._enter_if_ordinary(arms.tolist(), values.tolist()) if is_few else None
+        return sums or self._enter_measured(arms, values)
+
+    def _enter_measured(self, arms: np.ndarray, values: np.ndarray) -> list[float]:
         self._measure()
         usual = self.moments.add(arms, values)
         wild, values = (np.ascontiguousarray(a.T) for a in (values - usual, values))  # for speed
         by_outcome = zip(
             (values == values).sum(1).tolist(),
-            np.nansum(values, 1).tolist(),
             np.nansum(wild, 1).tolist(),
             np.fmin.reduce(values, 1, initial=math.inf).tolist(),
             np.fmax.reduce(values, 1, initial=-math.inf).tolist(),
             strict=True,
         )
-        for column, (count, total, excess, low, high) in enumerate(by_outcome):
+        for column, (count, excess, low, high) in enumerate(by_outcome):
             self.reports[column] += count
-            self.totals[column] += total
             self.wild[column] += excess
             self.lows[column] = min(self.lows[column], low)
             self.highs[column] = max(self.highs[column], high)
+        return np.nansum(values, 1).tolist()  # type: ignore[no-any-return]
 
-    def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> bool:
-        """Book the rows if all lie within their arms' extremes so far, and say whether they did.
+    def _enter_if_ordinary(self, arms: list[int], rows: list[list[float]]) -> list[float] | None:
+        """Take the rows if all lie within their arms' extremes so far, and return their sums.
 
         Such rows reach `measures` later, in a batch. A new extreme cannot wait, since the guards go
         by the extremes.
@@ -125,17 +111,18 @@ class Ledger(Part):
         for arm, row in zip(arms, rows, strict=True):
             for value, (low, high) in zip(row, ends[arm], strict=True):
                 if value < low or value > high:
-                    return False
+                    return None
+        sums = [0.0] * len(self.totals)
         for column, values in enumerate(zip(*rows, strict=True)):
             if known := [value for value in values if value == value]:
                 self.reports[column] += len(known)
-                self.totals[column] += sum(known)
+                sums[column] = sum(known)
                 self.lows[column] = min(self.lows[column], *known)
                 self.highs[column] = max(self.highs[column], *known)
         self.unmeasured += zip(arms, rows, strict=True)
         if len(self.unmeasured) >= self._most_unmeasured():
             self._measure()
-        return True
+        return sums
 
     def _ordinary_ends(self, arm: int) -> list[tuple[float, float]]:
         """For each outcome, the arm's extremes; or an empty range, while it has had few rounds."""

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cbwlc_torch.budgets.base import ROUNDING, Account, Budget, once_for_the_measures
+from cbwlc_torch.budgets.base import Account, Budget, once_for_the_measures
 from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
+from cbwlc_torch.budgets.states import ROUNDING
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, quoted
@@ -52,6 +53,8 @@ class Paced(Budget):
         for cap in self.hard:
             window = self.window(cap.limit)
             left.append(cap.allowance(max(window.sure, window.rounds + 1)) - self.load(cap))
+            if self.live:  # its commit checks again, in exact decimals
+                left[-1] += ROUNDING * abs(cap.allowance(window.rounds + 1))
         return np.array(left).clip(0)
 
     def target(self, account: Account) -> float:
@@ -93,7 +96,7 @@ class Paced(Budget):
 
     def room(self, wanted: int) -> int:
         if self.guard:
-            wanted = self.guard.room(self.ledger, self._surely_left(), wanted)
+            wanted = self.guard.room(self.balance, self._surely_left(), wanted)
         for account, headroom in self._tight(wanted) if wanted > 1 else ():
             most = self.use_by_arm(account)[1]
             risk = most - most.min()
@@ -104,12 +107,21 @@ class Paced(Budget):
         return wanted
 
     def allowed(self, predicted: Tensor, available: Tensor | None) -> Tensor | None:
-        return Paced.screen(self, predicted, available, None)
+        return self._guarded(predicted, available, None)
 
     def screen(
         self, predicted: Tensor, available: Tensor | None, known: Tensor | None
     ) -> Tensor | None:
-        over = self.guard.overshoot(self.ledger, self._surely_left(), known) if self.guard else None
+        if type(self).allowed is not Paced.allowed:  # a subclass guards in its own way
+            return self.allowed(predicted, available)
+        return self._guarded(predicted, available, known)
+
+    def _guarded(
+        self, predicted: Tensor, available: Tensor | None, known: Tensor | None
+    ) -> Tensor | None:
+        over = (
+            self.guard.overshoot(self.balance, self._surely_left(), known) if self.guard else None
+        )
         if over is not None:
             room = f"what is left of {quoted(cap.limit for cap in self.hard)}"
             available = bar(
@@ -127,7 +139,7 @@ class Paced(Budget):
         self, predicted: Tensor, available: Tensor, known: Tensor | None
     ) -> dict[Limit, Tensor]:
         found = {}
-        worst = self.guard.worst(self.ledger) if self.guard else ()
+        worst = self.guard.worst(self.balance) if self.guard else ()
         for cap, most, left in zip(self.hard, worst, self._surely_left(), strict=False):
             found[cap.limit] = with_known(torch.from_numpy(most)[None], known, cap.column)[0] > left
         for account, headroom in self._tight(1):
@@ -161,11 +173,11 @@ class Paced(Budget):
         That holds only beside an arm that is known to keep the pace. Without one, the untried arm
         may be the only way to keep the limit.
         """
-        ledger, blind = self.ledger, self.blind_arms()
+        books, blind = self.balance, self.blind_arms()
         overdrawn = [
             arm
             for arm in blind
-            if ledger.unreported[arm] > BLIND_SHARE * (ledger.rounds - ledger.debuts[arm])
+            if books.unreported[arm] > BLIND_SHARE * (books.rounds - books.debuts[arm])
         ]
         if not overdrawn:
             return available

@@ -16,7 +16,7 @@ from omegaconf.errors import GrammarParseError, InterpolationResolutionError, Om
 
 from cbwlc_torch.cli import completion
 from cbwlc_torch.cli.task import read_task
-from cbwlc_torch.core.database import hide_password, is_url
+from cbwlc_torch.core.urls import hide_password, is_url
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.resources import BUNDLED, shipped
 

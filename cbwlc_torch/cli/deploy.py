@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.serve import bandits_in
-from cbwlc_torch.core.database import is_url
+from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown
 from cbwlc_torch.reports.terminal import say
 

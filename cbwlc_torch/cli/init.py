@@ -19,7 +19,7 @@ import yaml
 from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.console import heavy_imports
 from cbwlc_torch.cli.task import escaped
-from cbwlc_torch.core.database import SCHEMES, without_password
+from cbwlc_torch.core.urls import SCHEMES, without_password
 from cbwlc_torch.display.words import printable
 from cbwlc_torch.errors import unknown
 from cbwlc_torch.resources import BUNDLED

@@ -89,7 +89,9 @@ def run(options: argparse.Namespace) -> None:
         each = bandits_in(options.file) if options.file else example.started(Path(folder))
         for arguments in each.values():  # a mistake shows here, and not in every worker
             bandits.opened(arguments).close()
-        os.environ[app.BANDITS_VARIABLE] = json.dumps(each)
+        # The folder is private. A store's password must not go into the environment.
+        Path(folder, "bandits.json").write_text(json.dumps(each))
+        os.environ[app.BANDITS_VARIABLE] = str(Path(folder, "bandits.json"))
         with _listening(options.host, port) as listener:
             host = f"[{options.host.strip('[]')}]" if ":" in options.host else options.host
             url = f"http://{host}:{listener.getsockname()[1]}"

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from cbwlc_torch.core.database import SCHEMES, without_password
+from cbwlc_torch.core.urls import SCHEMES, without_password
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.resources import BUNDLED
 from cbwlc_torch.tables.reading import decoding

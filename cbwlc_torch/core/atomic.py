@@ -19,15 +19,16 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, is_private: bool = False) -> Iterator[Path]:
     """Yields a sibling to write, which takes the place of `path` once it is whole and on disk.
 
-    A symbolic link is followed, and the file keeps its permissions.
+    A symbolic link is followed, and the file keeps its permissions. A new one that
+    `is_private` is open to its owner alone.
     """
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{target.name[:100]}.{os.getpid()}.tmp")
     try:
-        if existed := target.is_file():
+        if (existed := target.is_file()) or is_private:
             draft.touch(0o600)  # so that a private file's content is never open to others
         yield draft
         with draft.open("rb+") as file:

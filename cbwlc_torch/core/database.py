@@ -1,9 +1,8 @@
 """One connection to SQLite or PostgreSQL. Statements mark their parameters with a question mark."""
 
 import contextlib
-import math
+import itertools
 import os
-import re
 import sqlite3
 import threading
 import time
@@ -11,18 +10,11 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
 
+from cbwlc_torch.core import postgres, urls
 from cbwlc_torch.errors import CbwlcError
 
 SECONDS = 5  # for a transaction to get its connection and its lock, and for each later answer
-SCHEMES = ("postgresql://", "postgres://")
-# As libpq reads a URL, the user's part ends before the first slash. A slash in a password is a
-# mistake, which shows in a port that is no number; that password is hidden too.
-PASSWORD = re.compile(
-    r"(?<=://)([^:/@\s\[]*):([^/\s]*|(?!\d+[/,])\S*)(?=@)|(?<=[?&])((?:ssl)?password)=([^&\s]*)&?"
-)
-PASSWORD_VARIABLES = {"password": "PGPASSWORD", "sslpassword": "CBWLC_SSLPASSWORD"}
 # For PgBouncer's transaction mode, nothing may outlast a transaction: no setting, lock or prepared
 # statement. The server ends a transaction that hangs, so that it cannot keep a lock from others.
 BEGIN_WRITING = (
@@ -33,72 +25,12 @@ BEGIN_READING = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
 # Seconds between tries for SQLite's lock. Its own pauses grow to 0.1 s, a thousand transactions.
 FIRST_PAUSE, LONGEST_PAUSE = 0.0002, 0.005
 Statement = tuple[str, Sequence[Any]]
+POSTGRES_CONNECTIONS = 4  # in a process; with one, a bandit that waits would hold up all others
 LOCK_KEY = 0x6362776C63
 
 
 class StoreUnavailable(CbwlcError):
     """The store cannot be reached, or stays locked. The call can be made again."""
-
-
-def is_url(source: object) -> bool:
-    return isinstance(source, str) and source.startswith(SCHEMES)
-
-
-def without_password(text: str) -> str:
-    """
-    >>> without_password("postgresql://me:p@ss@host/db?password=x&sslpassword=y&sslmode=require")
-    'postgresql://me@host/db?sslmode=require'
-    """
-    if "://" not in text:
-        return text
-    return PASSWORD.sub(lambda found: found[1] or "", text).rstrip("?&")
-
-
-def passwords_in(url: str) -> list[str]:
-    return [secret for found in PASSWORD.finditer(url) if (secret := found[2] or found[4])]
-
-
-def hide_password(url: str) -> str:
-    """The URL without its password, which this process and its children still get to use."""
-    for found in PASSWORD.finditer(url):
-        if secret := found[2] or found[4]:
-            os.environ[PASSWORD_VARIABLES[found[3] or "password"]] = unquote(secret)
-    return without_password(url)
-
-
-def _postgres(url: str, seconds: float) -> Any:
-    try:
-        import psycopg
-    except ImportError as error:
-        raise CbwlcError("PostgreSQL needs: pip install 'cbwlc-torch[postgres]'") from error
-
-    class Impatient(psycopg.Connection[Any]):
-        """A server that hangs enforces no time limit of its own."""
-
-        deadline = math.inf
-
-        def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
-            def timed() -> Any:
-                try:
-                    wanted = next(gen)
-                    while (ready := (yield wanted)) or time.monotonic() < self.deadline:
-                        wanted = gen.send(ready)
-                except StopIteration as end:
-                    return end.value
-                raise psycopg.OperationalError(f"no answer within {SECONDS} seconds")
-
-            return super().wait(timed(), *arguments, **options)
-
-    key = None if "sslpassword=" in url else os.environ.get(PASSWORD_VARIABLES["sslpassword"])
-    return Impatient.connect(
-        url,
-        autocommit=True,
-        connect_timeout=math.ceil(seconds),
-        client_encoding="utf8",
-        sslpassword=key,
-        prepare_threshold=None,
-        cursor_factory=psycopg.ClientCursor,  # it can send several statements at once
-    )
 
 
 def is_store(path: Path) -> bool:
@@ -131,19 +63,34 @@ class Database:
     def __init__(self, source: str | os.PathLike[str], creates: bool = True) -> None:
         if not isinstance(source, str | os.PathLike):
             raise CbwlcError(f"A store is a file's path or a URL, not {type(source).__name__}.")
-        self.is_postgres, text = is_url(source), os.fspath(source)
-        if ("://" in text and not self.is_postgres) or "\0" in text:
+        self.is_postgres, text = urls.is_url(source), os.fspath(source)
+        if "\0" in text or (
+            not self.is_postgres and ("://" in text or urls.KEYS_AND_VALUES.search(text))
+        ):
             raise CbwlcError(
                 "A store is a SQLite file's path, or a URL that starts with postgresql://."
             )
         self.source = text if self.is_postgres else str(Path(text).expanduser().absolute())
-        self.name = without_password(self.source)
+        self.name = urls.without_password(self.source)
         self.lock = threading.RLock()
         self._connection: Any = None
         self._process, self._creates = os.getpid(), creates
         self._file: tuple[int, int] | None = None  # the device and inode that are open
         self._deadline: float | None = None  # while a transaction is being begun
         self._is_within = False
+
+    @classmethod
+    def shared(cls, source: str | os.PathLike[str], creates: bool = True) -> "Database":
+        """One of the few that all bandits of this process have on that store."""
+        new = cls(source, creates)
+        place = next(_openings) % POSTGRES_CONNECTIONS if new.is_postgres else 0
+        key = os.getpid(), new.source, place
+        is_gone = not (
+            new.is_postgres or (os.path.isfile(new.source) and os.path.getsize(new.source))
+        )
+        if is_gone and creates:  # the bandits that had it go on saying so
+            _shared.pop(key, None)
+        return _shared.setdefault(key, new)
 
     def _check_file(self) -> None:
         """SQLite would go on writing to a deleted file, which no other worker can see."""
@@ -162,9 +109,12 @@ class Database:
 
     def _connect(self, deadline: float) -> None:
         if self.is_postgres:
-            self._connection = _postgres(self.source, max(1.0, deadline - time.monotonic()))
+            self._connection = postgres.connect(self.source, deadline - time.monotonic())
             return
-        if not self._creates:
+        if self._creates:  # it will hold prompts; SQLite gives its other files the same mode
+            with contextlib.suppress(OSError):
+                Path(self.source).touch(0o600, exist_ok=False)
+        else:
             self._check_file()
         self._connection = sqlite3.connect(
             self.source, 0, isolation_level=None, check_same_thread=False
@@ -173,7 +123,8 @@ class Database:
         # For a new file. A commit writes whole pages for a few short rows, so small ones pay.
         self._run_in_sqlite("PRAGMA page_size = 1024", (), deadline)
         self._run_in_sqlite("PRAGMA journal_mode = WAL", (), deadline)
-        self._run_in_sqlite("PRAGMA synchronous = NORMAL", (), deadline)
+        self._run_in_sqlite("PRAGMA synchronous = FULL", (), deadline)
+        self._run_in_sqlite("PRAGMA secure_delete = ON", (), deadline)
         found = os.stat(self.source)
         self._file, self._creates = (found.st_dev, found.st_ino), False
         if found.st_size % 512:  # the smallest page; SQLite would read what is missing as zeros
@@ -212,6 +163,7 @@ class Database:
         try:
             if self._connection is None:
                 self._connect(deadline)
+                deadline = max(deadline, time.monotonic() + SECONDS / 5)  # after a silent host
             if self.is_postgres:
                 return self._run_in_postgres(statements, deadline)
             for statement, parameters in statements:
@@ -221,10 +173,7 @@ class Database:
             self.close()
             if not type(error).__module__.startswith(("sqlite3", "psycopg")):
                 raise
-            detail = " ".join(str(error).split())
-        for secret in passwords_in(self.source):
-            for part in {secret, unquote(secret), *re.split(r"[@/:%]", secret)} - {""}:
-                detail = detail.replace(part, "***")
+            detail = urls.without_secrets(" ".join(str(error).split()), self.source)
         raise StoreUnavailable(f"The store {self.name} cannot be used: {detail}")
 
     def _begin(self, statements: Sequence[Statement], deadline: float) -> list[Any]:
@@ -259,10 +208,7 @@ class Database:
             ]
         elif kind:
             first = [("BEGIN IMMEDIATE" if kind == "write" else "BEGIN", ()), *first]
-        if not self.lock.acquire(timeout=seconds):
-            raise StoreUnavailable(
-                f"The store {self.name} was not free within {seconds:g} seconds."
-            )
+        self._acquire(seconds)
         try:
             rows = self._begin(first, deadline)
             self._is_within = bool(kind)
@@ -282,6 +228,21 @@ class Database:
             raise
         finally:
             self._is_within = False
+            self.lock.release()
+
+    def _acquire(self, seconds: float) -> None:
+        if not self.lock.acquire(timeout=seconds):
+            raise StoreUnavailable(
+                f"The store {self.name} was not free within {seconds:g} seconds."
+            )
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        """The connection for this thread, without a word to the database."""
+        self._acquire(SECONDS)
+        try:
+            yield
+        finally:
             self.lock.release()
 
     def _commit(self, last: Sequence[Statement]) -> None:
@@ -335,6 +296,8 @@ class Database:
             self.close()
 
 
+_shared: weakref.WeakValueDictionary[tuple[int, str, int], Database] = weakref.WeakValueDictionary()
+_openings = itertools.count()
 _inherited: list[Any] = []  # a parent's connections; closing one here would break it for the parent
 _sqlite_databases: weakref.WeakSet[Database] = weakref.WeakSet()
 _held_over_fork = contextlib.ExitStack()

@@ -163,9 +163,12 @@ class GroupLimit(Limit):
     def least_bound(self) -> float:
         return min([self.bound, *self._by_name.values()])
 
+    def bounds(self) -> dict[str, float]:
+        """By each group that is named, and by "*" for the others."""
+        return self._by_name | ({OTHERS: self.bound} if math.isfinite(self.bound) else {})
+
     def stated(self) -> dict[str, Any]:
-        others = {OTHERS: self.bound} if math.isfinite(self.bound) else {}
-        return super().stated() | ({self.kind: self._by_name | others} if self.named else {})
+        return super().stated() | ({self.kind: self.bounds()} if self.named else {})
 
 
 def group_of(value: Any) -> str:
@@ -253,6 +256,9 @@ def _changed(old: list[Limit], change: Mapping[str, Any], period: str | None) ->
                 f"{kind} could mean any of {quoted(old[i] for i in alike)}. Give its `period` or "
                 "`per`, or a list of all the resource's limits."
             )
+        if isinstance(bound, Mapping) and alike and isinstance(own := old[alike[0]], GroupLimit):
+            is_same = (own.kind, own.per) == (kind, wanted.get("per", own.per))
+            bound = own.bounds() | {group_of(g): b for g, b in bound.items()} if is_same else bound
         like = alike or [0] * (is_one_dict and fits(old[0], False))
         kept = {key: v for i in like for key, v in stated[i].items() if key in QUALIFIERS}
         added.append({kind: bound} | kept | wanted)
@@ -268,7 +274,8 @@ def changed_limits(
 ) -> tuple[Limit, ...]:
     """`changes` in place of the bounds on the same sides. None lifts one, or them all.
 
-    A list takes the place of all that resource's limits. `period` is that of those that name none.
+    Bounds by group change only the groups that they name. A list takes the place of all that
+    resource's limits. `period` is that of those that name none.
     """
     if not isinstance(changes, Mapping | None):
         parse_limits(changes)

@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -33,6 +34,7 @@ class Outcome:
     - `known_terms`: the known resources that a learned outcome includes, as in reward = sales -
       cost. The model learns only the rest.
     - `tail`: another outcome and a threshold, if this one is 1 where that is above it, and else 0.
+    - `highs`: the most that each arm can use, where that is below `high` for some.
     """
 
     name: str
@@ -42,11 +44,13 @@ class Outcome:
     known: bool = False
     known_terms: tuple[tuple[str, float], ...] = ()  # by name, with their weights
     tail: Tail | None = None
+    highs: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", plain(self.name))
         object.__setattr__(self, "known_terms", tuple(map(tuple, self.known_terms)))
         object.__setattr__(self, "tail", self.tail and tuple(self.tail))
+        object.__setattr__(self, "highs", self.highs and tuple(map(float, self.highs)))
         if self.prices is not None:
             object.__setattr__(self, "prices", tuple(map(float, self.prices)))
             object.__setattr__(self, "low", min(self.prices))
@@ -193,7 +197,19 @@ class Problem:
         """The reward, then the resources: the order of every outcome vector."""
         return (self.reward, *self.resources)
 
-    @property
+    @cached_property
+    def declared_most(self) -> np.ndarray:
+        """[K, M]: the most that each arm can use in a round; infinite where none is declared."""
+        most = np.empty((max(1, len(self.arms)), len(self.outcomes)))
+        for own, outcome in zip(most.T, self.outcomes, strict=True):
+            own[:] = outcome.prices or (np.inf if outcome.high is None else outcome.high)
+            if outcome.highs:  # an arm that was added since has the highest
+                own[: len(outcome.highs)] = outcome.highs
+            if not outcome.prices and self.null_index is not None:
+                own[self.null_index] = 0
+        return most
+
+    @cached_property
     def every_limit(self) -> tuple[Limit, ...]:
         """The limits over all rounds, then those for each group."""
         return (*self.limits, *self.group_limits)
@@ -210,7 +226,8 @@ class Problem:
     def with_any_arms(self) -> "Problem":
         """The same task for whatever candidates come. Listed prices must then come with them."""
         reward, *resources = (
-            replace(o, prices=None, known=True) if o.prices else o for o in self.outcomes
+            replace(o, prices=None, known=o.known or bool(o.prices), highs=None)
+            for o in self.outcomes
         )
         outcomes: dict[str, Any] = {"reward": reward, "resources": tuple(resources)}
         return replace(self, arms=(ANY_ARM,), null_arm=None, **outcomes)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -70,7 +70,10 @@ class FullInformation(FileEnv):
         self.same_for_all_arms.update(
             self.table.resolve(p, amount.key) for _, p in amount.columns if PLACEHOLDER not in p
         )
-        return self.outcome(name, by_row, amount), lambda rows: by_row.index_select(0, rows)
+        outcome = self.outcome(name, by_row, amount)
+        if name != "reward" and name not in (self.ranges or {}):
+            outcome = replace(outcome, highs=tuple(by_row.amax(0).tolist()))
+        return outcome, lambda rows: by_row.index_select(0, rows)
 
     def may_be_context(self) -> set[str]:
         return super().may_be_context() | self.same_for_all_arms

@@ -3,6 +3,7 @@
 from typing import Any
 
 from cbwlc_torch.budgets.groups import GroupBooks
+from cbwlc_torch.budgets.states import state_of
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env
@@ -29,6 +30,7 @@ def _group_entry(books: GroupBooks, horizon: float) -> dict[str, Any]:
         limit.described()
         | found
         | {
+            "state": state_of(limit, found["bound"] + limit.sign * miss, found["bound"]),
             "violation": miss,
             "relative_violation": miss / (abs(found["bound"]) or books.resource.magnitude or 1.0),
             "stated_bound": limit.bound_for(found["group"])
@@ -68,6 +70,7 @@ def summarise(
                 "kind": limit.kind,
                 "bound": bound,
                 "used": used,
+                "state": state_of(limit, bound + limit.sign * miss, bound),
                 "violation": miss,
                 "relative_violation": misses[-1] / (horizon * problem.unit(limit)),
                 "stated_bound": limit.bound,

@@ -63,12 +63,16 @@ class Game(Part):
 
     def room(self) -> int:
         """The length of the next block. 0 once a hard stop has come."""
+        # In a block, a group's guard must allow for the rounds before.
+        is_single = self.problem.null_arm is None and any(books.is_hard for books in self.groups)
+        return self.budget.room(1) if is_single else self.rounds_at_one_price()
+
+    def rounds_at_one_price(self) -> int:
         budget = self.budget
-        wanted = self.block or block_length(self.setup, budget.ledger.rounds, budget.rounds_left)
-        if self.problem.null_arm is None and any(books.is_hard for books in self.groups):
-            wanted = 1  # in a block, a group's guard must allow for the rounds before
+        wanted = self.block or block_length(self.setup, budget.balance.rounds, budget.rounds_left)
         return budget.room(wanted)
 
+    @torch.no_grad()
     def choose(self, *request: Any, **more: Any) -> Decisions:
         """Draw an arm for each context. The arguments are those of a `Request`."""
         return act(self.learner.snapshot(), Request(*request, **more), self.books)

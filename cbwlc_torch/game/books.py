@@ -18,7 +18,6 @@ class Books:
     """`budget` has the limits over all rounds, and `groups` those with `per`. `alarm` warns.
 
     With `trims_outliers`, an outlying use reaches the dual only through the lowered target.
-    A live bandit keeps its sums elsewhere, and shows them to the budget and the groups.
     """
 
     def __init__(
@@ -80,8 +79,8 @@ class Books:
 
     def take_use(self) -> tuple[int, list[float]]:
         """The rounds, and each limit's signed use, since this was last asked."""
-        budget, rounds, before = self.budget, self.ledger.rounds - self.priced_at, self.priced_loads
-        self.priced_at, outliers = self.ledger.rounds, self.ledger.wild
+        budget, before, outliers = self.budget, self.priced_loads, self.ledger.wild
+        rounds, self.priced_at = budget.balance.rounds - self.priced_at, budget.balance.rounds
         self.priced_loads = [
             budget.load(a) - self.trims_outliers * a.sign * outliers[a.column]
             for a in budget.accounts
@@ -90,8 +89,6 @@ class Books:
 
     def check_limits(self, rounds: float | None = None) -> None:
         """Warn of any that is broken or lost. With `rounds`, the game has ended after so many."""
-        if self.alarm.is_muted:
-            return
         budget = self.budget
         self.alarm.check(budget) if rounds is None else self.alarm.close(budget, rounds)
         is_over = rounds is not None or self.ledger.rounds >= budget.horizon == budget.sure_horizon

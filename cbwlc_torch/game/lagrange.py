@@ -49,7 +49,6 @@ def appraise(policy: Snapshot, request: Request, books: Books) -> Appraisal:
     return Appraisal(predicted, errors, *books.screen(request, predicted, scores))
 
 
-@torch.no_grad()
 def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
     """Draw an arm for each round of `request`, among those that the `books` allow."""
     predicted, errors, scores, allowed = appraise(policy, request, books)
@@ -86,6 +85,7 @@ class Learner:
         )
         self.train_oracles()
         self.move_prices(books, choice.predicted, choice.available)
+        books.check_limits()
 
     def await_rewards(self, awaited: dict[int, int]) -> None:
         """Note, for each arm, the choices whose reward is still to come."""
@@ -133,7 +133,6 @@ class Learner:
         if predicted is not None:
             books.budget.review(predicted, available)
         self.reprice(books)
-        books.check_limits()
 
     def reprice(self, books: Books) -> None:
         """Step 1: the Lagrangian at the dual's present weights."""

@@ -16,6 +16,10 @@ from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.primals import Primal
 
 
+class NotFinite(CbwlcError):
+    """A model has turned to NaN or infinity."""
+
+
 def _is_finite(values: Tensor) -> bool:
     """For one row, plain floats take a fraction of the time."""
     return math.isfinite(sum(values.tolist()[0]) if len(values) == 1 else values.sum().item())
@@ -61,7 +65,7 @@ class Snapshot(NamedTuple):
                 hope = predicted[:, arm, 0] * payoff.slopes[0] - payoff.usual
                 scores[:, arm] -= hope * (1 - 1 / math.sqrt(choices + 1))
         if not _is_finite(scores):
-            raise CbwlcError(
+            raise NotFinite(
                 f"The model predicted NaN or infinity at round {primal.rounds}. "
                 "Check the model, or lower model.learning_rate."
             )
@@ -80,7 +84,7 @@ class Snapshot(NamedTuple):
             errors = torch.linalg.vector_norm(errors, dim=2)
         errors = self.primal.standard_errors(scores, errors)
         if not _is_finite(errors):
-            raise CbwlcError(
+            raise NotFinite(
                 f"The model's uncertainty is NaN or infinite at round {self.primal.rounds}."
             )
         if not self.awaited:

@@ -1,5 +1,6 @@
 """From the live interface's arguments to its terms, and to changes in them."""
 
+import difflib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,12 +12,72 @@ from cbwlc_torch.core.names import arm_name, find_arm, price_list
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.core.problem import ANY_ARM, Outcome, Problem, with_tails
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, whole
+from cbwlc_torch.errors import CbwlcError, number, one_of, positive, quoted, unknown, whole
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import FIRST_GUESS, zone_named
 from cbwlc_torch.tables.encoding.arm_features import arm_features as read_arm_features
 from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES
 from cbwlc_torch.tables.encoding.growing import BUCKETS
+
+
+def _range(key: str, given: Any) -> tuple[float, float]:
+    if not isinstance(given := plain(given), Sequence) or len(given) != 2:
+        raise CbwlcError(f"{key} must be (lowest, highest) for one round.")
+    if (low := number(key, given[0])) > (high := number(key, given[1])):
+        raise CbwlcError(f"{key} runs from {low} down to {high}.")
+    return low, high
+
+
+def _outcome(
+    name: str,
+    arms: Sequence[str],
+    null_arm: str | None,
+    prices: Mapping[str, Any],
+    ranges: Mapping[str, Any],
+) -> Outcome:
+    if name in prices and not isinstance(prices[name], Mapping):
+        raise CbwlcError(f"prices.{name} must look like {{arm: amount}}.")
+    if name in prices:
+        return Outcome(name, prices=price_list(f"prices.{name}", prices[name], arms))
+    if name not in ranges:
+        return Outcome(name)
+    if not isinstance(given := ranges[name], Mapping):
+        return Outcome(name, *_range(f"ranges.{name}", given))
+    by_arm = {null_arm: (0.0, 0.0)} | {
+        find_arm(arm, arms, f"ranges.{name}"): _range(f"ranges.{name}.{arm}", own)
+        for arm, own in given.items()
+    }
+    if absent := [arm for arm in arms if arm not in by_arm]:
+        raise CbwlcError(f"ranges.{name} lacks {quoted(absent)}.")
+    lows, highs = zip(*(by_arm[arm] for arm in arms), strict=True)
+    return Outcome(name, min(lows), max(highs), highs=highs)
+
+
+def with_resources(
+    problem: Problem, limits: Any, prices: Any, resources: Any, ranges: Any
+) -> Problem:
+    """With those that are new to it, and with these `ranges`."""
+    if isinstance(resources, str) or not all(isinstance(d, Mapping) for d in (prices, ranges)):
+        raise CbwlcError("`resources` must be a list of names, and `prices` and `ranges` dicts.")
+    old = {outcome.name: outcome for outcome in problem.outcomes} | {"reward": problem.reward}
+    limited = [n for n, own in limits.items() if own] if isinstance(limits, Mapping) else []
+    new = [name for name in dict.fromkeys([*limited, *resources]) if name not in old]
+    for name in (name for name in new if name not in resources):
+        if difflib.get_close_matches(str(name).casefold(), map(str.casefold, old), cutoff=0.65):
+            mistake = unknown("resource", name, old, "limits")
+            raise CbwlcError(f"{mistake} To add it, name it in `resources` too.")
+    for name in ranges.keys() - {*old, *new}:
+        raise unknown("outcome", name, [*old, *new], "ranges")
+
+    def ranged(outcome: Outcome, name: str) -> Outcome:
+        if name not in ranges or outcome.prices:
+            return outcome
+        own = _outcome(name, problem.arms, problem.null_arm, {}, ranges)
+        return replace(outcome, low=own.low, high=own.high, highs=own.highs)
+
+    added = [_outcome(name, problem.arms, problem.null_arm, prices, ranges) for name in new]
+    kept = [ranged(resource, resource.name) for resource in problem.resources]
+    return replace(problem, reward=ranged(problem.reward, "reward"), resources=(*kept, *added))
 
 
 def state_problem(
@@ -54,20 +115,9 @@ def state_problem(
     for name in ranges.keys() - {"reward", *every}:
         raise unknown("outcome", name, ["reward", *every], "ranges")
 
-    def outcome(name: str) -> Outcome:
-        if name in prices and not isinstance(prices[name], Mapping):
-            raise CbwlcError(f"prices.{name} must look like {{arm: amount}}.")
-        if name in prices:
-            return Outcome(name, prices=price_list(f"prices.{name}", prices[name], names))
-        if name not in ranges:
-            return Outcome(name)
-        if not isinstance(ranges[name], Sequence) or len(ranges[name]) != 2:
-            raise CbwlcError(f"ranges.{name} must be (lowest, highest) for one round.")
-        low, high = (number(f"ranges.{name}", end) for end in ranges[name])
-        return Outcome(name, low, high)
-
     null_name = None if null_arm is None else arm_name(null_arm)
-    reward, *uses = with_tails(list(map(outcome, ["reward", *every])), parsed)
+    outcomes = [_outcome(name, names, null_name, prices, ranges) for name in ("reward", *every)]
+    reward, *uses = with_tails(outcomes, parsed)
     return Problem(
         arms=names,
         horizon=horizon,
@@ -181,16 +231,14 @@ def calendar_terms(
         period = max(own, key=PERIODS.index)
     if horizon is None and period is None:
         raise CbwlcError("Give a `horizon` in rounds, or a `period` such as 'month'.")
-    if (wait is None) != (default_reward is None):
-        raise CbwlcError("`wait` and `default_reward` go together: give both.")
+    if wait is None and default_reward is not None:
+        raise CbwlcError("`default_reward` needs `wait`: the seconds after which it is given.")
     zone_named(timezone := plain(timezone))
     if period is not None:
         period = one_of("period", plain(period), PERIODS)
-    if wait is not None:
-        wait, default_reward = (
-            positive("wait", wait),
-            number("default_reward", default_reward, -1e30, 1e30),
-        )
+    wait = None if wait is None else positive("wait", wait)
+    if default_reward is not None:
+        default_reward = number("default_reward", default_reward, -1e30, 1e30)
     return Terms(problem, period, timezone, horizon if period else None, wait, default_reward)
 
 
@@ -213,14 +261,22 @@ def terms_for_a_run(
     return calendar_terms(problem, horizon if is_by_calendar else rounds, *calendar)
 
 
-def updated(terms: Terms, limits: Any, prices: Any, horizon: Any, more: Mapping[str, Any]) -> Terms:
-    old = terms.problem
+def updated(
+    terms: Terms,
+    limits: Any,
+    prices: Any,
+    horizon: Any,
+    more: Mapping[str, Any],
+    resources: Any = (),
+    ranges: Any = None,
+) -> Terms:
     if more:
         terms = terms.changed(**more)
-        if (limits, prices, horizon) == (None, None, None):
+        if (limits, prices, horizon, ranges) == (None, None, None, None) and not resources:
             return terms
     if not isinstance(prices, Mapping | None):
         raise CbwlcError("prices must look like {resource: {arm: amount}}.")
+    old = with_resources(terms.problem, limits, prices or {}, resources, ranges or {})
     limits = changed_limits(old.every_limit, limits, True, terms.period)
     rounds = old.horizon if horizon is None else whole("horizon", horizon)
     guess = rounds if terms.period and horizon is not None else terms.guess

@@ -18,11 +18,11 @@ from cbwlc_torch.core.forks import limit_threads_if_forked
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, quoted, warn, whole
+from cbwlc_torch.errors import CbwlcError, number, quoted, warn, whole
 from cbwlc_torch.game.recipe import Recipe, Spec
-from cbwlc_torch.live import arguments, erasure, journal, monitoring, rollout, saving
+from cbwlc_torch.live import arguments, erasure, log_file, monitoring, rollout, saving
 from cbwlc_torch.live import contexts as raw
-from cbwlc_torch.live.books import choices, statements
+from cbwlc_torch.live.books import choices, rows, statements
 from cbwlc_torch.live.books.clock import checked as checked_time
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Id
@@ -33,12 +33,14 @@ from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.requests import Known, Request, checked_id
 from cbwlc_torch.live.restating import restate, vetted
+from cbwlc_torch.live.store.definition import facts_of
 from cbwlc_torch.live.store.opening import open_store
-from cbwlc_torch.live.store.sharing import SharedWorker
+from cbwlc_torch.live.store.sharing import SharedTeacher
 from cbwlc_torch.live.store.tables import Tables
-from cbwlc_torch.live.worker import Options, Worker
+from cbwlc_torch.live.teaching import Teacher
+from cbwlc_torch.live.turns import Options, Turns
+from cbwlc_torch.live.worker import Worker
 from cbwlc_torch.runs import checkpoints
-from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder
 
 OnAlert = Callable[[dict[str, Any]], object]
@@ -67,8 +69,8 @@ class Bandit:
     - `limits`: `{resource: {kind: bound}}`, or a list of those for a resource. `resources`
       names further ones to track.
     - `prices`: `{resource: {arm: amount}}`, for use that is the same in every round.
-    - `ranges`: `{outcome: (low, high)}` for one round. A hard stop needs it for learned resources,
-      and `preset="paper"` for all outcomes.
+    - `ranges`: `{outcome: (low, high)}` for one round, or `{outcome: {arm: (low, high)}}`. A hard
+      cap needs it unless requests give `known` or `most`, and `preset="paper"` for all outcomes.
     - `seed`: for the models and the draws. It does not make a bandit on a store repeatable.
     - `model`, `models`, `primal`, `dual`, `budget`, `preset`: the parts, as in a `Recipe`.
     - `features`: places to set aside for context keys, so that the model need not grow later.
@@ -78,7 +80,8 @@ class Bandit:
       Several bandits share a store, each under its `name`.
     - `period`: the budget renews each `hour`, `day`, `week` or `month` in `timezone`. `clock` gives
       the time, in Unix seconds.
-    - `wait`, `default_reward`: after that many seconds without a reward, a choice gets this one.
+    - `wait`, `default_reward`: after that many seconds without a reward, a choice gets this one,
+      or else is closed unjudged.
     - `hold_for`: after that many seconds without a report, a choice's hold is set free.
     - `on_alert`: gets a dict for each warning about a limit, and at a cap's shares `alert_at`.
     - `retain`: the days for which a closed choice keeps its context and its line in the log.
@@ -103,7 +106,7 @@ class Bandit:
         *,
         prices: Mapping[str, Mapping[Any, float]] | None = None,
         resources: Sequence[str] = (),
-        ranges: Mapping[str, Sequence[float]] | None = None,
+        ranges: Mapping[str, Any] | None = None,
         null_arm: Any = None,
         arm_features: Any = None,
         model: Spec = "mlp",
@@ -154,7 +157,9 @@ class Bandit:
         for message in recipe.config_warnings(game).values():
             warn(message)
         player = Player(builder, game, None if features is None else GrowingEncoder(width))
-        self._open(Memory(vetted(terms, game)), player, options, store, settings)
+        books = Memory(vetted(terms, game))
+        books.definition = rows.dumps(facts_of(terms))
+        self._open(books, player, options, store, settings)
 
     def _open(
         self,
@@ -168,9 +173,8 @@ class Bandit:
         if settings:
             books.put_terms(books.terms.changed(**settings))
             books.head.due = -math.inf
-        self._retain_at = -math.inf
-        self._own_worker: Worker = (
-            Worker(books, player, options)
+        self._own_worker = Worker(
+            Teacher(Turns(books, options), player)
             if store is None
             else open_store(store, books, player, options, settings, origin)
         )
@@ -180,7 +184,7 @@ class Bandit:
         worker = self._own_worker
         if worker.process == (process := os.getpid()):
             return worker
-        if not isinstance(worker, SharedWorker):
+        if not isinstance(teacher := worker.teacher, SharedTeacher):
             raise CbwlcError(
                 "This Bandit was made in another process, and each copy would spend the whole "
                 "budget. Give it a `store`, or make it after the fork."
@@ -189,40 +193,31 @@ class Bandit:
         with _reopening.setdefault(process, threading.Lock()):
             if self._own_worker is worker:
                 self._own_worker = _rejoined(
-                    worker.records.database.source, worker.recipe, worker.options
+                    teacher.records.database.source, teacher.recipe, worker.options
                 )
         return self._own_worker
-
-    def _after_a_call(self) -> None:
-        worker = self._own_worker
-        retain = worker.records.terms.retain
-        if (
-            retain is not None
-            and retain < math.inf
-            and not self._retain_at - 3600 <= worker.now < self._retain_at
-        ):
-            self._retain_at = erasure.apply_retention(worker)
 
     @property
     def arms(self) -> tuple[str, ...]:
         """The arms' names, less any that were removed."""
-        terms = self._worker.turn(lambda books: books.terms, writes=False)
+        terms = self._worker.turns.read(lambda books: books.terms)
         return () if terms.problem.takes_any_arms else terms.arms
 
     def _columns(self) -> list[str] | None:
-        encoder = self._worker.player.encoder
-        return encoder.names if isinstance(encoder, Encoder) else None
+        encoder = self._worker.player.fixed_columns
+        return encoder.names if encoder else None
 
-    def _choose(self, requests: Sequence[Request]) -> list[Choice]:
-        answers = (worker := self._worker).choose(requests)
-        if (folder := worker.options.tensorboard) and worker.has_passed(monitoring.POINT_EVERY):
+    @staticmethod
+    def _after_choices(worker: Worker) -> None:
+        if (folder := worker.options.tensorboard) and worker.chooser.has_passed(
+            monitoring.POINT_EVERY
+        ):
             try:  # the choices are on the books, so the caller must get them
                 worker.curves = worker.curves or monitoring.Curves(folder)
                 worker.curves.write(monitoring.overview(worker))
             except (OSError, CbwlcError) as error:
                 warn(f"The curves in {folder} cannot be written: {error}")
-        self._after_a_call()
-        return [Choice(*answer) for answer in answers]
+        worker.sweeper.step()
 
     def choose(
         self,
@@ -231,18 +226,22 @@ class Bandit:
         *,
         id: Id | None = None,
         known: Known | None = None,
+        most: Known | None = None,
         control: Any = None,
         candidates: Any = None,
     ) -> Choice:
         """Draw an arm for one context, among the `allowed` arms or else all.
 
         A second call with the same `id` gets the same answer. `known` is this request's use, as
-        `{resource: {arm: amount}}`. `control` is the arm that today's system would play.
+        `{resource: {arm: amount}}`, and `most` in the same form the most that it can use, which a
+        hard cap holds in place of the range. `control` is the arm that today's system would play.
         `candidates` are this round's own arms, as `{id: features}`.
         """
         id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
-        request = Request(row, _listed(allowed), id, known, control, parsed(candidates))
-        return self._choose([request])[0]
+        request = Request(row, _listed(allowed), id, known, control, parsed(candidates), most)
+        answer = (worker := self._worker).chooser.choose(request)
+        self._after_choices(worker)
+        return Choice(*answer)
 
     def choose_many(
         self,
@@ -251,11 +250,12 @@ class Bandit:
         *,
         control: Any = None,
         candidates: Sequence[Any] | None = None,
-    ) -> list[Choice]:
+    ) -> list[Choice | None]:
         """Draw an arm for each row. `allowed` is one list of arms, or a list for each row.
 
         `control` is one arm, or one for each row. `candidates` has each row's.
-        Under a hard stop the result ends early if the budget does.
+        A row whose group has no room under a hard cap gets None. The result ends early if a hard
+        cap over all rounds is exhausted.
         """
         rows = raw.many(contexts, self._columns())
         if (
@@ -273,7 +273,10 @@ class Bandit:
         if isinstance(candidates, Mapping) or len(offers) != len(rows):
             raise CbwlcError(f"`candidates` must be a list with those of each of {len(rows)} rows.")
         each = zip(rows, allowed, controls, map(parsed, offers), strict=True)
-        return self._choose([Request(row, some, None, None, *more) for row, some, *more in each])
+        asked = [Request(row, some, None, None, *more) for row, some, *more in each]
+        answers = (worker := self._worker).chooser.choose_many(asked)
+        self._after_choices(worker)
+        return [answer and Choice(*answer) for answer in answers]
 
     def probabilities(
         self,
@@ -281,10 +284,11 @@ class Bandit:
         allowed: Iterable[Any] | None = None,
         *,
         known: Known | None = None,
+        most: Known | None = None,
         candidates: Any = None,
     ) -> dict[str, float]:
         """Each arm's chance, if the bandit chose now. It changes nothing."""
-        found = self.explain(context, allowed, known=known, candidates=candidates)
+        found = self.explain(context, allowed, known=known, most=most, candidates=candidates)
         if all(arm["barred_by"] for arm in found.values()):
             limits = dict.fromkeys(arm["barred_by"] for arm in found.values())
             limits.pop("allowed", None)
@@ -297,6 +301,7 @@ class Bandit:
         allowed: Iterable[Any] | None = None,
         *,
         known: Known | None = None,
+        most: Known | None = None,
         candidates: Any = None,
     ) -> dict[str, dict[str, Any]]:
         """For each arm, if the bandit chose now. It changes nothing.
@@ -306,27 +311,36 @@ class Bandit:
         limit, `allowed`, `an outage` or `the budget`.
         """
         row = raw.one(context, self._columns())
-        request = Request(row, _listed(allowed), None, known, None, parsed(candidates))
-        return self._worker.explain(request)
+        request = Request(row, _listed(allowed), None, known, None, parsed(candidates), most)
+        return self._worker.chooser.explain(request)
 
     def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
         id = checked_id(id)
-        self._worker.report(lambda books: action(books, id, *arguments))
-        self._after_a_call()
+        (worker := self._worker).report(lambda books: action(books, id, *arguments))
+        worker.sweeper.step()
 
     def _may_be_retry(self, id: Id) -> bool:
         """Only with a store or a caller's own id can a call's answer have been lost."""
-        return self._worker.is_shared or isinstance(id, str)
+        return self._worker.records.is_shared or isinstance(id, str)
 
     def spend(
-        self, id: Id, used: Mapping[str, float], *, arm: Any = None, key: Id | None = None
+        self,
+        id: Id,
+        used: Mapping[str, float],
+        *,
+        arm: Any = None,
+        key: Id | None = None,
+        last: bool = False,
     ) -> None:
         """Report a choice's use whenever it is known. It goes to the choice's own period.
 
         `used` is `{resource: amount}`. A new `key` makes a further charge, such as a second
-        attempt's, and the same key again is a retry. `id` and `arm` are as for `learn`.
+        attempt's, and the same key again is a retry. Under a hard cap the rest of the hold then
+        stays, until the reward, a charge with no key, or one that is the `last`. `id` and `arm`
+        are as for `learn`.
         """
-        self._report(choices.spend, id, used, None if key is None else checked_id(key, "key"), arm)
+        key = None if key is None else checked_id(key, "key")
+        self._report(choices.spend, id, used, key, arm, bool(last))
 
     def learn(
         self, id: Id, reward: float, used: Mapping[str, float] | None = None, *, arm: Any = None
@@ -361,25 +375,28 @@ class Bandit:
         *,
         holdout: float | None = None,
         hold_for: float | None = None,
+        resources: Sequence[str] = (),
+        ranges: Mapping[str, Any] | None = None,
     ) -> None:
-        """Change some bounds, some listed prices, or the other arguments. The books stay."""
+        """Change some bounds, some listed prices, or the other arguments. The books stay.
+
+        A name that is new in `limits` or `resources` adds that resource.
+        """
         given = arguments.settings(hold_for=hold_for, holdout=holdout)
         given.pop("stated_holdout", None)
-        limits, prices = plain(limits), plain(prices)
-        restate(
-            self._worker, lambda terms: arguments.updated(terms, limits, prices, horizon, given)
-        )
+        stated = plain(limits), plain(prices), horizon, given, plain(resources), plain(ranges)
+        restate(self._worker.teacher, lambda terms: arguments.updated(terms, *stated))
 
     def deploy(self, run: str | Path, *, trust: bool = False) -> None:
         """Go on, in all workers, from all that a training run has learned.
 
         The books and the waiting choices stay. `trust` is as for `load`.
         """
-        rollout.deploy(self._worker, checkpoints.read(run, trust))
+        rollout.deploy(self._worker.teacher, checkpoints.read(run, trust))
 
     def rollback(self) -> None:
         """Go back to the model as it was at the latest `deploy`. The books stay."""
-        rollout.rollback(self._worker)
+        rollout.rollback(self._worker.teacher)
 
     def add_arm(
         self, name: Any, prices: Mapping[str, float] | None = None, like: Any = None
@@ -393,22 +410,22 @@ class Bandit:
         def added(terms: Terms) -> Terms:
             listed = {r: terms.outcomes[r].prices for r in terms.resources}
             is_retry = (
-                worker.is_shared
+                worker.records.is_shared
                 and name in terms.arms
                 and (prices or {}) == {r: p[terms.places[name]] for r, p in listed.items() if p}
             )
             return terms if is_retry else arguments.with_new_arm(terms, name, prices, like)
 
-        restate(worker, added)
+        restate(worker.teacher, added)
 
     def remove_arm(self, name: Any) -> None:
         """It is not chosen again, but its waiting choices still take feedback."""
         name, worker = arm_name(plain(name)), self._worker
         restate(
-            worker,
+            worker.teacher,
             lambda terms: (
                 terms
-                if worker.is_shared and name in terms.retired
+                if worker.records.is_shared and name in terms.retired
                 else arguments.without_arm(terms, name)
             ),
         )
@@ -419,36 +436,51 @@ class Bandit:
         A limit that names its own period goes on in it.
         """
         limits = plain(limits)
-        restate(self._worker, lambda terms: arguments.for_new_period(terms, horizon, limits), True)
+        restate(
+            self._worker.teacher,
+            lambda terms: arguments.for_new_period(terms, horizon, limits),
+            True,
+        )
 
     def status(self) -> dict[str, Any]:
         """This period's books. `used` has been reported; `held` is for choices without feedback."""
-        found = monitoring.status(self._worker)
-        self._after_a_call()
+        found = monitoring.status(worker := self._worker)
+        worker.sweeper.step()
         return found
 
     def overview(self) -> dict[str, Any]:
         """`status`, and for a dashboard: each limit's `pace` and `price`, each arm's figures under
         `arms`, the `model_age` in seconds, and the latest `alerts` of all workers."""
-        return monitoring.overview(worker := self._worker) | {"alerts": worker.recent_alerts()}
+        return monitoring.overview(worker := self._worker) | {
+            "alerts": worker.records.recent_alerts()
+        }
 
     def history(self) -> list[dict[str, Any]]:
         """Each limit's closed periods, oldest first, with all that was booked to them since."""
-        return self._worker.turn(statements.history, writes=False, is_whole=True)
+        return statements.history(self._worker.turns.read)
+
+    def waiting(self, older_than: float = 0) -> list[Id]:
+        """The ids of the choices whose use is unreported after so many seconds, oldest first."""
+        return statements.waiting(self._worker.turns.read, number("older_than", older_than, 0))
+
+    def decision(self, id: Id) -> dict[str, Any]:
+        """All that the books have on one choice."""
+        id = checked_id(id)
+        return self._worker.turn(lambda books: statements.decision(books, id), False, True)
 
     def forget(self, /, **match: Any) -> int:
         """Erase the contexts and log lines whose keys have these values. Returns how many.
 
         Totals stay, a group's under a hash of its name. docs/live.md says what the model carries.
         """
-        return erasure.forget(self._worker, match)
+        return erasure.forget(self._worker.turns, match)
 
     def _content(self, write: Callable[[dict[str, Any]], Any], with_recipe: bool) -> Any:
-        with (worker := self._worker).learning:
-            player, dump = worker.whole()
+        with (teacher := self._worker.teacher).learning:
+            player, dump = teacher.whole()
             with player.lock, player.training:
                 content = saving.with_books(saving.content_of(player, with_recipe), dump)
-                if previous := worker.earlier_model():
+                if previous := teacher.earlier_model():
                     content["live"]["previous"] = saving.as_tensor(previous)
                 return write(content)
 
@@ -511,14 +543,14 @@ class Bandit:
         else:
             books, player = saving.opened(saved, None, checked_time(clock()))
         bandit._open(books, player, options, store, settings, origin)
-        bandit._own_worker.previous = saving.previous_in(saved)
+        bandit._own_worker.teacher.previous = saving.previous_in(saved)
         return bandit
 
     def __getstate__(self) -> tuple[Any, ...]:
         """A copy on a store is the same bandit. Any other has books of its own."""
         worker = self._worker
-        if isinstance(worker, SharedWorker):
-            return None, worker.recipe, worker.options, worker.records.database.source
+        if isinstance(teacher := worker.teacher, SharedTeacher):
+            return None, teacher.recipe, worker.options, teacher.records.database.source
         return (
             self._content(saving.frozen, False),
             worker.player.builder.recipe,
@@ -531,13 +563,13 @@ class Bandit:
             state = *state[:2], Options(clock=state[4], log=state[2]), state[3]
         frozen, recipe, options, store = state
         if frozen is None:
-            self._retain_at, self._own_worker = -math.inf, _rejoined(store, recipe, options)
+            self._own_worker = _rejoined(store, recipe, options)
         else:
             saved = saving.thawed(frozen)
             self._open(
                 *saving.opened(saved, recipe, checked_time(options.clock())), options, store, {}
             )
-            self._own_worker.previous = saving.previous_in(saved)
+            self._own_worker.teacher.previous = saving.previous_in(saved)
 
 
 def _listed(allowed: Any) -> Any:
@@ -545,8 +577,9 @@ def _listed(allowed: Any) -> Any:
     return list(allowed) if isinstance(allowed, Iterator) else allowed
 
 
-def _rejoined(source: str, recipe: Recipe, options: Options) -> SharedWorker:
-    return SharedWorker(Tables(Database(source, creates=False), options.name), recipe, options)
+def _rejoined(source: str, recipe: Recipe, options: Options) -> Worker:
+    tables = Tables(Database.shared(source, creates=False), options.name)
+    return Worker(SharedTeacher(tables, recipe, options))
 
 
 def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any, curves: Any) -> Options:
@@ -563,7 +596,7 @@ def _options(name: Any, clock: Any, log: Any, on_alert: Any, store: Any, curves:
     return Options(
         plain(name),
         clock,
-        log if isinstance(log, bool | None) else journal.checked_path(log),
+        log if isinstance(log, bool | None) else log_file.checked_path(log),
         on_alert,
         None if curves is None else Path(curves).absolute(),
     )

@@ -7,9 +7,9 @@ from typing import Any
 
 from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, tags, with_overview
 from cbwlc_torch.errors import warn
-from cbwlc_torch.live.books import statements, trial
+from cbwlc_torch.live.books import statements, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
-from cbwlc_torch.live.outlook import Standing
+from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.worker import Worker
 
 POINT_EVERY = 100  # choices
@@ -27,34 +27,41 @@ def _elapsed(books: Ledger, period: str | None) -> float:
 def overview(worker: Worker) -> dict[str, Any]:
     """`status`, with each limit's `pace`, `price` and `rounds`, and each arm's figures so far."""
 
-    def read(books: Ledger) -> tuple[dict[str, Any], Standing]:
-        found, head = statements.status(books), books.head
+    def read(books: Ledger) -> tuple[dict[str, Any], View, list[Any]]:
+        found, head, outlook, limits = (
+            statements.status(books),
+            books.head,
+            worker.turns.outlook,
+            [],
+        )
         if period := books.terms.period:
-            found["horizon"] = round(found["rounds"] + worker.outlook.to_come(books, period))
-        for facts, limit in zip(found["limits"], books.terms.problem.every_limit, strict=True):
+            found["horizon"] = round(found["rounds"] + outlook.to_come(books, period))
+        for limit in books.terms.problem.every_limit:
             share = 1 if limit.is_mean else _elapsed(books, limit.period)
-            facts["pace"] = None if facts["bound"] is None else facts["bound"] * share
-            facts["rounds"] = books.counter(books.span(limit.period)).rounds
+            limits.append((limit, verdicts.present(books, limit.period), share))
         found["arms"] = {
             arm: dict(zip(("rewards", "reward"), head.rewards.get(arm, (0, 0.0)), strict=True))
             | {"choices": head.turns.get(arm, 0)}
             for arm in books.terms.places
         }
         found |= {"choices": head.choices, "doubts": list(trial.uneven_feedback(books).values())}
-        return found, worker.outlook.standing(books)
+        return found, outlook.view(books), limits
 
-    (found, standing), player = worker.turn(read, writes=False, is_whole=True), worker.player
+    (found, view, limits), player = worker.turn(read, writes=False, is_whole=True), worker.player
     with player.lock:
-        is_stale = (player.token, player.spans) != (standing.terms.token, standing.spans)
+        is_stale = (player.token, player.spans) != (view.terms.token, view.spans)
         if is_stale or not player.learns:
-            worker.prepare(player, standing)
+            worker.teacher.prepare(player, view)
         prices = dict(zip(player.game.problem.limits, player.game.payoff.prices, strict=True))
-    found["prices"] = {}
-    for facts, limit in zip(found["limits"], standing.terms.problem.every_limit, strict=True):
-        facts["price"] = prices.get(limit)
+    found["limits"], found["prices"] = [], {}
+    for limit, period, share in limits:
+        window = view.balance.windows[limit.period]
+        facts = statements.standing(worker.turns.read, limit, period, window)
+        facts["pace"] = None if facts["bound"] is None else facts["bound"] * share
+        found["limits"].append(facts | {"rounds": window.rounds, "price": prices.get(limit)})
         if limit in prices:
             found["prices"][limit.name] = found["prices"].get(limit.name, 0.0) + prices[limit]
-    return found | {"model_age": max(0.0, time.time() - worker.trained_at())}
+    return found | {"model_age": max(0.0, time.time() - worker.teacher.trained_at())}
 
 
 def status(worker: Worker) -> dict[str, Any]:

@@ -4,29 +4,61 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from cbwlc_torch.budgets.windows import Window
-from cbwlc_torch.live.books import outages
+import numpy as np
+
+from cbwlc_torch.budgets.balance import Balance, Window
+from cbwlc_torch.live.books import holds, outages
 from cbwlc_torch.live.books.choices import group_for
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Span
+from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import HOUR, HOURS_IN, HOURS_REMEMBERED, Calendar
 
 
-class Standing(NamedTuple):
+class View(NamedTuple):
     """The books at one moment, in copies that later changes leave alone."""
 
     terms: Terms
     spans: list[Span]  # for each of `terms.paced`
-    windows: dict[str | None, Window]
+    balance: Balance
     choices: int
-    awaited: dict[int, int]  # these three are by the arm's number
-    unreported: dict[int, int]
-    debuts: dict[int, int]
-    heard_at: int
-    excess: list[tuple[int, str, float]]  # an arm, a resource, and its highest charge
+    awaited: dict[int, int]  # by the arm's number
     resting: dict[str, bool]
-    groups: list[tuple[str, int, float, int]]  # for each limit with `per`, as `GroupBooks.show`
+
+
+class Own(NamedTuple):
+    """What the books have on one request's groups."""
+
+    groups: list[tuple[str, int, float, int]]  # for each limit with `per`, as `GroupBooks.go_by`
+    worst: np.ndarray | None  # as in the balance
+
+
+def _worst(books: Ledger, hashes: Mapping[str, str]) -> np.ndarray | None:
+    terms = books.terms
+    if not terms.hard:
+        return None
+    worst = terms.problem.declared_most
+    for name, by_arm in books.head.excess.items():
+        worst = worst.copy()
+        for arm in by_arm:
+            worst[terms.places[arm], terms.columns[name]] = holds.worst_use(
+                books, name, arm, hashes
+            )
+    return worst
+
+
+def of_groups(books: Ledger, names: Mapping[str, str]) -> Own:
+    """`names` are by `per`."""
+    groups, hashes = [], {per: group_for(books, per, name)[1] for per, name in names.items()}
+    for limit in books.terms.problem.group_limits:
+        counter = books.counter(span := books.span(limit.period), limit.per, hashes[limit.per])
+        load, count = (
+            committed(counter, limit.resource),
+            books.counter(span).groups.get(limit.per, 0),
+        )
+        groups.append((names[limit.per], counter.rounds, float(load), count))
+    return Own(groups, _worst(books, hashes))
 
 
 class Outlook:
@@ -56,8 +88,7 @@ class Outlook:
     def to_come(self, books: Ledger, period: str) -> float:
         return self._calendar(books, period).to_come(books.now)
 
-    def standing(self, books: Ledger, groups: Mapping[str, str] | None = None) -> Standing:
-        """`groups` are the names, by `per`, of the request that is to be drawn for."""
+    def view(self, books: Ledger) -> View:
         head, terms, windows = books.head, books.terms, {}
         spans, names, places = list(map(books.span, terms.paced)), terms.outcomes, terms.places
         counters = books.records.counters([(span, "", "") for span in spans])
@@ -66,26 +97,16 @@ class Outlook:
             if span.period:  # better a little left than none
                 sure, to_come = counter.rounds, self.to_come(books, span.period)
                 horizon = sure + 1 + to_come + math.sqrt(to_come)
-            used, held = (
-                [float(sums.get(n, 0)) for n in names] for sums in (counter.used, counter.held)
-            )
+            used = [float(counter.used.get(name, 0)) for name in names]
+            held = [float(counter.held.get(name, 0)) for name in names]
             reports = [counter.reports.get(name, 0) for name in names]
             windows[period] = Window(counter.rounds, horizon, sure, used, held, reports)
-        own = []
-        for limit in terms.problem.group_limits if groups else ():
-            assert groups
-            span, name = books.span(limit.period), groups[limit.per]
-            counter = books.counter(span, limit.per, group_for(books, limit.per, name)[1])
-            load = sum(float(sums.get(limit.resource, 0)) for sums in (counter.used, counter.held))
-            own.append((name, counter.rounds, load, books.counter(span).groups.get(limit.per, 0)))
-        awaited, unreported, debuts = (
-            {places[arm]: count for arm, count in counts.items()}
-            for counts in (head.awaited, head.unreported, head.debuts)
+        own = windows[terms.paced[0]]
+        before = head.choices - own.rounds  # a balance counts from its period's start
+        unreported = {places[arm]: count for arm, count in head.unreported.items()}
+        debuts = {places[arm]: head.debuts[arm] - before for arm in head.unreported}
+        balance = Balance(
+            own, windows, unreported, debuts, head.heard_at - before, _worst(books, {})
         )
-        excess = [
-            (places[arm], name, records[-1][0])
-            for name, by_arm in head.excess.items()
-            for arm, records in by_arm.items()
-        ]
-        arms = awaited, unreported, debuts, head.heard_at, excess, outages.resting(head)
-        return Standing(terms, spans, windows, head.choices, *arms, own)
+        awaited = {places[arm]: count for arm, count in head.awaited.items()}
+        return View(terms, spans, balance, head.choices, awaited, outages.resting(head))

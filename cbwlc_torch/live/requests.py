@@ -9,7 +9,8 @@ from cbwlc_torch.core.limits import group_of
 from cbwlc_torch.core.names import find_arm
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError, number, quoted, unknown
-from cbwlc_torch.live import candidates, journal
+from cbwlc_torch.live import candidates
+from cbwlc_torch.live.books import lines
 from cbwlc_torch.live.books.records import Id
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.candidates import Candidates
@@ -27,6 +28,7 @@ class Request(NamedTuple):
     known: Known | None = None
     control: Any = None
     candidates: Candidates | None = None
+    most: Known | None = None
 
 
 class Checked(NamedTuple):
@@ -38,9 +40,9 @@ class Checked(NamedTuple):
     known: Known | None
     groups: dict[str, str]
     line: str | None  # the start of its line in the log
-    terms: str  # their token
     control: str | None = None  # only under a holdout
     candidates: Candidates | None = None  # one for each of the round's arms
+    most: Known | None = None
 
     def arms(self, terms: Terms) -> Sequence[str]:
         return terms.problem.arms if self.candidates is None else list(self.candidates)
@@ -76,30 +78,46 @@ def offer_of(
     return offer
 
 
-def known_use(
-    known: Any, offer: list[str] | None, problem: Problem, find: Callable[[Any, str], str]
-) -> Known | None:
-    """`known` with the arms' own names. The null arm uses nothing."""
-    if not isinstance(known := known or {}, Mapping) or not all(
-        isinstance(k, Mapping) for k in known.values()
-    ):
-        raise CbwlcError("`known` must look like {'usd': {'small': 0.1, 'large': 2}}.")
-    resources = [resource for resource in problem.resources if not resource.tail]
-    if needed := [r.name for r in resources if r.known and r.name not in known]:
+def _by_arm(key: str, given: Any, problem: Problem, find: Callable[[Any, str], str]) -> Known:
+    """The argument `key`, with the arms' own names. The null arm uses nothing."""
+    if not isinstance(given, Mapping) or not all(isinstance(k, Mapping) for k in given.values()):
+        raise CbwlcError(f"`{key}` must look like {{'usd': {{'small': 0.1, 'large': 2}}}}.")
+    names, checked = [resource.name for resource in problem.resources if not resource.tail], {}
+    for name, by_arm in given.items():
+        if name not in names:
+            raise unknown("resource", name, names, key)
+        own = {} if problem.null_arm is None else {problem.null_arm: 0.0}
+        for arm, use in by_arm.items():
+            own[find(arm, key)] = number(f"{key}[{name!r}]", use, -1e30 * (key == "known"), 1e30)
+        checked[names[names.index(name)]] = own
+    return checked
+
+
+def stated_use(
+    request: Request, offer: Sequence[str], terms: Terms, find: Callable[[Any, str], str]
+) -> tuple[Known | None, Known | None]:
+    """Its `known` and its `most`."""
+    problem = terms.problem
+    known = _by_arm("known", request.known, problem, find) if request.known else {}
+    most = _by_arm("most", request.most, problem, find) if request.most else {}
+    if needed := [
+        r.name for r in problem.resources if r.known and not r.tail and r.name not in known
+    ]:
         raise CbwlcError(
             f"This model was trained with the use of {quoted(needed)} known. Give it in `known`."
         )
-    names, checked = [resource.name for resource in resources], {}
     for name, by_arm in known.items():
-        if name not in names:
-            raise unknown("resource", name, names, "known")
-        given = {} if problem.null_arm is None else {problem.null_arm: 0.0}
-        for arm, use in by_arm.items():
-            given[find(arm, "known")] = number(f"known[{name!r}]", use, -1e30, 1e30)
-        if absent := [arm for arm in offer or problem.arms if arm not in given]:
+        if absent := [arm for arm in offer if arm not in by_arm]:
             raise CbwlcError(f"known[{name!r}] lacks {quoted(absent)}. Give 0 if none is used.")
-        checked[names[names.index(name)]] = given
-    return checked or None
+    for name in terms.guarded:
+        is_open_ended = terms.outcomes[name].high is None and name not in known
+        if is_open_ended and (absent := [arm for arm in offer if arm not in most.get(name, ())]):
+            raise CbwlcError(
+                f"A hard cap needs the range of {name!r} in one round, for {quoted(absent)}. "
+                f"Declare "
+                f"it, as in ranges={{{name!r}: (0, 1)}}, or give this request's `most` or `known`."
+            )
+    return known or None, most or None
 
 
 def group_names(context: Mapping[Any, Any], problem: Problem) -> dict[str, str]:
@@ -131,10 +149,11 @@ def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
         allowed = [*given, *filter(None, [problem.null_arm])] if given and not allowed else allowed
         offer = offer_of(allowed, problem, terms.retired)
     listed = is_logged and own and candidates.for_the_log({arm: own[arm] for arm in offer or own})
-    line = journal.line_start(context, terms.resources, listed or None) if is_logged else None
-    facts = known_use(request.known, offer, problem, find), group_names(context, problem), line
+    line = lines.line_start(context, terms.resources, listed or None) if is_logged else None
+    known, most = stated_use(request, offer or problem.arms, terms, find)
+    facts = known, group_names(context, problem), line
     control = None if request.control is None else find(request.control, "control")
     if control is not None and terms.holdout and control not in (offer or terms.places):
         raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
     control = control if terms.holdout else None
-    return Checked(context, request.id, offer, *facts, terms.token, control, own)
+    return Checked(context, request.id, offer, *facts, control, own, most)

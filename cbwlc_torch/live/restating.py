@@ -7,7 +7,7 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.live.books.amendments import amend
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.terms import Terms
-from cbwlc_torch.live.worker import Worker
+from cbwlc_torch.live.teaching import Teacher
 
 
 def as_kept_by(terms: Terms, game: Game) -> Terms:
@@ -25,15 +25,15 @@ def vetted(terms: Terms, game: Game) -> Terms:
     return as_kept_by(terms, game)
 
 
-def restate(worker: Worker, change: Callable[[Terms], Terms], begins_epoch: bool = False) -> None:
+def restate(teacher: Teacher, change: Callable[[Terms], Terms], begins_epoch: bool = False) -> None:
     """If another worker changes the terms meanwhile, `change` is made to those."""
     while True:
-        standing, player = worker.turn(worker.outlook.standing, writes=False), worker.player
-        old, new = standing.terms, change(standing.terms)
+        view, player = teacher.turns.read(teacher.turns.outlook.view), teacher.player
+        old, new = view.terms, change(view.terms)
         if new is old:
             return
         with player.lock:
-            if worker.prepare(player, standing) is not standing:
+            if teacher.prepare(player, view) is not view:
                 continue
             if new.problem is not old.problem:
                 new = vetted(new, player.successor(player.problem_under(new))[1])
@@ -43,5 +43,5 @@ def restate(worker: Worker, change: Callable[[Terms], Terms], begins_epoch: bool
                 amend(books, new, begins_epoch)
             return is_current
 
-        if worker.turn(adopt):
+        if teacher.turns.turn(adopt):
             return

@@ -8,7 +8,7 @@ import torch
 
 from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
-from cbwlc_torch.errors import CbwlcError, quoted
+from cbwlc_torch.errors import CbwlcError, quoted, warn
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.live import saving
 from cbwlc_torch.live.books.memory import Memory
@@ -17,11 +17,13 @@ from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.rebuilding import Builder
 from cbwlc_torch.live.restating import vetted
 from cbwlc_torch.live.store.definition import parts_of
-from cbwlc_torch.live.worker import Worker
+from cbwlc_torch.live.teaching import Teacher
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.runs import service
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.runs.warm_starts import carry_over
+from cbwlc_torch.tables.candidates import PREFIX
+from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
 from cbwlc_torch.tables.table import loose
 
@@ -104,16 +106,16 @@ def _check_fit(run: Player, now: Player, terms: Terms) -> None:
             raise CbwlcError(f"It needs {quoted(unseen)}, which no context has had.")
 
 
-def _put_in_service(worker: Worker, make: Callable[[Player, Terms], Player], keeps: bool) -> None:
+def _put_in_service(teacher: Teacher, make: Callable[[Player, Terms], Player], keeps: bool) -> None:
     """The budget's state passes from the present player to the one that `make` gives."""
-    with worker.learning:
-        now = worker.whole()[0]
-        standing = worker.turn(worker.outlook.standing, writes=False)
+    with teacher.learning:
+        now = teacher.whole()[0]
+        view = teacher.turns.read(teacher.turns.outlook.view)
         with now.lock, now.training:
-            now.follow(standing)
+            now.follow(view)
             previous = saving.frozen(saving.content_of(now, with_recipe=False)) if keeps else None
-            player = make(now, standing.terms)
-            player.follow(standing)
+            player = make(now, view.terms)
+            player.follow(view)
             carry_over(player.game, now.game.state_dict(), ("dual.",))
         if keeps and player.specimen is not None:
             service.start_at_fitted_prices(player.game, player.specimen)
@@ -121,24 +123,33 @@ def _put_in_service(worker: Worker, make: Callable[[Player, Terms], Player], kee
         player.game.learner.reprice(player.game.books)
         player.model = new_token()
         state = saving.frozen(saving.content_of(player, with_recipe=False))
-        worker.replace_model(player, state, previous)
+        teacher.replace_model(player, state, previous)
 
 
-def deploy(worker: Worker, saved: Checkpoint) -> None:
+def deploy(teacher: Teacher, saved: Checkpoint) -> None:
     def make(now: Player, terms: Terms) -> Player:
         try:
             _check_fit(run := saving.player_from(saved), now, terms)
             problem = replace(terms.problem, horizon=now.game.problem.horizon)
             problem = replace(problem, period_rounds=now.game.problem.period_rounds)
-            return _taught(saved, run, now.builder, terms.changed(problem=problem))
+            player = _taught(saved, run, now.builder, terms.changed(problem=problem))
         except CbwlcError as error:
             raise CbwlcError(f"{saved.path} does not fit this bandit. {error}") from error
+        if not isinstance(run.encoder, Encoder):
+            player.left_out = run.left_out
+            return player
+        used = set(map(loose, run.encoder.names))
+        unused = [n for n in (now.encoder.names if now.encoder else ()) if loose(n) not in used]
+        if unused := [name for name in unused if not name.startswith(PREFIX)]:
+            warn(f"The run does without {quoted(unused)}, so the bandit now ignores those keys.")
+        player.left_out = sorted({*map(loose, unused), *(now.left_out or ())} - used)
+        return player
 
-    _put_in_service(worker, make, keeps=True)
+    _put_in_service(teacher, make, keeps=True)
 
 
-def rollback(worker: Worker) -> None:
-    if (state := worker.earlier_model()) is None:
+def rollback(teacher: Teacher) -> None:
+    if (state := teacher.earlier_model()) is None:
         raise CbwlcError("No model was deployed since the last rollback, so there is none to undo.")
     earlier = saving.thawed(state, may_be_old=False)
-    _put_in_service(worker, lambda now, _: saving.player_from(earlier, now.builder.recipe), False)
+    _put_in_service(teacher, lambda now, _: saving.player_from(earlier, now.builder.recipe), False)

@@ -58,6 +58,7 @@ def content_of(
             "model": player.model,
             "trained_at": player.trained_at,
             "apart": builder.apart,
+            "left_out": player.left_out,
             "due": player.due,
             "latest": player.latest,
             "specimen": None if only_to_choose else player.specimen,
@@ -96,6 +97,7 @@ def player_from(
     )
     player.token, player.position = live.get("terms"), live.get("position", 0)
     player.model, player.trained_at = live.get("model", ""), live.get("trained_at", time.time())
+    player.left_out = live.get("left_out", [] if player.model else None)
     player.spans = [Span(*span) for span in live.get("spans", ())]
     player.due, player.latest = live.get("due", 0), live.get("latest")
     specimen = saved.content.get("specimen")

@@ -124,7 +124,7 @@ def write_content(path: Path, content: Mapping[str, Any]) -> None:
     # Through memory, since torch.save words a full disk as an internal error.
     buffer = io.BytesIO()
     torch.save(content, buffer)
-    with atomic.replacing(path) as draft:
+    with atomic.replacing(path, is_private=True) as draft:
         draft.write_bytes(buffer.getbuffer())
 
 

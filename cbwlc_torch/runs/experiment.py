@@ -10,8 +10,9 @@ import torch
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
-from cbwlc_torch.core.database import is_store, is_url
+from cbwlc_torch.core.database import is_store
 from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
 from cbwlc_torch.errors import CbwlcError, unknown

@@ -8,6 +8,7 @@ import math
 import os
 import time
 from collections.abc import AsyncIterator, Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import pydantic
@@ -151,6 +152,6 @@ def from_environment() -> FastAPI:
     torch.set_num_threads(1)
     logging.captureWarnings(True)
     logging.basicConfig(format="%(asctime)s %(message)s")
-    each = json.loads(os.environ[BANDITS_VARIABLE])
+    each = json.loads(Path(os.environ[BANDITS_VARIABLE]).read_text())
     bandits = {name: described.opened(arguments) for name, arguments in each.items()}
     return create_app(bandits, os.environ.get(TOKEN_VARIABLE) or None)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cbwlc_torch.core import building
-from cbwlc_torch.core.database import is_url
+from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.live.bandit import Bandit
 

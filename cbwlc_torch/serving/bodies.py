@@ -19,6 +19,7 @@ class Explain(Body):
     context: Any = None
     allowed: list[Arm] | None = None
     known: dict[str, Amounts] | None = None
+    most: dict[str, Amounts] | None = None
     candidates: dict[str, Any] | list[Any] | None = None
 
 
@@ -52,6 +53,7 @@ class Spend(Correct):
 
     arm: Arm | None = None
     key: Id | None = None
+    last: bool = False
 
 
 class Learn(Fail):

@@ -34,6 +34,7 @@ def test_a_broken_cap_is_said_once_also_across_a_restart(said, tmp_path):
     assert len(said()) == 1
     assert "'usd at_most 50' is broken" in said()[0]
     limit = {"resource": "usd", "kind": "at_most", "period": None, "per": None}
+    limit |= {"held": 0, "forecast": 1000, "state": "broken"}
     assert bandit.status()["limits"] == [limit | {"bound": 50, "used": 70, "left": -20}]
 
 

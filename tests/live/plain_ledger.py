@@ -16,6 +16,9 @@ class Row:
     epoch: int
     team: str
     known: float | None
+    most: float | None = None
+    is_last: bool = False
+    is_freed: bool = False
     state: str = "waiting"
     reward: float | None = None
     told: dict = field(default_factory=dict)  # every amount by its key, to recognise a retry
@@ -28,7 +31,12 @@ class PlainLedger:
 
     def held(self, row):
         is_held = row.state in ("waiting", "rewarded") and self.now < row.time + HOLD_FOR
-        return (row.known or WORST) * (is_held and not row.charges)
+        may_grow = row.state == "waiting" and not row.is_last and None not in row.told
+        rest = max(0, self.most(row) - sum(row.charges.values()))
+        return rest * (is_held and not row.is_freed and (may_grow or not row.charges))
+
+    def most(self, row):
+        return max(row.known or 0, row.most or 0) or WORST
 
     def within(self, period, at=None, team=None):
         span = lambda time: (time - MONDAY) // period  # noqa: E731
@@ -38,18 +46,18 @@ class PlainLedger:
     def load(self, rows):
         return sum(sum(row.charges.values()) + self.held(row) for row in rows)
 
-    def choose(self, id, team, known):
-        old = self.ids.get(id)
+    def choose(self, id, team, known, most=None):
+        new, old = Row(self.now, self.epoch, team, known, most), self.ids.get(id)
         if old and (old.state == "rewarded" or (old.state == "waiting" and old.charges)):
             return
         if old and self.held(old):
             return
         for whose, cap in ((None, self.caps["all"]), (team, self.caps.get(team, self.caps["*"]))):
-            if self.load(self.within(DAY, team=whose)) + (known or WORST) > cap:
+            if self.load(self.within(DAY, team=whose)) + self.most(new) > cap:
                 raise Refused
         if old and old.state == "waiting":
             old.state = "cancelled"
-        self.ids[id] = Row(self.now, self.epoch, team, known)
+        self.ids[id] = new
         self.rows.append(self.ids[id])
 
     def row(self, id, *states):
@@ -57,13 +65,14 @@ class PlainLedger:
             raise Refused
         return self.ids[id]
 
-    def spend(self, id, usd, key=None):
+    def spend(self, id, usd, key=None, last=False):
         row = self.row(id)
         if key in row.told and usd not in row.told[key]:
             raise Refused
         if key not in row.told:
             row.charges.pop("presumed" if key is None else "", None)
             row.told[key], row.charges[key] = [usd], usd
+        row.is_last |= last
 
     def learn(self, id, reward, usd):
         if (row := self.row(id, "waiting", "failed", "rewarded")).reward not in (None, reward):
@@ -84,6 +93,7 @@ class PlainLedger:
         row = self.row(id)
         if row.state in ("cancelled", "rewarded") and "failed" not in row.told:
             raise Refused
+        row.is_freed |= row.state == "waiting"
         row.told["failed"], row.state = [], "failed" if row.state == "waiting" else row.state
 
     def cancel(self, id):

@@ -57,8 +57,8 @@ def test_known_prices_are_kept_with_no_feedback_at_all_and_expired_choices_still
     status = bandit.status()
     assert status["held"]["usd"] == spent(played) <= 2000
     assert (status["waiting"], status["expired"]) == (50, 950)
-    with pytest.raises(CbwlcError, match="expired"):
-        bandit.learn(0, reward=1)
+    bandit.learn(0, reward=1)
+    assert bandit.status()["mean_reward"] == 1
 
 
 def test_under_a_hard_stop_waiting_choices_count_at_their_largest_use():
@@ -70,7 +70,7 @@ def test_under_a_hard_stop_waiting_choices_count_at_their_largest_use():
     with pytest.warns(CbwlcWarning, match="first 1 of 3"):
         assert len(bandit.choose_many([{}] * 3)) == 1
     with pytest.raises(CbwlcError, match="ranges="):
-        router(budget="hard_stop")
+        router(budget="hard_stop").choose()
 
 
 @pytest.mark.parametrize(
@@ -237,6 +237,6 @@ def test_its_log_can_be_replayed_and_evaluated(tmp_path):
 def test_an_error_in_a_later_row_cancels_the_rows_before():
     limits = {"usd": {"at_most": 9, "per": "team"}}
     bandit = Bandit(["a", "b"], 100, limits, prices={"usd": {"a": 1, "b": 1}}, model="means")
-    with pytest.raises(CbwlcError, match="'x' was a number"):
-        bandit.choose_many([{"team": "red", "x": 1}, {"team": "red", "x": [1.0, 2.0]}])
+    with pytest.raises(CbwlcError, match="'x' must be a number"):
+        bandit.choose_many([{"team": "red", "x": 1}, {"team": "red", "x": [[1.0, 2.0]]}])
     assert bandit.status()["waiting"] == 0

@@ -5,7 +5,7 @@ import pickle
 
 import pytest
 from faults import failing_at
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule, run_state_machine_as_test
 from plain_ledger import DAY, HOLD_FOR, MONDAY, WEEK, WORST, PlainLedger, Refused
@@ -15,6 +15,7 @@ from cbwlc_torch import Bandit, CbwlcError, StoreUnavailable
 pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
 names = map(str, itertools.count())
 ids, amounts = st.sampled_from("pqrs"), st.sampled_from([0.0, 0.25, 1.0, 2.5, 3.0])
+stated = st.sampled_from([None, 0.5, 2])
 teams = st.sampled_from(["red", "Red", "null"])
 # Which worker is called, and the point at which its connection first fails, if any.
 calls = st.tuples(st.integers(0, 1), st.none() | st.integers(0, 24))
@@ -72,34 +73,41 @@ class Books(RuleBasedStateMachine):
         except StoreUnavailable:
             product(worker)
 
-    @rule(call=calls, id=ids, team=teams, known=st.sampled_from([None, 0.5, 2]), lag=st.booleans())
-    def choose(self, call, id, team, known, lag):
+    @rule(call=calls, id=ids, team=teams, known=stated, most=stated, lag=st.booleans())
+    def choose(self, call, id, team, known, most, lag):
         def product(bandit):
-            use = known and {"usd": dict.fromkeys(bandit.arms, known)}
-            assert bandit.choose({"team": team}, id=id, known=use).id == id
+            use, top = (n and {"usd": dict.fromkeys(bandit.arms, n)} for n in (known, most))
+            assert bandit.choose({"team": team}, id=id, known=use, most=top).id == id
 
         self.lag = 600 * lag
-        self.both(call, product, lambda: self.plain.choose(id, team, known))
+        self.both(call, product, lambda: self.plain.choose(id, team, known, most))
         self.lag = 0
 
     @rule(call=calls, team=teams, id=st.uuids().map(str))
     def choose_anew(self, call, team, id):
-        self.choose(call, id, team, None, False)
+        self.choose(call, id, team, None, None, False)
 
-    @rule(call=calls, id=ids, usd=amounts, key=st.sampled_from([None, "second", 3]))
-    def spend(self, call, id, usd, key):
-        self.both(
-            call,
-            lambda b: b.spend(id, {"usd": usd}, key=key),
-            lambda: self.plain.spend(id, usd, key),
-        )
+    def passes_the_range(self, id, usd, key):
+        """Then the arm's worst case rises, which the plain ledger does not follow."""
+        charges = self.plain.ids[id].charges if id in self.plain.ids else {}
+        return sum((charges | {key: usd or 0}).values()) > WORST
+
+    @rule(call=calls, id=ids, usd=amounts, key=st.sampled_from([None, "b", 3]), last=st.booleans())
+    def spend(self, call, id, usd, key, last):
+        if not self.passes_the_range(id, usd, key):
+            self.both(
+                call,
+                lambda b: b.spend(id, {"usd": usd}, key=key, last=last),
+                lambda: self.plain.spend(id, usd, key, last),
+            )
 
     @rule(call=calls, id=ids, reward=st.sampled_from([0.0, 1.0]), usd=st.none() | amounts)
     def learn(self, call, id, reward, usd):
         used = None if usd is None else {"usd": usd}
-        self.both(
-            call, lambda b: b.learn(id, reward, used), lambda: self.plain.learn(id, reward, usd)
-        )
+        if not self.passes_the_range(id, usd, None):
+            self.both(
+                call, lambda b: b.learn(id, reward, used), lambda: self.plain.learn(id, reward, usd)
+            )
 
     @rule(call=calls, id=ids, usd=amounts)
     def correct(self, call, id, usd):
@@ -164,6 +172,12 @@ class Books(RuleBasedStateMachine):
             assert {t: g["used"] for t, g in found["day", "team"]["by_group"].items()} == {
                 team: plain.load(plain.within(DAY, team=team)) for team in seen
             }
+        unreported = [
+            id
+            for id, row in plain.ids.items()
+            if plain.held(row) or (row.state in ("waiting", "rewarded") and not row.charges)
+        ]
+        assert set(self.workers[0].waiting()) >= set(unreported)
         days = {
             past["start"]: past["used"]
             for past in self.workers[1].history()
@@ -180,7 +194,10 @@ class Books(RuleBasedStateMachine):
 def run(store, examples):
     machine = type("Books", (Books,), {"store": store})
     chosen = settings(
-        max_examples=examples, stateful_step_count=60, suppress_health_check=list(HealthCheck)
+        max_examples=examples,
+        stateful_step_count=60,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(machine, settings=chosen)
 

@@ -128,10 +128,11 @@ def test_a_migration_that_is_cut_off_anywhere_loses_nothing(released):
     assert bandit.status()["used"] == pytest.approx(FACTS["groups"]["status"]["used"])
 
 
+@pytest.mark.parametrize("version", ["v2", "v3"])
 @pytest.mark.parametrize("name", CASES)
-def test_stores_of_format_2_open_whole(name, tmp_path):
-    facts = json.loads((HOME / "v2" / "facts.json").read_text())[name]
-    store = unpacked(name, tmp_path, "v2")
+def test_stores_of_later_formats_open_whole(name, version, tmp_path):
+    facts = json.loads((HOME / version / "facts.json").read_text())[name]
+    store = unpacked(name, tmp_path, version)
     bandit = Bandit(**CASES[name], store=store, clock=Clock(facts["now"]))
     status = bandit.status()
     assert all(status[key] == facts["status"][key] for key in ("rounds", "used", "held", "waiting"))

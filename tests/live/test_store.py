@@ -57,13 +57,13 @@ def test_another_worker_takes_over_from_a_learner_that_stalls_and_is_not_overwri
 ):
     stalled, heir = opened(store), opened(store)
     serve(stalled, 5, best="a")
-    stalled._worker.helper.leave = None
-    stalled._worker.helper.stop()
+    stalled._worker.teacher.helper.leave = None
+    stalled._worker.teacher.helper.stop()
     monkeypatch.setattr(lease.Lease, "is_free", True)  # as once its term is over
     serve(heir, 100)
     monkeypatch.undo()
     heir.close()
-    stalled._worker.publish("learner")
+    stalled._worker.teacher.publish("learner")
     assert opened(store).probabilities()["b"] > 0.8
 
 

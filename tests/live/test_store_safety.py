@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from cbwlc_torch import Bandit, CbwlcError, Limit, Outcome, Problem, Recipe
-from cbwlc_torch.core.database import without_password
+from cbwlc_torch.core.urls import without_password
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.tables.reading.reader import read_table
 

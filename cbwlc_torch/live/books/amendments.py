@@ -4,8 +4,8 @@ import math
 
 from cbwlc_torch.core.limits import Limit, group_of
 from cbwlc_torch.live.books import holds, periods, verdicts
-from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
-from cbwlc_torch.live.books.records import Counter
+from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
+from cbwlc_torch.live.books.records import Counter, Notice
 from cbwlc_torch.live.books.sums import add_to
 from cbwlc_torch.live.books.terms import HOURS, Scope, Terms, scope_of
 from cbwlc_torch.tables.table import loose
@@ -38,11 +38,12 @@ def _from_choices(books: Ledger, scope: Scope) -> tuple[int, bool]:
     latest = records.latest(MOST_RECOUNTED if overall.rounds else 0)
     entries = [e for e in latest if books.span(period, e.time, e.epoch) == span]
     contexts = records.contexts([entry.number for entry in entries if per not in entry.groups])
+    spans = [books.span(own) for own, key in books.terms.scopes if key == per]
     names = {
-        group: counter.name
-        for own, key in books.terms.scopes
-        if key == per
-        for group, counter in records.groups(books.span(own), per).items()
+        group: name
+        for group in {entry.groups[per] for entry in entries if per in entry.groups}
+        for own in spans
+        if (name := books.counter(own, per, group).name) is not None
     }
     for entry in entries:
         values = (contexts[entry.number].values if entry.number in contexts else None) or {}
@@ -79,7 +80,8 @@ def amend(books: Ledger, new: Terms, begins_epoch: bool = False) -> None:
         first, is_whole = (_from_choices if scope[1] else _from_hours)(books, scope)
         since[scope] = books.span(scope[0]).start, first
         incomplete |= set() if is_whole else {scope}
-    books.records.put_terms(new := new.changed(since=since))
+    added = {name: head.choices for name in new.resources if name not in old.resources}
+    books.records.put_terms(new := new.changed(since=since, added={**old.added, **added}))
     books.terms = new
 
     tracked = {(scope_of(limit), limit.resource) for limit in old.problem.every_limit}
@@ -91,6 +93,8 @@ def amend(books: Ledger, new: Terms, begins_epoch: bool = False) -> None:
             new.has_folded_names and scope[1] and rounds and (scope, limit.resource) not in tracked
         ):
             why = "that was not kept before the upgrade"
+        elif limit.source not in old.outcomes and rounds:
+            why = "earlier rounds reported no such resource"
         elif limit.resource not in old.outcomes and rounds:
             why = "earlier rounds count as not above the threshold"
         else:
@@ -101,7 +105,10 @@ def amend(books: Ledger, new: Terms, begins_epoch: bool = False) -> None:
         for arm in list(by_arm):
             if holds.declared_most(old, name, arm) != holds.declared_most(new, name, arm):
                 del by_arm[arm]
-    if new.guarded - old.guarded:
+    has_new_ranges = any(
+        old.outcomes.get(n) != new.outcomes[n] and not new.outcomes[n].prices for n in new.guarded
+    )
+    if new.guarded - old.guarded or has_new_ranges:
         holds.hold_the_worst(books)
     has_new_bounds = new.problem.every_limit != old.problem.every_limit
     for period in new.paced if has_new_bounds or new.problem.horizon != old.problem.horizon else ():

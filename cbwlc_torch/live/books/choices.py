@@ -11,21 +11,26 @@ from typing import Any, NamedTuple
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.names import arm_name, find_arm
 from cbwlc_torch.errors import CbwlcError, number, unknown
-from cbwlc_torch.live.books import holds, outages, trial, verdicts
-from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
+from cbwlc_torch.live.books import holds, lines, outages, trial, verdicts
+from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
 from cbwlc_torch.live.books.records import (
     CANCELLED,
     DEFAULTED,
     EXPIRED,
     FAILED,
+    LOG,
     REWARDED,
+    UNJUDGED,
+    UNWRITTEN,
     WAITING,
     Amounts,
+    ByArm,
     Charge,
     Entry,
     Id,
     Key,
     Lesson,
+    Notice,
 )
 from cbwlc_torch.live.books.sums import add, exact
 from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING, Scope
@@ -57,13 +62,14 @@ class Draft(NamedTuple):
     probability: float
     predicted: Amounts
     groups: Mapping[str, str]  # names, by `per`
-    known: Mapping[str, Mapping[str, float]] | None
+    known: ByArm | None
     offer: list[str] | None
     barred: list[str] | None
     context: Any
-    is_logged: bool
+    log: str | None  # the table for its line
     control: Control | None = None
     candidate: str | None = None
+    most: ByArm | None = None
 
 
 def _count(counts: dict[str, int], arm: str, change: int) -> None:
@@ -77,6 +83,11 @@ def answered(books: Ledger, id: Id | None) -> Entry | None:
     """The choice that a repeated `id` gets. One that was given up holds nothing, so is not it."""
     if id is None or (entry := books.records.entry(id)) is None:
         return None
+    if entry.is_automatic:
+        raise CbwlcError(
+            f"The id {id} was given to a choice that came without one, so this would get another "
+            "request's answer. Give your own ids as strings, or give one in every call."
+        )
     is_abandoned = entry.has_lapsed and not entry.used
     return None if is_abandoned or entry.state in (CANCELLED, FAILED) else entry
 
@@ -99,8 +110,10 @@ def _give_the_control_its_chance(
     """Unless its arm would pass a hard cap. That is settled before the coin is looked at, so the
     rounds that are compared are alike on both sides."""
     share, name, other = books.terms.holdout, control.arm, control.own
-    arm, known = (other.arm, other.known) if other else (name, entry.known)
-    own = replace(entry, arm=arm, known=known, sure=holds.sure_use(books.terms, arm, known))
+    arm, known, most = other.arm if other else name, (other or entry).known, (other or entry).most
+    own = replace(
+        entry, arm=arm, known=known, most=most, sure=holds.sure_use(books.terms, arm, known)
+    )
     held = holds.hold_of(books, own, control.predicted)
     if passed := [cap for cap in books.terms.hard if holds.passes(books, cap, keys, held)]:
         books.say_once(
@@ -113,26 +126,34 @@ def _give_the_control_its_chance(
     entry.barred = [barred for barred in entry.barred or () if barred != name] or None
     if entry.is_control:
         entry.arm = entry.drawn = arm
-        entry.known, entry.candidate = known, other.candidate if other else None
+        entry.known, entry.most, entry.candidate = known, most, other.candidate if other else None
         entry.sure, entry.held, entry.probability = own.sure, held, control.probability
     entry.probability = (1 - share) * entry.probability + share * (
         (entry.candidate or entry.arm) == name
     )
 
 
+def _automatic_id(books: Ledger) -> tuple[int, int]:
+    """With the count for the next. Where callers give numbers too, it keeps out of their way."""
+    count = books.head.next_id
+    if not books.head.has_own_numbers:
+        return count, count + 1
+    while books.records.entry(-1 - count):
+        count += 1
+    return -1 - count, count + 1
+
+
 def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     """Put a choice on the books, or return the first of `caps` that it would pass."""
     head, terms, arm = books.head, books.terms, draft.arm
-    id_ = head.next_id if draft.id is None else draft.id
+    id_, next_id = _automatic_id(books) if draft.id is None else (draft.id, head.next_id)
     groups = {per: group_for(books, per, name) for per, name in draft.groups.items()}
     entry = Entry(head.choices, id_, books.now, head.epoch, arm, arm, draft.probability)
     entry.groups = {per: group for per, (_, group) in groups.items()}
     entry.known, entry.offer, entry.barred = draft.known, draft.offer, draft.barred
-    entry.candidate = draft.candidate
-    entry.sure, entry.logged = (
-        holds.sure_use(terms, arm, draft.known),
-        "" if draft.is_logged else None,
-    )
+    entry.candidate, entry.most, entry.is_automatic = draft.candidate, draft.most, draft.id is None
+    entry.sure, entry.log = holds.sure_use(terms, arm, draft.known), draft.log
+    entry.logged = "" if draft.log else None
     entry.held = holds.hold_of(books, entry, draft.predicted)
     keys = books.keys(entry)
     for limit in caps:
@@ -149,8 +170,7 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
             settle(books, earlier, CANCELLED)
         earlier.id = None
         books.records.put_entry(earlier, id_)
-    if isinstance(id_, int):
-        head.next_id = max(head.next_id, id_ + 1)
+    head.next_id, head.has_own_numbers = next_id, head.has_own_numbers or isinstance(draft.id, int)
     head.choices, head.open, head.waiting = head.choices + 1, head.open + 1, head.waiting + 1
     entry.turn, entry.is_unreported = head.turns.get(arm, 0), bool(terms.predicted)
     head.turns[arm] = entry.turn + 1
@@ -189,12 +209,12 @@ def _mind_the_horizon(books: Ledger, rounds: int) -> None:
 
 
 def _expire(books: Ledger) -> None:
-    """Their holds stay, and their costs can still come."""
+    """Their holds stay, and their costs and rewards can still come."""
     head, most = books.head, books.terms.max_waiting
     if not head.expired:
         message = (
             f"More than max_waiting={most:,} choices await feedback. The oldest now expire, and "
-            "stay counted at their predicted use."
+            "stay counted at what they hold. Their feedback is still taken."
         )
         books.notices.append(Notice(message))
     for entry in books.records.open_entries(min(head.open - most, EXPIRED_AT_ONCE)):
@@ -226,9 +246,13 @@ def settle(
 ) -> None:
     """Give a choice a new `state`, `charges`, `reward` or `arm`, and bring all else into line."""
     head, terms, before = books.head, books.terms, share_of(entry)
-    was_open, was_unreported = entry.is_open, entry.is_unreported
-    head.waiting += (state == WAITING) - (entry.state == WAITING)
-    _count(head.awaited, entry.arm, -(entry.state == WAITING))
+    was_open, was_unreported, was_waiting = (
+        entry.is_open,
+        entry.is_unreported,
+        entry.state == WAITING,
+    )
+    head.waiting += (state == WAITING) - was_waiting
+    _count(head.awaited, entry.arm, -was_waiting)
     _count(head.unreported, entry.arm, -was_unreported)
     if arm is not None and arm != entry.arm:
         outages.note_failure(books, entry)
@@ -240,18 +264,17 @@ def settle(
     if reward is not None:
         count, total = head.rewards.get(entry.arm, (0, 0.0))
         head.rewards[entry.arm] = [count + 1, total + reward]
+    if reward is not None or (state == UNJUDGED and was_waiting):
         charged = {charge.resource for charge in entry.charges}
         entry.charges += tuple(
             Charge(n, a, "presumed") for n, a in entry.sure.items() if n not in charged
         )
     used = entry.used = _totals(books, entry.charges, entry.used.get("reward", reward))
     is_void = state in (CANCELLED, FAILED)
-    entry.held = {
-        name: amount
-        for name, amount in entry.held.items()
-        if not (is_void or name in used or (entry.has_lapsed and name != "reward"))
-    }
-    is_whole = all(name in used for name in terms.resources)
+    entry.held = {} if is_void else holds.still_held(books, entry, before.used)
+    if state == UNJUDGED:
+        entry.held.pop("reward", None)
+    is_whole = all(n in used and n not in entry.held for n in terms.resources_of(entry.number))
     entry.is_open = was_open and not (gives_up or is_void) and (state == WAITING or not is_whole)
     entry.is_unreported = (
         was_unreported and not is_void and any(n not in used for n in terms.predicted)
@@ -268,13 +291,19 @@ def settle(
     counters = books.post(keys := books.keys(entry), before, share_of(entry))
     trial.post(books, entry, before, share_of(entry))
     books.records.put_entry(entry)
+    if state == CANCELLED and terms.retain is None and not entry.taught:
+        books.records.erase_contexts({entry.number: None})
     verdicts.judge_posted(books, keys, counters)
 
 
 def _teach(books: Ledger, entry: Entry) -> None:
-    """The models learn each outcome once, as it first stood. The dual sees the counters."""
-    if new := [name for name in entry.used if name not in entry.taught]:
-        entry.taught = entry.used | entry.taught
+    """The models learn each outcome once, as it stood when nothing more was held for it."""
+    final = entry.used
+    if entry.held:
+        sources = {name: source for name, source, _ in books.terms.tails}
+        final = {n: a for n, a in final.items() if sources.get(n, n) not in entry.held}
+    if new := [name for name in final if name not in entry.taught]:
+        entry.taught = final | entry.taught
         books.head.last_arm, chance = entry.arm, None if entry.has_failed else entry.probability
         books.records.put_lesson(
             Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
@@ -283,20 +312,27 @@ def _teach(books: Ledger, entry: Entry) -> None:
 
 def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
     """A line waits for the use, unless time has run out. A fallback would bias the log."""
-    if entry.logged and has_changed:
-        books.restated.append(entry)
+    records, number = books.records, entry.number
+    if entry.logged and has_changed and entry.log != UNWRITTEN:
+        for at, time, line in records.lines(LOG, number, 1):
+            if at == number:
+                records.put_line(LOG, (number, time, lines.restated(line, entry, books.terms)))
     is_final = not entry.is_open or entry.has_lapsed or entry.state == DEFAULTED
     if entry.logged == "" and is_final and "reward" in entry.used and entry.arm == entry.drawn:
-        entry.logged = books.records.stamp
-        if (start := books.records.line_start(entry.number)) is not None:
-            books.lines.append((entry, start))
+        entry.logged, table = "yes", (entry.log or books.log) if records.is_shared else UNWRITTEN
+        is_wanted = (
+            records.is_shared or books.log == UNWRITTEN
+        )  # a saved bandit may have no log now
+        if is_wanted and (start := records.line_start(number)) is not None:
+            records.put_line(table, (number, entry.time, lines.line_for(start, entry, books.terms)))
+            books.head.has_unwritten |= table == UNWRITTEN
 
 
 def find(books: Ledger, id: Id) -> Entry:
     if entry := books.records.entry(id):
         return entry
     head, most = books.head, max(books.terms.max_waiting, MAX_WAITING)
-    if books.records.stamp == "memory" and head.choices - head.open > most:
+    if not books.records.is_shared and head.choices - head.open > most:
         raise CbwlcError(
             f"Choice {id!r} is unknown, or has expired: without a store, only the last {most:,} "
             "closed choices are remembered."
@@ -368,20 +404,23 @@ def _compare(books: Ledger, entry: Entry, news: Amounts) -> None:
         holds.compare_with_declared(books, entry, name, amount)
 
 
-def spend(books: Ledger, id: Id, used: Any, key: Id | None = None, arm: Any = None) -> None:
+def spend(
+    books: Ledger, id: Id, used: Any, key: Id | None = None, arm: Any = None, is_last: bool = False
+) -> None:
     entry = find(books, id)
     arm, news = _used_arm(books, entry, arm, key), _news(entry, amounts_of(books, used), key)
-    if news or (arm != entry.arm and entry.is_open):
+    if news or (arm != entry.arm and entry.is_open) or (is_last and not entry.is_last):
+        entry.is_last |= is_last
         settle(books, entry, entry.state, _with_charges(entry, news, key), arm=arm)
         outages.note_report(books, entry)
         _compare(books, entry, news)
 
 
-def _refusal(books: Ledger, entry: Entry) -> CbwlcError:
+def _refusal(entry: Entry) -> CbwlcError:
     why = {
         CANCELLED: "was cancelled",
         FAILED: "has failed",
-        EXPIRED: f"has expired: only the last {books.terms.max_waiting:,} wait (max_waiting)",
+        UNJUDGED: "was closed unjudged, after `wait`",
         DEFAULTED: "has had its feedback already: the `default_reward`, after `wait`",
     }
     return CbwlcError(
@@ -392,21 +431,27 @@ def _refusal(books: Ledger, entry: Entry) -> CbwlcError:
 def learn(books: Ledger, id: Id, reward: Any, used: Any, arm: Any, may_be_retry: bool) -> None:
     entry, amounts = find(books, id), amounts_of(books, used)
     reward = number("reward", reward, -LARGEST_AMOUNT, LARGEST_AMOUNT)
-    if entry.state in (DEFAULTED, EXPIRED) and amounts:  # the cost must not be lost with the reward
+    if (
+        entry.state in (DEFAULTED, UNJUDGED) and amounts
+    ):  # the cost must not be lost with the reward
         spend(books, id, amounts, arm=arm)
-        books.say_once("late reward", f"{_refusal(books, entry)} Only its use is booked.")
+        books.say_once("late reward", f"{_refusal(entry)} Only its use is booked.")
         return
-    if entry.state not in (WAITING, FAILED):
+    if entry.state not in (WAITING, EXPIRED, FAILED):
         is_same = entry.state == REWARDED and reward == entry.used["reward"]
         is_same = is_same and _used_arm(books, entry, arm, FAILED) == entry.arm
         if not is_same or not (_news(entry, amounts, None) or may_be_retry):
-            raise _refusal(books, entry)
+            raise _refusal(entry)
         spend(books, id, amounts)
         return
     arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, None)
     if used is not None and not amounts:
         sure = holds.sure_use(books.terms, arm, entry.known)
-        for name in (n for n in books.terms.resources if n not in entry.used and n not in sure):
+        for name in (
+            n
+            for n in books.terms.resources_of(entry.number)
+            if n not in entry.used and n not in sure
+        ):
             raise CbwlcError(
                 f"`used` lacks the resource {name!r}. Give 0 if none was used, or leave `used` "
                 "out if the cost comes later."
@@ -440,12 +485,12 @@ def fail(books: Ledger, id: Id, used: Any) -> None:
     """What the attempt used has a key of its own, since a fallback's cost may follow."""
     entry, amounts = find(books, id), amounts_of(books, used)
     if entry.state in (CANCELLED, REWARDED) and not entry.has_failed:
-        raise _refusal(books, entry)
+        raise _refusal(entry)
     # The same amount may have come through `spend` already.
     spent = {(c.resource, c.amount) for c in entry.charges if c.key is None and c.how == "spend"}
     news = _news(entry, {n: a for n, a in amounts.items() if (n, a) not in spent}, FAILED)
     charges = _with_charges(entry, news, FAILED)
-    if entry.state == DEFAULTED:
+    if entry.state in (DEFAULTED, UNJUDGED):
         charges = tuple(charge for charge in charges if charge.how != "presumed")
     settle(books, entry, FAILED if entry.state in (WAITING, EXPIRED) else entry.state, charges)
     outages.note_failure(books, entry)
@@ -457,4 +502,4 @@ def cancel(books: Ledger, id: Id, may_be_retry: bool) -> None:
     if entry.state in (WAITING, EXPIRED):
         settle(books, entry, CANCELLED)
     elif not (entry.state == CANCELLED and may_be_retry):
-        raise _refusal(books, entry)
+        raise _refusal(entry)

@@ -1,18 +1,21 @@
 """What a choice counts as until its use is reported, and whether that fits under the caps."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from decimal import Decimal
 
+from cbwlc_torch.budgets.states import EXHAUSTED
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.live.books.ledger import Ledger, share_of
-from cbwlc_torch.live.books.records import Amounts, Counter, Entry, Key
-from cbwlc_torch.live.books.sums import EXACT, add, committed, exact
+from cbwlc_torch.live.books.records import REWARDED, Amounts, ByArm, Counter, Entry, Key
+from cbwlc_torch.live.books.sums import EXACT, add, committed, exact, subtract
 from cbwlc_torch.live.books.terms import Terms, scope_of
-from cbwlc_torch.live.books.verdicts import present
+from cbwlc_torch.live.books.verdicts import present, say_once_a_period
 
 
-def sure_use(terms: Terms, arm: str, known: Mapping[str, Mapping[str, float]] | None) -> Amounts:
+def sure_use(terms: Terms, arm: str, known: ByArm | None) -> Amounts:
     """What follows without a report: from `known`, a price list, or the null arm."""
     sure = {}
     for name in terms.resources:
@@ -26,31 +29,69 @@ def sure_use(terms: Terms, arm: str, known: Mapping[str, Mapping[str, float]] | 
 
 
 def declared_most(terms: Terms, name: str, arm: str) -> float:
-    if prices := terms.outcomes[name].prices:
-        return prices[terms.places[arm]]
-    high = terms.outcomes[name].high
-    return 0.0 if arm == terms.problem.null_arm else math.inf if high is None else high
+    """A candidate has that of the one arm that stands for them all."""
+    return float(terms.problem.declared_most[terms.places.get(arm, 0), terms.columns[name]])
 
 
-def worst_use(books: Ledger, name: str, arm: str) -> float:
-    """As declared, or as reported where that is higher."""
-    if records := books.head.excess.get(name, {}).get(arm):
-        return records[-1][0]
-    return declared_most(books.terms, name, arm)
+def worst_use(books: Ledger, name: str, arm: str, groups: Mapping[str, str]) -> float:
+    """As declared, or as reported in this period where that is higher. `groups` are hashes.
+
+    One dear call does not raise it beyond a whole cap, or it would bar the arm for everyone.
+    """
+    terms, declared = books.terms, declared_most(books.terms, name, arm)
+    if not (records := books.head.excess.get(name, {}).get(arm)):
+        return declared
+    caps = (c for c in terms.hard if c.resource == name and not c.is_mean)
+    bounds = [terms.bound_for(cap, groups.get(scope_of(cap)[1], "")) for cap in caps]
+    return max(declared, min([records[-1][0], *bounds]))
+
+
+def _stated(by_arm: ByArm | None, name: str, arm: str) -> float | None:
+    return by_arm.get(name, {}).get(arm) if by_arm else None
+
+
+def most_use(books: Ledger, entry: Entry, name: str) -> float:
+    """The most that a choice can use in all: by its own word, or else by its arm's."""
+    own = [_stated(given, name, entry.arm) for given in (entry.known, entry.most)]
+    if stated := [amount for amount in own if amount is not None]:
+        return max(stated)
+    return worst_use(books, name, entry.arm, entry.groups)
+
+
+def _less(most: float, *amounts: float) -> float:
+    return max(0.0, float(functools.reduce(subtract, map(exact, amounts), exact(most))))
 
 
 def hold_of(books: Ledger, entry: Entry, predicted: Amounts) -> Amounts:
-    """The known use; or else the worst case under a hard limit, and otherwise the `predicted`."""
+    """Under a hard limit, the rest of its worst case. Else the known use, or the `predicted`."""
     terms, held = books.terms, dict(predicted)
-    for name in terms.guarded & held.keys():
-        held[name] = worst_use(books, name, entry.arm)
     for name, amount in entry.sure.items():
-        is_known = entry.known and entry.arm in entry.known.get(name, ())
+        is_known = _stated(entry.known, name, entry.arm) is not None
         if name in held and (is_known or entry.arm not in books.head.excess.get(name, ())):
             held[name] = amount
+    for name in terms.guarded:
+        if name in held and (most := most_use(books, entry, name)) < math.inf:
+            held[name] = _less(most, entry.used[name]) if name in entry.used else most
     for name, source, threshold in terms.tails:
         if name in held and source in entry.sure:
             held[name] = float(entry.sure[source] > threshold)
+    return held
+
+
+def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
+    """Once its use has changed from `before`. After a keyed charge more may come."""
+    held = {}
+    for name, amount in entry.held.items():
+        if entry.has_lapsed and name != "reward":
+            continue
+        if name not in entry.used:
+            held[name] = amount
+        elif (
+            name in books.terms.guarded
+            and not (entry.is_last or entry.state == REWARDED)
+            and all(c.key is not None for c in entry.charges if c.resource == name)
+        ):
+            held[name] = _less(amount, entry.used[name], -before.get(name, 0.0))
     return held
 
 
@@ -89,17 +130,51 @@ def passes(
     return add(load, exact(amount)) > room and (limit in books.terms.hard or load <= room)
 
 
+def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> Limit | None:
+    """The hard cap that has room for the fewest of `arms`, if `entry` were a choice of each."""
+    keys, barred = books.keys(entry), {}
+    for cap in (cap for cap in books.terms.problem.every_limit if cap in books.terms.hard):
+        needs = (most_use(books, replace(entry, arm=arm), cap.resource) for arm in arms)
+        barred[cap] = sum(passes(books, cap, keys, {cap.resource: need}) for need in needs)
+    return max(barred, key=barred.__getitem__, default=None)
+
+
+def say_refused(books: Ledger, cap: Limit, key: Key, names: Mapping[str, str]) -> None:
+    counter = books.counter(*key)
+    counter.name = counter.name if counter.rounds else names.get(key[1])
+    books.records.put_counter(key, counter)
+    used, held = (float(sums.get(cap.resource, 0)) for sums in (counter.used, counter.held))
+    advice = " `waiting` lists the choices that hold it: report or cancel them, or set `hold_for`."
+    figures = f"{used:.6g} is spent, and {held:.6g} is only held.{advice * bool(held)}"
+    say_once_a_period(books, cap, key, EXHAUSTED, f"has begun to refuse choices: {figures}")
+
+
+def say_lapsed(books: Ledger, entry: Entry) -> None:
+    """Before `hold_for` frees what `entry` holds."""
+    keys = books.keys(entry)
+    for cap in books.terms.hard:
+        if entry.held.get(cap.resource) and (key := keys.get((cap.period, ""))):
+            why = "`hold_for` has freed the hold of a choice whose use was never reported"
+            say_once_a_period(books, cap, key, "lapsed", f"is no longer sure: {why}.")
+
+
 def compare_with_declared(books: Ledger, entry: Entry, name: str, amount: float) -> None:
-    """Warn of a charge that contradicts a price list, a range or `known`, and guard by it."""
+    """Warn of a charge that contradicts a price list, a range or the request, and guard by it."""
     terms, arm, sure = books.terms, entry.arm, entry.sure.get(name)
     is_listed, is_guarded = bool(terms.outcomes[name].prices), name in terms.guarded
+    amount = entry.used[name] if is_guarded and not is_listed else amount
     if amount == sure or not (is_listed or is_guarded):
         return
-    is_known, is_record = entry.known and name in entry.known, amount > worst_use(books, name, arm)
-    if is_known and is_guarded and sure is not None and amount > sure:
+    records = books.head.excess.get(name, {}).get(arm)
+    has_own = any(name in (given or ()) for given in (entry.known, entry.most))
+    is_over = amount > most_use(books, entry, name) or not has_own
+    is_record = is_over and amount > (
+        records[-1][0] if records else declared_most(terms, name, arm)
+    )
+    if has_own and is_guarded and is_over:
         books.say_once(
             f"known {name}",
-            f"A use of {name!r} is above the `known` one, so the limit is not sure.",
+            f"A use of {name!r} is above the `known` one or its `most`, so the limit is not sure.",
         )
     elif is_listed and not math.isclose(amount, declared_most(terms, name, arm), rel_tol=1e-6):
         books.say_once(
@@ -112,7 +187,7 @@ def compare_with_declared(books: Ledger, entry: Entry, name: str, amount: float)
         books.say_once(
             f"range of {name}",
             f"A use of {name!r} is above its range, so the limit is not sure. It is guarded by the "
-            "higher figure from now on.",
+            "higher figure until its period ends.",
         )
     if is_record:
         books.head.excess.setdefault(name, {}).setdefault(arm, []).append([amount, entry.number])

@@ -2,20 +2,12 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from cbwlc_torch.live.books.records import Amounts, Counter, Entry, Key, Records, Span
+from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
 from cbwlc_torch.live.books.sums import add_to, difference
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
-
-
-class Notice(NamedTuple):
-    """To be told once the transaction is in: as a warning, and with `alert` to `on_alert`."""
-
-    message: str
-    alert: dict[str, Any] | None = None
-    warns: bool = True
 
 
 class Share(NamedTuple):
@@ -35,16 +27,15 @@ def share_of(entry: Entry) -> Share:
 
 
 class Ledger:
-    """`records` at the time `now`. `notices` and log `lines` gather until the owner takes them.
+    """`records` at the time `now`. `notices` gather until the owner takes them.
 
-    A line comes with its choice, and whether it only restates one that was written before.
+    `log` is the table for the line of a choice from before format 3, which names none.
     """
 
-    def __init__(self, records: Records, now: float) -> None:
+    def __init__(self, records: Records, now: float, log: str = LOG) -> None:
+        self.log = log
         self.records, self.head, self.terms, self.now = records, records.head, records.terms, now
         self.notices: list[Notice] = []
-        self.lines: list[tuple[Entry, str]] = []
-        self.restated: list[Entry] = []
 
     def say_once(self, topic: str, message: str) -> None:
         if topic not in self.head.said:

@@ -1,14 +1,18 @@
 """The books of a bandit that has no store."""
 
+import bisect
 import contextlib
+import heapq
 import itertools
 import threading
 import time
 from collections import OrderedDict, deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from cbwlc_torch.live.books.records import (
-    FAILED,
+    ALERTS_KEPT,
+    UNWRITTEN,
     WAITING,
     Closed,
     Context,
@@ -18,6 +22,8 @@ from cbwlc_torch.live.books.records import (
     Id,
     Key,
     Lesson,
+    Line,
+    Notice,
     Span,
 )
 from cbwlc_torch.live.books.terms import MAX_WAITING, Terms
@@ -29,7 +35,7 @@ class Memory:
     It remembers as many closed choices as may wait, and at least `MAX_WAITING`.
     """
 
-    stamp = "memory"
+    is_shared = is_behind = has_company = False
 
     def __init__(self, terms: Terms, head: Head | None = None) -> None:
         self.head, self.real, self.lock = head or Head(), time.time(), threading.RLock()
@@ -41,14 +47,28 @@ class Memory:
         self.ended: OrderedDict[int, Entry] = OrderedDict()
         self.kept: dict[int, Context] = {}
         self.counted: dict[tuple[Span, str], dict[str, Counter]] = {}
+        self.hashes: dict[tuple[Span, str], list[str]] = {}  # the same groups, in order
+        self.unwritten: dict[int, Line] = {}
+        self.alerts: deque[dict[str, Any]] = deque(maxlen=ALERTS_KEPT)
+        self.definition: str | None = None
         self.past: dict[Span, Closed] = {}
         self.lessons: deque[tuple[Lesson, Context | None]] = deque()
 
     def transaction(
-        self, writes: bool, is_whole: bool = False
+        self, writes: bool, is_whole: bool = False, may_lag: bool = False
     ) -> contextlib.AbstractContextManager[None]:
         self.real = time.time()
         return self.lock  # type: ignore[return-value]
+
+    def finish(self, notices: list[Notice], now: float) -> None:
+        if notices:
+            self.alerts.extend(filter(None, map(Notice.to_keep, notices)))
+
+    def scrub(self) -> None:
+        """Memory leaves no file."""
+
+    def recent_alerts(self) -> list[dict[str, Any]]:
+        return list(self.alerts)
 
     def put_terms(self, terms: Terms) -> None:
         self.terms, self.head.terms = terms, terms.token
@@ -63,13 +83,9 @@ class Memory:
         every = (self.waiting if waiting else self.open).values()
         return list(itertools.islice((e for e in every if arm in (None, e.arm)), most))
 
-    def _from(self, first: int) -> Iterator[Entry]:
-        if self.head.choices - first > len(self.by_number):
-            return (entry for entry in self.by_number.values() if entry.number >= first)
-        return filter(None, map(self.by_number.get, range(first, self.head.choices)))
-
-    def holding(self, first: int, most: int) -> list[Entry]:
-        return list(itertools.islice((entry for entry in self._from(first) if entry.held), most))
+    def unsettled(self, first: int, end: int, most: int) -> list[Entry]:
+        entries = filter(None, map(self.by_number.get, range(first, end)))
+        return list(itertools.islice((e for e in entries if e.held or e.is_open), most))
 
     def latest(self, most: int) -> list[Entry]:
         return list(itertools.islice(reversed(self.by_number.values()), most))
@@ -90,7 +106,7 @@ class Memory:
             return
         self.open.pop(number, None)
         self.ended[number] = entry
-        if self.terms.retain is None and entry.state != FAILED:  # a fallback may still teach
+        if self.terms.retain is None and not entry.can_teach:
             self.kept.pop(number, None)
         if len(self.ended) > max(self.terms.max_waiting, MAX_WAITING):
             oldest = self.ended.popitem(last=False)[1]
@@ -101,6 +117,30 @@ class Memory:
 
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
         return {number: self.kept[number] for number in numbers if number in self.kept}
+
+    def contexts_from(self, first: int, most: int) -> dict[int, Context]:
+        later, kept = range(first, self.head.choices), self.kept
+        fewer, more = (later, kept) if len(later) < len(kept) else (kept, later)
+        return {n: kept[n] for n in itertools.islice((n for n in fewer if n in more), most)}
+
+    def erase_contexts(self, left: Mapping[int, Context | None]) -> None:
+        for number, context in left.items():
+            if context is None:
+                self.kept.pop(number, None)
+            elif number in self.kept:
+                self.kept[number] = context
+
+    def lines(self, table: str, first: int, most: int) -> list[Line]:
+        """Without a store, a log is always a file."""
+        numbers = heapq.nsmallest(most, (n for n in self.unwritten if n >= first))
+        return [self.unwritten[number] for number in numbers if table == UNWRITTEN]
+
+    def put_line(self, table: str, line: Line) -> None:
+        self.unwritten[line[0]] = line
+
+    def drop_lines(self, table: str, numbers: Sequence[int]) -> None:
+        for number in numbers:
+            self.unwritten.pop(number, None)
 
     def line_start(self, number: int) -> str | None:
         return self.kept[number].line if number in self.kept else None
@@ -129,8 +169,12 @@ class Memory:
             found.append((counters and counters.get(group)) or Counter())
         return found
 
-    def groups(self, span: Span, per: str) -> dict[str, Counter]:
-        return self.counted.get((span, per), {})
+    def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
+        first = bisect.bisect(hashes := self.hashes.get((span, per), []), after)
+        return {group: self.counted[span, per][group] for group in hashes[first : first + most]}
+
+    def grouped(self) -> list[tuple[Span, str]]:
+        return list(self.hashes)
 
     def hours(self, since: float) -> dict[int, Counter]:
         return {
@@ -140,10 +184,14 @@ class Memory:
         }
 
     def put_counter(self, key: Key, counter: Counter) -> None:
-        self.counted.setdefault(key[:2], {})[key[2]] = counter
+        counters = self.counted.setdefault(key[:2], {})
+        if key[1] and key[2] not in counters:
+            bisect.insort(self.hashes.setdefault(key[:2], []), key[2])
+        counters[key[2]] = counter
 
     def drop_groups(self, span: Span, per: str) -> None:
         self.counted.pop((span, per), None)
+        self.hashes.pop((span, per), None)
 
     def closed(self, span: Span | None = None) -> list[Closed]:
         if span is None:

@@ -6,8 +6,8 @@ report of success, and late rewards from before an outage do not hide it.
 
 from typing import Any
 
-from cbwlc_torch.live.books.ledger import Ledger, Notice
-from cbwlc_torch.live.books.records import Entry, Head
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.records import Entry, Head, Notice
 
 FAILURES, AMONG = 5, 6  # an arm is rested when that many of so many choices in a row have failed
 # The choices between two probes double from the first figure to the second, so a long outage costs

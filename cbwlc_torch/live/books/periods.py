@@ -2,13 +2,14 @@
 
 import math
 
-from cbwlc_torch.live.books import clock, verdicts
+from cbwlc_torch.live.books import clock, holds, verdicts
 from cbwlc_torch.live.books.choices import settle
-from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Notice, share_of
-from cbwlc_torch.live.books.records import DEFAULTED, Closed
+from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
+from cbwlc_torch.live.books.records import DEFAULTED, UNJUDGED, Closed, Notice
 from cbwlc_torch.live.calendar import period_around
 
 AT_ONCE = 100  # choices in one transaction, so that other workers get their turns
+SCANNED = 2000  # of which so many are looked through
 
 
 def _spans(books: Ledger) -> list[Closed]:
@@ -17,6 +18,8 @@ def _spans(books: Ledger) -> list[Closed]:
 
 
 def _close(books: Ledger, period: Closed) -> None:
+    for limit in period.limits:  # a dear call guards its own period
+        books.head.excess.pop(limit.resource, None)
     if period.limits:
         books.records.put_closed(period)
         verdicts.judge_all(books, period, is_over=True)
@@ -77,14 +80,15 @@ def _go_back(books: Ledger) -> None:
     books.notices.append(Notice(message))
 
 
-def _give_default_rewards(books: Ledger) -> float:
+def _end_the_wait(books: Ledger) -> float:
     """Returns when the next is due."""
     terms, due = books.terms, math.inf
     for most in (1, AT_ONCE) if terms.wait else ():  # most calls find nothing to do
         for entry in books.records.open_entries(most, waiting=True):
             if (due := entry.time + (terms.wait or 0)) > books.now:
                 return due
-            settle(books, entry, DEFAULTED, reward=terms.default_reward)
+            state = UNJUDGED if terms.default_reward is None else DEFAULTED
+            settle(books, entry, state, reward=terms.default_reward)
     return due
 
 
@@ -92,14 +96,20 @@ def _free_holds(books: Ledger) -> float:
     """Returns when the next is due."""
     head, seconds, due = books.head, books.terms.hold_for, math.inf
     for most in (1, AT_ONCE) if seconds < math.inf else ():
-        if not (entries := books.records.holding(head.lapsed, most)):
-            head.lapsed = head.choices
-            return math.inf
+        end = min(head.choices, head.lapsed + SCANNED)
+        entries = books.records.unsettled(head.lapsed, end, most)
         for entry in entries:
+            head.lapsed = entry.number
             if (due := entry.time + seconds) > books.now:
                 return due
-            head.lapsed, entry.has_lapsed = entry.number + 1, True
-            settle(books, entry, entry.state)
+            if entry.held:
+                holds.say_lapsed(books, entry)
+                entry.has_lapsed = True
+                settle(books, entry, entry.state)
+            head.lapsed += 1
+        if len(entries) < most:
+            head.lapsed = end
+            return math.inf if end == head.choices else books.now
     return due
 
 
@@ -109,7 +119,7 @@ def advance(books: Ledger, reading: clock.Reading) -> None:
     clock.move_to(head, books.now, books.records.real)
     if reading.goes_back:
         _go_back(books)
-    dues = _give_default_rewards(books) if head.periods else math.inf, _free_holds(books)
+    dues = _end_the_wait(books) if head.periods else math.inf, _free_holds(books)
     if min(dues) > books.now:  # so that a period is judged on all that was due in it
         _turn(books)
     head.due = min(*dues, *(end for _, end in head.periods.values()))

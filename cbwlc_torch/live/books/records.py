@@ -12,12 +12,17 @@ import numpy as np
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.live.books.terms import Terms
 
+ALERTS_KEPT = 20
 Id = int | str
 Amounts = dict[str, float]  # by outcome
 
 # A choice waits for its reward, and then ends in one of these ways. Its use may come at any time.
 WAITING, REWARDED, DEFAULTED, EXPIRED = "waiting", "rewarded", "defaulted", "expired"
-CANCELLED, FAILED = "cancelled", "failed"
+CANCELLED, FAILED, UNJUDGED = "cancelled", "failed", "unjudged"
+# The tables for a log's lines: of a log in the store, and of those on their way to a file.
+LOG, UNWRITTEN = "log", "unwritten"
+ByArm = Mapping[str, Mapping[str, float]]  # by resource, and then by arm
+Line = tuple[int, float, str]  # the choice's number and time, and the text
 
 
 class Span(NamedTuple):
@@ -79,14 +84,18 @@ class Entry:
     charges: tuple[Charge, ...] = ()
     sure: Amounts = field(default_factory=dict)  # the use that was listed or known
     taught: Amounts = field(default_factory=dict)
-    known: Mapping[str, Mapping[str, float]] | None = None
+    known: ByArm | None = None
+    most: ByArm | None = None
     offer: list[str] | None = None  # the arms that the caller allowed, unless all
     barred: list[str] | None = None  # those of them that could not be drawn
     is_unreported: bool = False  # whether the use under some limit is still a prediction
     has_lapsed: bool = False  # whether `hold_for` set its hold free
     has_failed: bool = False  # whether the drawn arm did not work
     is_partial: bool = False  # closed under an earlier format, which did not keep its charges
-    logged: str | None = None  # the transaction that wrote its line; "" while the line is owed
+    is_last: bool = False  # whether a keyed charge was said to be the last
+    is_automatic: bool = False  # whether the books gave it its id
+    logged: str | None = None  # None without a log, and "" while its line is owed
+    log: str | None = None  # the table that its line goes to
     holdout: float = 0.0  # the chance that it had of being the control's
     is_control: bool = False
     candidate: str | None = None  # its id, where the books have one arm for all candidates
@@ -95,13 +104,22 @@ class Entry:
     def is_round(self) -> bool:
         return self.state != CANCELLED or bool(self.charges)
 
+    @property
+    def can_teach(self) -> bool:
+        """Whether feedback may yet come: a late reward, or a fallback's."""
+        return self.is_open or self.state in (EXPIRED, FAILED)
+
 
 class Context(NamedTuple):
-    """What a choice was made for: its `values`, the start of its log `line`, and its encoding."""
+    """What a choice was made for: its `values`, the start of its log `line`, and its encoding.
+
+    Once the values are erased, `model` is that of the terms under which they were encoded.
+    """
 
     values: Mapping[str, Any] | None
     line: str | None = None
     encoded: np.ndarray | None = None
+    model: str | None = None
 
 
 class Lesson(NamedTuple):
@@ -124,6 +142,23 @@ class Closed(NamedTuple):
     share: float  # of a total bound that applied; 1, except in a run on a log
 
 
+class Notice(NamedTuple):
+    """To be told once the transaction is in: as a warning, and with `alert` to `on_alert`.
+
+    Only `alert` may name a group, since warnings reach logs that `forget` cannot.
+    """
+
+    message: str
+    alert: dict[str, Any] | None = None
+    warns: bool = True
+
+    def to_keep(self) -> dict[str, Any] | None:
+        if self.alert is None:
+            return None
+        facts = self.alert.items()
+        return {k: v for k, v in facts if not (k == "group" and v)} | {"message": self.message}
+
+
 @dataclass
 class Head:
     """The little that every call reads. docs/store.md describes the fields."""
@@ -131,6 +166,7 @@ class Head:
     terms: str = ""
     choices: int = 0
     next_id: int = 0
+    has_own_numbers: bool = False
     open: int = 0
     waiting: int = 0
     expired: int = 0
@@ -155,6 +191,9 @@ class Head:
     periods: dict[str, list[float]] = field(default_factory=dict)
     due: float = -math.inf
     lapsed: int = 0
+    swept: int = 0
+    judging: list[list[Any]] = field(default_factory=list)
+    has_unwritten: bool = False
 
     lessons: int = 0
     last_arm: str | None = None
@@ -172,10 +211,32 @@ class Records(Protocol):
     head: Head
     terms: Terms
     real: float  # the time by the keeper's own clock
-    stamp: str  # names the transaction
+    is_shared: bool
+    definition: str | None  # the arguments that first made the bandit
 
-    def transaction(self, writes: bool, is_whole: bool = False) -> AbstractContextManager[None]:
-        """One that only reads may see other workers' changes midway, unless it `is_whole`."""
+    @property
+    def is_behind(self) -> bool:
+        """Whether it has something to write, whatever the call."""
+
+    @property
+    def has_company(self) -> bool:
+        """Whether another worker is at work."""
+
+    def transaction(
+        self, writes: bool, is_whole: bool = False, may_lag: bool = False
+    ) -> AbstractContextManager[None]:
+        """One that only reads may see other workers' changes midway, unless it `is_whole`.
+
+        If it `may_lag`, it may not see those of the last moment at all.
+        """
+
+    def finish(self, notices: list[Notice], now: float) -> None:
+        """The last step of a transaction that writes. It may add to the `notices`."""
+
+    def recent_alerts(self) -> list[dict[str, Any]]: ...
+
+    def scrub(self) -> None:
+        """Leave no trace of what was erased. It needs no transaction."""
 
     def put_terms(self, terms: Terms) -> None: ...
 
@@ -186,8 +247,8 @@ class Records(Protocol):
     def open_entries(self, most: int, arm: str | None = None, waiting: bool = False) -> list[Entry]:
         """The oldest, of one `arm` or all; with `waiting`, only those that lack their reward."""
 
-    def holding(self, first: int, most: int) -> list[Entry]:
-        """Those that hold something, in order from the number `first`."""
+    def unsettled(self, first: int, end: int, most: int) -> list[Entry]:
+        """Those that are open or hold something, in order from the number `first` to `end`."""
 
     def latest(self, most: int) -> list[Entry]:
         """Newest first."""
@@ -195,6 +256,17 @@ class Records(Protocol):
     def put_entry(self, entry: Entry, earlier_id: Id | None = None) -> None: ...
 
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]: ...
+
+    def contexts_from(self, first: int, most: int) -> dict[int, Context]: ...
+
+    def erase_contexts(self, left: Mapping[int, Context | None]) -> None:
+        """Of each, only that is `left`."""
+
+    def lines(self, table: str, first: int, most: int) -> list[Line]: ...
+
+    def put_line(self, table: str, line: Line) -> None: ...
+
+    def drop_lines(self, table: str, numbers: Sequence[int]) -> None: ...
 
     def line_start(self, number: int) -> str | None: ...
 
@@ -206,8 +278,11 @@ class Records(Protocol):
     def counters(self, keys: Sequence[Key]) -> list[Counter]:
         """One that does not exist is empty."""
 
-    def groups(self, span: Span, per: str) -> dict[str, Counter]:
-        """By hash."""
+    def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
+        """By hash, in order."""
+
+    def grouped(self) -> list[tuple[Span, str]]:
+        """Each span and `per` that has groups."""
 
     def hours(self, since: float) -> dict[int, Counter]:
         """By their start."""

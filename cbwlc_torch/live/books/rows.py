@@ -54,13 +54,17 @@ DETAILS = {
     "sure": "sure",
     "taught": "taught",
     "known": "known",
+    "most": "most",
     "offer": "offer",
     "barred": "barred",
     "is_unreported": "unreported",
     "has_lapsed": "lapsed",
     "has_failed": "failed",
     "is_partial": "partial",
+    "is_last": "last",
+    "is_automatic": "automatic",
     "logged": "logged",
+    "log": "log",
     "holdout": "holdout",
     "is_control": "control",
     "candidate": "candidate",
@@ -81,6 +85,7 @@ class Dump(NamedTuple):
     contexts: list[Row]
     counters: list[Row]
     periods: list[Row]
+    definition: str | None = None
 
 
 def text(value: str) -> str:
@@ -215,17 +220,19 @@ def value_from(stored: Any) -> Any:
 
 
 def context_row(context: Context) -> Row:
-    values, line, encoded = context
-    body = (
-        None if values is None else dumps({str(k): _stored_value(k, v) for k, v in values.items()})
-    )
-    return body, line, None if encoded is None else encoded.astype("<f4").tobytes()
+    """Where the values are erased, the model's token may stand in their place."""
+    values, line, encoded, model = context
+    body = model if values is None else {str(k): _stored_value(k, v) for k, v in values.items()}
+    numbers = None if encoded is None else encoded.astype("<f4").tobytes()
+    return None if body is None else dumps(body), line, numbers
 
 
 def context_from(row: Row) -> Context:
-    body, line, encoded = row
-    values = None if body is None else {key: value_from(v) for key, v in loads(body).items()}
-    return Context(values, line, None if encoded is None else np.frombuffer(encoded, "<f4").copy())
+    body, line, numbers = row
+    encoded = None if numbers is None else np.frombuffer(numbers, "<f4").copy()
+    if isinstance(stored := body and loads(body), str | None):
+        return Context(None, line, encoded, stored)
+    return Context({key: value_from(value) for key, value in stored.items()}, line, encoded)
 
 
 def lesson_text(lesson: Lesson) -> str:
@@ -257,6 +264,7 @@ def terms_text(terms: Terms) -> str:
             "hard": [limit in terms.hard for limit in limits],
             "since": [[*scope, *first] for scope, first in terms.since.items()],
             "folded": terms.has_folded_names,
+            "added": terms.added,
         }
     )
 
@@ -274,6 +282,7 @@ def terms_from(stored: str) -> Terms:
         hard=frozenset(c for c, is_hard in zip(limits, plain["hard"], strict=True) if is_hard),
         since={(period, per): (time, first) for period, per, time, first in plain["since"]},
         has_folded_names=plain["folded"],
+        added=plain.get("added", {}),
     )
 
 
@@ -299,12 +308,16 @@ def dump_of(memory: Memory, with_values: bool) -> Dump:
         list(contexts),
         counters,
         list(map(closed_row, memory.past.values())),
+        memory.definition,
     )
 
 
 def memory_from(dump: Dump) -> Memory:
     memory = Memory(terms_from(dump.terms), head_from(dump.head))
-    memory.kept = {row[0]: context_from(row[2:]) for row in dump.contexts}
+    memory.kept = {
+        row[0]: context_from(row[2:]) for row in sorted(dump.contexts, key=lambda r: r[0])
+    }
+    memory.definition, memory.head.has_unwritten = dump.definition, False
     for row in dump.choices:
         memory.put_entry(entry_from(row))
     for row in dump.counters:

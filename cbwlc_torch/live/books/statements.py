@@ -1,49 +1,123 @@
-"""The books as `Bandit.status` and `Bandit.history` give them."""
+"""The books as `Bandit` states them. Long lists are read in slices, between others' turns."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
+from cbwlc_torch.budgets.alarm import LOST
+from cbwlc_torch.budgets.balance import Window
+from cbwlc_torch.budgets.groups import rounds_to_come
+from cbwlc_torch.budgets.states import AT_RISK, EXHAUSTED, ON_COURSE, ROUNDING, state_of
 from cbwlc_torch.core.limits import GroupLimit, Limit
-from cbwlc_torch.live.books import outages, trial, verdicts
+from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
+from cbwlc_torch.live.books import choices, outages, periods, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
-from cbwlc_torch.live.books.records import Closed, Counter
-from cbwlc_torch.live.books.verdicts import Balance
+from cbwlc_torch.live.books.records import Closed, Counter, Id
+from cbwlc_torch.live.books.verdicts import Position
+
+Read = Callable[[Callable[[Ledger], Any]], Any]  # makes a call on the books, in a turn of its own
+Group = tuple[str, Counter, Position]  # with its name
+GROUPS_AT_ONCE = 200
 
 
-def _severity(balance: Balance) -> float:
+def _severity(group: Group) -> float:
     """How near its bound a group is, or how far past it, as a share of that bound."""
-    figures = balance.figures()
+    figures = group[2].figures()
     if figures["bound"] is None:
-        return -float("inf")
-    return float(-balance.limit.sign * figures["left"] / (abs(figures["bound"]) or 1e-300))
+        return -math.inf
+    return float(-group[2].limit.sign * figures["left"] / (abs(figures["bound"]) or 1e-300))
 
 
-def _standing(books: Ledger, limit: Limit, period: Closed) -> tuple[dict[str, Any], bool]:
-    """With whether it is kept. Under `per`, the figures are of the group that is worst off."""
-    span, facts = period.span, verdicts.described(limit, period.span)
-    if not isinstance(limit, GroupLimit):
-        balance = Balance.of(books, limit, (span, "", ""), books.counter(span), period.share)
-        return facts | balance.figures(), not balance.miss
-    active = {g: c for g, c in books.records.groups(span, limit.per).items() if c.rounds}
-    unseen = {books.terms.hashed(name): Counter(name=name) for name, _ in limit.named}
-    balances = {
-        verdicts.name_of(group, counter): Balance.of(
-            books, limit, (span, limit.per, group), counter, period.share
+def _is_refusing(books: Ledger, counter: Counter, position: Position) -> bool:
+    terms, limit = books.terms, position.limit
+    if limit not in terms.hard:
+        return False
+    most = terms.problem.declared_most[:, terms.columns[limit.resource]]
+    need, left = (
+        min(most[terms.places[arm]] for arm in terms.arms),
+        position.allowance - position.load,
+    )
+    has_refused = f"{limit}: {EXHAUSTED}" in counter.said
+    if need == math.inf:  # each request says its own
+        return has_refused
+    return (has_refused or not limit.is_mean) and bool(left < need * (1 - ROUNDING))
+
+
+def _outlook(
+    books: Ledger, counter: Counter, at: Position, to_come: float | None
+) -> dict[str, Any]:
+    """With its `state`. The `forecast` carries the reported mean on over the rounds `to_come`."""
+    limit, figures, name = at.limit, at.figures(), at.limit.resource
+    held, used = at.held / (max(at.rounds, 1) if limit.is_mean else 1), figures["used"]
+    if to_come is None:
+        state = state_of(limit, used, at.bound)
+        return figures | {"held": held, "forecast": used, "state": state}
+    reports = counter.reports.get(name, 0)
+    mean = (at.load - at.held) / reports if reports else at.load / max(at.rounds, 1)
+    forecast = mean * (1 if limit.is_mean else at.rounds + to_come)
+    is_judged = at.rounds >= ROUNDS_OF_GRACE and math.isfinite(at.bound)
+    is_refusing = _is_refusing(books, counter, at)
+    state = state_of(limit, used, at.bound, held, forecast if is_judged else at.bound, is_refusing)
+    if limit in books.terms.hard:
+        forecast = min(forecast, max(at.bound, used - held))
+    is_lost = state == ON_COURSE and f"{limit}: {LOST}" in counter.said
+    return figures | {"held": held, "forecast": forecast, "state": AT_RISK if is_lost else state}
+
+
+def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -> dict[str, Group]:
+    return {
+        group: (
+            verdicts.name_of(group, counter),
+            counter,
+            Position.of(books, limit, (period.span, limit.per, group), counter, period.share),
         )
-        for group, counter in (unseen | active).items()
+        for group, counter in books.records.groups(
+            period.span, limit.per, after, GROUPS_AT_ONCE
+        ).items()
     }
-    seen = [name for name, balance in balances.items() if balance.rounds]
-    worst = max(seen, key=lambda name: _severity(balances[name]), default=None)
-    broken = sum(bool(balances[name].miss) for name in seen)
-    nobody = Balance(limit, limit.least_bound * (1 if limit.is_mean else period.share), 0, 0.0, 0.0)
-    facts |= (nobody if worst is None else balances[worst]).figures()
-    facts |= {"group": worst, "groups": len(seen), "groups_broken": broken}
-    return facts | {"by_group": {name: b.figures() for name, b in balances.items()}}, not broken
+
+
+def _by_group(
+    read: Read, limit: GroupLimit, period: Closed, window: Window | None
+) -> dict[str, Any]:
+    """The figures are of the group that is worst off."""
+    seen, after = list[Group](), ""
+    while some := read(functools.partial(_some_groups, limit, period, after)):
+        seen += [group for group in some.values() if group[2].rounds]
+        after = max(some)
+    share = 1 if limit.is_mean else period.share
+    unseen = {name: Position(limit, bound * share, 0, 0.0, 0.0) for name, bound in limit.named}
+    nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0)
+    name, counter, worst = max(seen, key=_severity) if seen else nobody
+    to_come = window and float(rounds_to_come(worst.rounds, len(seen), window)[0] - 1)
+    positions = unseen | {own: position for own, _, position in seen}
+    return read(lambda books: _outlook(books, counter, worst, to_come)) | {  # type: ignore[no-any-return]
+        "group": name,
+        "groups": len(seen),
+        "groups_broken": sum(bool(position.miss) for *_, position in seen),
+        "by_group": {own: position.figures() for own, position in positions.items()},
+    }
+
+
+def standing(read: Read, limit: Limit, period: Closed, window: Window | None) -> dict[str, Any]:
+    """Of a limit in a `period`, which is over if it has no `window`."""
+    facts = verdicts.described(limit, period.span)
+    if isinstance(limit, GroupLimit):
+        return facts | _by_group(read, limit, period, window)
+
+    def overall(books: Ledger) -> dict[str, Any]:
+        counter = books.counter(period.span)
+        position = Position.of(books, limit, (period.span, "", ""), counter, period.share)
+        to_come = window and max(0.0, window.horizon - window.rounds)
+        return facts | _outlook(books, counter, position, to_come)
+
+    return read(overall)  # type: ignore[no-any-return]
 
 
 def status(books: Ledger) -> dict[str, Any]:
-    """All but the prices, and a calendar's forecast of the horizon."""
+    """All but the limits, the prices, and a calendar's forecast of the horizon."""
     head, terms, main = books.head, books.terms, books.counter(books.span(None))
-    limits = terms.problem.every_limit
     found = {
         "rounds": main.rounds,
         "horizon": terms.problem.horizon,
@@ -52,7 +126,6 @@ def status(books: Ledger) -> dict[str, Any]:
         "mean_reward": float(main.used.get("reward", 0)) / max(main.reports.get("reward", 0), 1),
         "used": {name: float(main.used.get(name, 0)) for name in terms.resources},
         "held": {name: float(main.held.get(name, 0)) + 0.0 for name in terms.resources},
-        "limits": [_standing(books, c, verdicts.present(books, c.period))[0] for c in limits],
         "resting": list(outages.resting(head)),
         "holdout": terms.holdout,
         "gain": trial.gain(books),
@@ -62,11 +135,50 @@ def status(books: Ledger) -> dict[str, Any]:
     return found
 
 
-def history(books: Ledger) -> list[dict[str, Any]]:
+def history(read: Read) -> list[dict[str, Any]]:
     """A period without a choice is left out."""
-    found = []
-    for period in sorted(books.records.closed(), key=lambda c: (c.began, c.span.epoch, c.span)):
-        for limit in period.limits if books.counter(period.span).rounds else ():
-            facts, is_kept = _standing(books, limit, period)
-            found.append(facts | {"start": period.began, "kept": is_kept})
+    found, closed = [], read(lambda books: books.records.closed())
+    for period in sorted(closed, key=lambda c: (c.began, c.span.epoch, c.span)):
+        for limit in period.limits if read(lambda b: b.counter(period.span).rounds) else ():  # noqa: B023
+            facts = standing(read, limit, period, None)
+            found.append(facts | {"start": period.began, "kept": facts["state"] == "kept"})
     return found
+
+
+def waiting(read: Read, older_than: float) -> list[Id]:
+    """The choices whose use is not all reported, oldest first."""
+
+    def some(first: int, books: Ledger) -> list[Id]:
+        return [
+            entry.id
+            for entry in books.records.unsettled(first, first + periods.SCANNED, periods.SCANNED)
+            if entry.id is not None
+            and entry.time <= books.now - older_than
+            and any(
+                name in entry.held or name not in entry.used
+                for name in books.terms.resources_of(entry.number)
+            )
+        ]
+
+    firsts = range(0, read(lambda books: books.head.choices), periods.SCANNED)
+    return [id_ for first in firsts for id_ in read(functools.partial(some, first))]
+
+
+def decision(books: Ledger, id: Id) -> dict[str, Any]:
+    entry, resources = choices.find(books, id), books.terms.resources
+    context = books.records.contexts([entry.number]).get(entry.number)
+    return {
+        "id": entry.id,
+        "time": entry.time,
+        "arm": entry.candidate or entry.arm,
+        "drawn": entry.candidate or entry.drawn,
+        "probability": entry.probability,
+        "is_control": entry.is_control,
+        "state": entry.state,
+        "reward": entry.used.get("reward"),
+        "used": {name: entry.used[name] for name in resources if name in entry.used},
+        "held": {name: entry.held[name] for name in resources if name in entry.held},
+        "charges": [charge._asdict() for charge in entry.charges],
+        "barred": list(entry.barred or ()),
+        "context": dict(context.values) if context and context.values is not None else None,
+    }

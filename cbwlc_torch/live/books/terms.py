@@ -4,7 +4,7 @@ import hashlib
 import math
 import secrets
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -55,6 +55,7 @@ class Terms:
     hard: frozenset[Limit] = frozenset()
     retired: tuple[str, ...] = ()
     since: Mapping[Scope, tuple[float, int]] = field(default_factory=dict)
+    added: Mapping[str, int] = field(default_factory=dict)  # a later resource's first choice
     has_folded_names: bool = False  # whether it was upgraded with groups that ignore letter case
     salt: str = field(default_factory=new_token)
     token: str = field(default_factory=new_token)
@@ -81,6 +82,10 @@ class Terms:
         return {"reward": self.problem.reward} | {r.name: r for r in self.problem.resources}
 
     @cached_property
+    def columns(self) -> dict[str, int]:
+        return {name: column for column, name in enumerate(self.outcomes)}
+
+    @cached_property
     def resources(self) -> tuple[str, ...]:
         """Those that callers report."""
         return tuple(r.name for r in self.problem.resources if not r.tail)
@@ -101,10 +106,16 @@ class Terms:
         return {limit.resource for limit in self.hard}
 
     @cached_property
+    def caps(self) -> list[Limit]:
+        """The hard ones, and then the other caps on totals."""
+        totals = (c for c in self.problem.every_limit if c.sign > 0 and not c.is_mean)
+        return list(dict.fromkeys([*self.hard, *totals]))
+
+    @cached_property
     def held(self) -> dict[str, int]:
         """The outcomes that a waiting choice counts toward, each with its place in a vector."""
         first = 0 if any(c.resource == "reward" for c in self.problem.every_limit) else 1
-        return dict(list(zip(self.outcomes, range(len(self.outcomes)), strict=True))[first:])
+        return dict(list(self.columns.items())[first:])
 
     @cached_property
     def scopes(self) -> dict[Scope, list[Limit]]:
@@ -127,6 +138,11 @@ class Terms:
         named = {limit.period for limit in self.problem.every_limit} or {None}
         order = [*PERIODS, None]
         return sorted(named, key=lambda own: (order.index(own or self.period), own is None))
+
+    def resources_of(self, number: int) -> Sequence[str]:
+        """Those that are awaited of that choice."""
+        added = self.added
+        return [r for r in self.resources if added.get(r, 0) <= number] if added else self.resources
 
     def hashed(self, group: str) -> str:
         """What a group is counted under, so that its name can be forgotten and its totals not."""

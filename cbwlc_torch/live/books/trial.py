@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from decimal import Decimal
 from typing import NamedTuple
 
-from cbwlc_torch.live.books.ledger import Ledger, Notice, Share
-from cbwlc_torch.live.books.records import Entry, Head
+from cbwlc_torch.live.books.ledger import Ledger, Share
+from cbwlc_torch.live.books.records import Entry, Head, Notice
 from cbwlc_torch.live.books.sums import EXACT, add, exact
 
 BANDIT, CONTROL = "bandit", "control"

@@ -4,18 +4,20 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from cbwlc_torch.budgets.alarm import BROKEN, HELD, miss_in_words
-from cbwlc_torch.budgets.base import ROUNDING
+from cbwlc_torch.budgets.alarm import HELD, miss_in_words
+from cbwlc_torch.budgets.states import BROKEN, ROUNDING, is_past
 from cbwlc_torch.core.limits import Limit, group_name
-from cbwlc_torch.live.books.ledger import Ledger, Notice
-from cbwlc_torch.live.books.records import Closed, Counter, Key, Span
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.records import Closed, Counter, Key, Notice, Span
 from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Scope
 
+GROUPS_AT_ONCE = 50  # that one transaction judges
+WHOSE = "\0"  # stands in a message for the group
 FORGOTTEN = "#"  # before the hash of a group whose name is gone
 
 
-class Balance(NamedTuple):
+class Position(NamedTuple):
     """One counter under one limit, in totals. `load` counts what is `held`."""
 
     limit: Limit
@@ -25,7 +27,9 @@ class Balance(NamedTuple):
     held: float
 
     @classmethod
-    def of(cls, books: Ledger, limit: Limit, key: Key, counter: Counter, share: float) -> "Balance":
+    def of(
+        cls, books: Ledger, limit: Limit, key: Key, counter: Counter, share: float
+    ) -> "Position":
         bound = books.terms.bound_for(limit, key[2]) * (1 if limit.is_mean else share)
         held = float(counter.held.get(limit.resource, 0))
         load = float(counter.used.get(limit.resource, 0)) + held
@@ -38,16 +42,12 @@ class Balance(NamedTuple):
         is_free = math.isinf(self.bound)
         return self.bound * self.rounds if self.limit.is_mean and not is_free else self.bound
 
-    def _is_over(self, total: float) -> bool:
-        allowance = self.allowance
-        return self.limit.sign * (total - allowance) > ROUNDING * max(abs(allowance), abs(total))
-
     @property
     def miss(self) -> str | None:
         """`BROKEN`; or `HELD`, if the reported use alone keeps the limit."""
-        if not self._is_over(self.load):
+        if not is_past(self.limit, self.load, self.allowance):
             return None
-        return BROKEN if self._is_over(self.load - self.held) else HELD
+        return BROKEN if is_past(self.limit, self.load - self.held, self.allowance) else HELD
 
     def figures(self) -> dict[str, Any]:
         """In the bound's own terms. A group without a bound has None."""
@@ -87,17 +87,18 @@ def alert(
     books: Ledger,
     key: Key,
     counter: Counter,
-    balance: Balance,
+    position: Position,
     event: str,
     message: str,
     **more: Any,
 ) -> Notice:
     span, per, group = key
     facts = {"event": event, "group": name_of(group, counter) if per else None}
-    facts |= described(balance.limit, span) | balance.figures() | more
+    facts |= described(position.limit, span) | position.figures() | more
+    named = message.replace(WHOSE, group_name(name_of(group, counter)))
     return Notice(
-        message,
-        facts | {"start": span.start or books.head.began, "time": books.now, "message": message},
+        message.replace(WHOSE, f"one {per}"),
+        facts | {"start": span.start or books.head.began, "time": books.now, "message": named},
     )
 
 
@@ -109,40 +110,63 @@ def _mark(books: Ledger, key: Key, counter: Counter, topic: str) -> bool:
     return is_new
 
 
-def _say_miss(books: Ledger, key: Key, counter: Counter, balance: Balance, stage: str) -> None:
-    limit, (span, per, group) = balance.limit, key
+def _say_miss(books: Ledger, key: Key, counter: Counter, position: Position, stage: str) -> None:
+    limit, (span, per, _) = position.limit, key
     if not _mark(books, key, counter, topic := f"{limit}: {stage}"):
         return
-    is_past = span != books.span(limit.period)
-    where = " in a period that has ended" * is_past
+    where = " in a period that has ended" * (span != books.span(limit.period))
     if not per:
-        figures = f"{counter.rounds:,}", balance.load, balance.allowance, balance.held
+        figures = f"{counter.rounds:,}", position.load, position.allowance, position.held
         message = miss_in_words(limit, f"is broken{where}", *figures)
-        books.notices.append(alert(books, key, counter, balance, stage, message))
+        books.notices.append(alert(books, key, counter, position, stage, message))
         return
-    overall, shown = books.counter(span), balance.figures()
-    count = overall.broken[topic] = overall.broken.get(topic, 0) + 1
-    books.records.put_counter((span, "", ""), overall)
+    is_news, overall, shown = _is_news(books, key, topic), books.counter(span), position.figures()
+    count = overall.broken[topic]
     message = (
         f"The limit '{limit}' is broken in {count:,} of {overall.groups.get(per, count):,} groups"
-        f"{where}: {group_name(name_of(group, counter))} has used {shown['used']:.6g}, and the "
+        f"{where}: {WHOSE} has used {shown['used']:.6g}, and the "
         f"bound comes to {shown['bound']:.6g}."
         + " That counts choices that await feedback."
         * (stage == HELD)
     )
-    # `on_alert` hears of every group, but warnings come only as their number doubles.
-    notice = alert(books, key, counter, balance, stage, message)
-    books.notices.append(notice._replace(warns=count.bit_count() == 1))
+    notice = alert(books, key, counter, position, stage, message)
+    books.notices.append(notice._replace(warns=is_news))
 
 
-def _say_shares(books: Ledger, key: Key, counter: Counter, balance: Balance, load: float) -> None:
-    limit = balance.limit
+def has_said(books: Ledger, limit: Limit, key: Key, event: str) -> bool:
+    return f"{limit}: {event}" in books.counter(*key).said
+
+
+def say_once_a_period(books: Ledger, limit: Limit, key: Key, event: str, what: str) -> None:
+    if _mark(books, key, counter := books.counter(*key), f"{limit}: {event}"):
+        position = Position.of(books, limit, key, counter, present(books, limit.period).share)
+        message = f"The limit '{limit}'{f' for {WHOSE}' * bool(key[1])} {what}"
+        notice = alert(books, key, counter, position, event, message, held=position.held)
+        books.notices.append(notice._replace(warns=_is_news(books, key, f"{limit}: {event}")))
+
+
+def _is_news(books: Ledger, key: Key, topic: str) -> bool:
+    """`on_alert` hears of every group, but warnings come only as their number doubles."""
+    if not key[1]:
+        return True
+    overall = books.counter(key[0])
+    count = overall.broken[topic] = overall.broken.get(topic, 0) + 1
+    books.records.put_counter((key[0], "", ""), overall)
+    return count.bit_count() == 1
+
+
+def _say_shares(books: Ledger, key: Key, counter: Counter, position: Position, load: float) -> None:
+    limit = position.limit
     for share in books.terms.alert_at:
-        is_reached = load > 0 and load >= share * balance.bound * (1 - ROUNDING)
+        is_reached = load > 0 and load >= share * position.bound * (1 - ROUNDING)
         if is_reached and _mark(books, key, counter, f"{limit}: {share}"):
-            whose = f" by {group_name(name_of(key[2], counter))}" * bool(key[1])
-            message = f"{share:.0%} of '{limit}' is used{whose}: {load:.6g} of {balance.bound:.6g}."
-            books.notices.append(alert(books, key, counter, balance, "share", message, share=share))
+            whose = f" by {WHOSE}" * bool(key[1])
+            message = (
+                f"{share:.0%} of '{limit}' is used{whose}: {load:.6g} of {position.bound:.6g}."
+            )
+            books.notices.append(
+                alert(books, key, counter, position, "share", message, share=share)
+            )
 
 
 def judge(books: Ledger, key: Key, counter: Counter, period: Closed, is_over: bool) -> None:
@@ -154,12 +178,12 @@ def judge(books: Ledger, key: Key, counter: Counter, period: Closed, is_over: bo
         if not (is_over or is_total_cap):
             continue
         outcome = books.terms.outcomes[limit.resource]
-        balance = Balance.of(books, limit, key, counter, period.share)
+        position = Position.of(books, limit, key, counter, period.share)
         if is_total_cap and books.terms.alert_at:  # a prediction is no reason to alert
             _say_shares(
-                books, key, counter, balance, balance.load - balance.held * (not outcome.prices)
+                books, key, counter, position, position.load - position.held * (not outcome.prices)
             )
-        stage = balance.miss
+        stage = position.miss
         if stage != BROKEN and counter.said and (topic := f"{limit}: {BROKEN}") in counter.said:
             if is_total_cap:  # it was corrected, so a new break is news
                 counter.said.remove(topic)
@@ -167,7 +191,7 @@ def judge(books: Ledger, key: Key, counter: Counter, period: Closed, is_over: bo
         elif stage and (
             is_over or ((outcome.low or 0) >= 0 and (stage == BROKEN or outcome.prices))
         ):
-            _say_miss(books, key, counter, balance, stage)
+            _say_miss(books, key, counter, position, stage)
 
 
 def has_reached_horizon(books: Ledger, span: Span) -> bool:
@@ -204,7 +228,10 @@ def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Co
 
 
 def judge_all(books: Ledger, period: Closed, is_over: bool, has_new_bounds: bool = False) -> None:
-    """Every counter of a span. A group's cap on a total was judged as the group spent."""
+    """Every counter of a span, though of many groups only the first for now.
+
+    A group's cap on a total was judged as the group spent.
+    """
     if not (overall := books.counter(span := period.span)).rounds:
         return
     judge(books, (span, "", ""), overall, period, is_over)
@@ -217,10 +244,27 @@ def judge_all(books: Ledger, period: Closed, is_over: bool, has_new_bounds: bool
         or (books.terms.outcomes[limit.resource].low or 0) < 0
         or overall.held.get(limit.resource)
     }
-    for per in open_questions - {""}:
-        for group, counter in books.records.groups(span, per).items():
-            if counter.rounds:
-                judge(books, (span, per, group), counter, period, is_over)
+    for per in sorted(open_questions - {""}):
+        if last := _judge_groups(books, period, per, "", is_over):
+            books.head.judging.append([*span, per, last, is_over])
+
+
+def _judge_groups(books: Ledger, period: Closed, per: str, after: str, is_over: bool) -> str | None:
+    """Some of those `after` that hash. Returns the last, if more may follow."""
+    groups = books.records.groups(period.span, per, after, GROUPS_AT_ONCE)
+    for group, counter in groups.items():
+        if counter.rounds:
+            judge(books, (period.span, per, group), counter, period, is_over)
+    return max(groups) if len(groups) == GROUPS_AT_ONCE else None
+
+
+def go_on_judging(books: Ledger) -> None:
+    """One more slice of the groups that `judge_all` has left."""
+    *place, per, after, is_over = job = books.head.judging.pop(0)
+    running = (present(books, period) for period in books.terms.paced)
+    periods = [p for p in running if p.span == Span(*place)] or books.records.closed(Span(*place))
+    if periods and (last := _judge_groups(books, periods[0], per, after, is_over)):
+        books.head.judging.append([*job[:4], last, is_over])
 
 
 def announce(books: Ledger, limit: Limit, event: str, message: str) -> None:
@@ -229,5 +273,5 @@ def announce(books: Ledger, limit: Limit, event: str, message: str) -> None:
         running = present(books, limit.period)
         key, counter = (running.span, "", ""), books.counter(running.span)
         if _mark(books, key, counter, f"{limit}: {event}"):
-            balance = Balance.of(books, limit, key, counter, running.share)
-            books.notices.append(alert(books, key, counter, balance, event, message))
+            position = Position.of(books, limit, key, counter, running.share)
+            books.notices.append(alert(books, key, counter, position, event, message))

@@ -10,8 +10,7 @@ from typing import Any
 from cbwlc_torch.budgets.alarm import BLIND, HELD, LOST
 from cbwlc_torch.budgets.groups import GroupBooks
 from cbwlc_torch.game.assembly import Game
-from cbwlc_torch.live import journal
-from cbwlc_torch.live.books import holds, periods, verdicts
+from cbwlc_torch.live.books import holds, lines, periods, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import (
@@ -60,7 +59,7 @@ def line_and_offer(record: str | None) -> tuple[str | None, list[str] | None]:
     if record is None:
         return None, None
     offer = (context := json.loads(record)).pop("available", None)
-    return journal.line_start(context, ()), offer
+    return lines.line_start(context, ()), offer
 
 
 def known_of(terms: Terms, table: Any) -> dict[str, dict[str, float]] | None:

@@ -19,11 +19,13 @@ from cbwlc_torch.live import arguments, saving
 from cbwlc_torch.live.books import choices, clock, rows
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
-from cbwlc_torch.live.books.records import Context
+from cbwlc_torch.live.books.records import LOG, Context
 from cbwlc_torch.live.migrations import live_books
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.restating import restate
-from cbwlc_torch.live.worker import Options, Worker
+from cbwlc_torch.live.teaching import Teacher
+from cbwlc_torch.live.turns import Options, Turns
+from cbwlc_torch.live.worker import Worker
 from cbwlc_torch.runs import checkpoints
 
 BEFORE_ALL = 2**50  # taken off the numbers of the old log, so that its lines stay the first
@@ -32,17 +34,14 @@ BEFORE_ALL = 2**50  # taken off the numbers of the old log, so that its lines st
 class _Replay(Worker):
     """The old workers have given the warnings, and written the log, already."""
 
-    def _deliver(self, books: Ledger) -> None:
-        pass
-
     def _chosen(self, event: Mapping[str, Any]) -> None:
-        standing, player, facts = self.turn(self.outlook.standing), self.player, event["facts"]
+        view, player, facts = self.turn(self.turns.outlook.view), self.player, event["facts"]
         terms, context = (
-            standing.terms,
+            view.terms,
             {k: rows.value_from(v) for k, v in event["context"].items()},
         )
-        player.follow(standing)
-        encoded = player.encode(context, standing)
+        player.follow(view)
+        encoded = player.encode(context, view)
         player.move_prices_if_due()
         arms, (line, offer) = terms.problem.arms, live_books.line_and_offer(facts["record"])
         draft = choices.Draft(
@@ -58,15 +57,18 @@ class _Replay(Worker):
             offer,
             [arms[k] for k in facts["barred"] or () if arms[k] in (offer or arms)] or None,
             self.records.packed(Context(context, line, encoded)),
-            line is not None,
+            None if line is None else LOG,
         )
         self.turn(lambda books: choices.enter(books, draft, ()))
+        if isinstance(draft.id, int):  # it may have been automatic, so later ones pass it
+            head = self.records.head
+            head.next_id, head.has_own_numbers = max(head.next_id, draft.id + 1), False
 
     def _see(self, event: Mapping[str, Any]) -> None:
-        standing = self.turn(self.outlook.standing)
+        view = self.turn(self.turns.outlook.view)
         for context in event["contexts_"]:
             values = {key: rows.value_from(value) for key, value in context.items()}
-            self.player.encoding(Context(values), standing, adapts=True)
+            self.player.encoding(Context(values), view, adapts=True)
 
     def _learn(self, books: Ledger, event: Mapping[str, Any]) -> None:
         reward, *uses = event["outcomes"]
@@ -92,18 +94,22 @@ class _Replay(Worker):
                 self.report(lambda _: None)
             case "update":
                 restate(
-                    self, lambda t: arguments.updated(t, e["limits"], e["prices"], e["horizon"], {})
+                    self.teacher,
+                    lambda t: arguments.updated(t, e["limits"], e["prices"], e["horizon"], {}),
                 )
             case "new_period":
                 restate(
-                    self, lambda t: arguments.for_new_period(t, e["horizon"], e["limits"]), True
+                    self.teacher,
+                    lambda t: arguments.for_new_period(t, e["horizon"], e["limits"]),
+                    True,
                 )
             case "add_arm":
                 restate(
-                    self, lambda t: arguments.with_new_arm(t, e["name"], e["prices"], e["like"])
+                    self.teacher,
+                    lambda t: arguments.with_new_arm(t, e["name"], e["prices"], e["like"]),
                 )
             case "remove_arm":
-                restate(self, lambda t: arguments.without_arm(t, e["name"]))
+                restate(self.teacher, lambda t: arguments.without_arm(t, e["name"]))
 
 
 def _damaged(database: Database, error: Exception) -> CbwlcError:
@@ -146,12 +152,12 @@ def read(
     now[0], most = books.head.now or now[0], books.terms.max_waiting
     if books.terms.wait:  # format 1 did not count those that wait only for their use
         books.put_terms(books.terms.changed(max_waiting=most + len(events)))
-    replay = _Replay(books, player, Options(clock=lambda: now[0]))
+    replay = _Replay(Teacher(Turns(books, Options(clock=lambda: now[0])), player))
     with warnings.catch_warnings(action="ignore", category=CbwlcWarning):
         for event in events:
             now[0] = max(now[0], event.get("now", 0))
             replay.apply(event)
-    replay.catch_up()
+    replay.teacher.catch_up()
     for (_, per), counters in books.counted.items():
         for counter in counters.values() if per else ():
             counter.is_folded = True

@@ -69,7 +69,7 @@ def facts_of(terms: Terms) -> dict[str, Any]:
         "prices": {
             o.name: dict(zip(problem.arms, o.prices, strict=True)) for o in stated if o.prices
         },
-        "ranges": {o.name: [o.low, o.high] for o in stated if not o.prices},
+        "ranges": {o.name: [o.low, o.high, *(o.highs or ())] for o in stated if not o.prices},
         "null_arm": problem.null_arm,
         "arm_features": None if features is None else features.tolist(),
         "period": terms.period and [terms.period, terms.timezone],

@@ -13,9 +13,9 @@ from cbwlc_torch.live.migrations import store_format_1
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.restating import restate
 from cbwlc_torch.live.store import definition, schema, snapshots
-from cbwlc_torch.live.store.sharing import SharedWorker
+from cbwlc_torch.live.store.sharing import SharedTeacher
 from cbwlc_torch.live.store.tables import Tables, put_dump
-from cbwlc_torch.live.worker import Options
+from cbwlc_torch.live.turns import Options
 
 MIGRATION_SECONDS = 120  # for which workers that start together wait for the one that migrates
 
@@ -37,7 +37,10 @@ def _prepare(
     with database.transaction(MIGRATION_SECONDS if version else None):
         if (version := schema.version(database)) is None:
             schema.create(database)
-        elif version < schema.VERSION:
+        elif version == 2:  # its rows stand as they are
+            schema.create_tables(database)
+            database.execute("UPDATE cbwlc_head SET version = ?", [schema.VERSION])
+        elif version == 1:
             first = store_format_1.statement(database)
             first |= definition.parts_of(first)
             if options.name == "default":
@@ -61,12 +64,12 @@ def open_store(
     options: Options,
     settings: Mapping[str, Any],
     origin: str | None,
-) -> SharedWorker:
+) -> SharedTeacher:
     """`books` and `player` are as the arguments state them, and start the bandit if it is new.
 
     `settings` are applied to one that is there. `origin` marks the file that they came from.
     """
-    database, name, stated = Database(source), options.name, books.terms
+    database, name, stated = Database.shared(source), options.name, books.terms
     parts = definition.parts_of(player.builder.recipe.to_plain())
     wanted = definition.facts_of(stated) | parts
     _prepare(database, parts, player, options)
@@ -75,7 +78,8 @@ def open_store(
         _upload(database.write, name, books, player)
         with database.transaction(MIGRATION_SECONDS if books.head.choices else None):
             if not (found := database.execute(*query)):
-                found = [(rows.dumps(wanted | {"guess": stated.guess, "origin": origin}),)]
+                made = wanted | {"guess": stated.guess} | rows.loads(books.definition or "{}")
+                found = [(rows.dumps(made | parts | {"origin": origin}),)]
                 put_dump(database, name, rows.dump_of(books, True), found[0][0])
     tables = Tables(database, name)
     if not isinstance(first := tables.decoded(rows.loads, found[0][0]), dict):
@@ -87,7 +91,7 @@ def open_store(
             f"The store {database.name} holds the bandit {name!r} already, so its own model and "
             "books go on, and the file's are not used. To serve a run, use `deploy`."
         )
-    worker = SharedWorker(tables, player.builder.recipe, options)
+    teacher = SharedTeacher(tables, player.builder.recipe, options)
 
     def applied(terms: Terms) -> Terms:
         given = dict(settings)
@@ -107,5 +111,5 @@ def open_store(
             else terms
         )
 
-    restate(worker, applied)
-    return worker
+    restate(teacher, applied)
+    return teacher

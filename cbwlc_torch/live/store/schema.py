@@ -1,9 +1,9 @@
-"""The tables of store format 2."""
+"""The tables of store format 3."""
 
 from cbwlc_torch.core.database import Database
 from cbwlc_torch.errors import CbwlcError
 
-VERSION = 2
+VERSION = 3
 # Each table's columns, and its primary key after the bandit's name.
 TABLES = {
     "bandits": ("serial BIGINT, stamp TEXT, head TEXT, prices TEXT", ""),
@@ -27,11 +27,14 @@ TABLES = {
     "snapshots": ("token TEXT, part INTEGER, bytes BLOB", "token, part"),
     "alerts": ("stamp TEXT, time FLOAT, alerts TEXT", "stamp"),
     "log": ("number BIGINT, time FLOAT, line TEXT", "number"),
+    "unwritten": ("number BIGINT, time FLOAT, line TEXT", "number"),
 }
-WIDE = ("terms", "contexts", "snapshots", "log")  # SQLite keeps long rows better beside their key
+# SQLite keeps long rows better beside their key.
+WIDE = ("terms", "contexts", "snapshots", "log", "unwritten")
 INDEXES = (
-    "UNIQUE INDEX cbwlc_choices_by_id ON cbwlc_choices (bandit, id)",
-    "INDEX cbwlc_open_choices ON cbwlc_choices (bandit, state, number) WHERE open = 1",
+    "UNIQUE INDEX IF NOT EXISTS cbwlc_choices_by_id ON cbwlc_choices (bandit, id)",
+    "INDEX IF NOT EXISTS cbwlc_open_choices ON cbwlc_choices (bandit, state, number) WHERE open = "
+    "1",
 )
 
 
@@ -68,11 +71,14 @@ def version(database: Database) -> int | None:
 
 
 def create_tables(database: Database) -> None:
+    """Those that it lacks."""
     for table, (own, key) in TABLES.items():
         own = own.replace("BLOB", "BYTEA") if database.is_postgres else own
         rest = " WITHOUT ROWID" * (not database.is_postgres and table not in WIDE)
         key = f"PRIMARY KEY (bandit{', ' * bool(key)}{key})"
-        database.execute(f"CREATE TABLE cbwlc_{table} (bandit TEXT, {own}, {key}){rest}")
+        database.execute(
+            f"CREATE TABLE IF NOT EXISTS cbwlc_{table} (bandit TEXT, {own}, {key}){rest}"
+        )
     for index in INDEXES:
         database.execute(f"CREATE {index}")
 

@@ -1,13 +1,13 @@
-"""A worker on a store. It scores from the latest snapshot, and with the lease it also learns."""
+"""Teaching on a store. A worker scores from the latest snapshot, and with the lease it learns."""
 
 import contextlib
+import functools
 import math
 import secrets
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import fields, replace
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,19 +15,18 @@ import numpy as np
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.game.recipe import Recipe
-from cbwlc_torch.live import journal, saving
+from cbwlc_torch.live import lessons, saving
 from cbwlc_torch.live.books import rows
-from cbwlc_torch.live.books.ledger import Ledger, Notice
-from cbwlc_torch.live.books.records import Context, Entry, Lesson
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.records import Context, Lesson, Notice
 from cbwlc_torch.live.helper import Helper
-from cbwlc_torch.live.outlook import Standing
+from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.store import snapshots
-from cbwlc_torch.live.store.lease import Lease
-from cbwlc_torch.live.store.schema import insert, upsert
 from cbwlc_torch.live.store.snapshots import LEARNER, MODEL, PREVIOUS
 from cbwlc_torch.live.store.tables import Tables
-from cbwlc_torch.live.worker import ALERTS_KEPT, Lessons, Options, Worker, anonymous
+from cbwlc_torch.live.teaching import Lessons, Teacher
+from cbwlc_torch.live.turns import Options, Turns
 
 LESSONS_AT_ONCE = 200
 # A snapshot is always written, and read, once it rests on this many times the lessons of the last.
@@ -38,8 +37,6 @@ BUSY_SECONDS, IDLE_SECONDS = 5, 60  # without news, it looks less often, and the
 # A model that lacks a third of all lessons may not know that an arm is dear. That happens only to a
 # young bandit under heavy traffic, and a choice then waits this many seconds for a newer one.
 STALE_GROWTH, STALE_LESSONS, STALE_SECONDS = 1.5, 3, 0.25
-IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
-PUT_LINE = upsert("log", "line")
 
 
 class Pace:
@@ -62,100 +59,22 @@ class Pace:
         )
 
 
-class SharedWorker(Worker):
+class SharedTeacher(Teacher):
     """Its `recipe` builds the parts, so that nothing which the store names is imported."""
 
-    is_shared = True
+    can_recover = True
     records: Tables
 
     def __init__(self, tables: Tables, recipe: Recipe, options: Options) -> None:
-        self.records, self.recipe, self.lease = tables, recipe, Lease(tables)
+        self.records, self.recipe, self.lease = tables, recipe, tables.lease
         self.loaded = ""  # the snapshot's token
         self.prices: object = None  # those that were taken, with the game that took them
         self.loading, self.publishing = Pace(), {MODEL: Pace(), LEARNER: Pace()}
         self.encodings: OrderedDict[int, np.ndarray] = OrderedDict()  # of choices that are open
-        self.has_followers, self.published = False, object()
+        self.has_followers = False
         self.heard_at = self.worked_at = time.monotonic()
-        self.in_doubt: list[
-            tuple[str, Ledger]
-        ] = []  # what was to follow commits that got no answer
-        super().__init__(tables, self._load(only_to_choose=True), options)
-        self.helper = Helper(self._help, self.lease.release)
-
-    # Transactions
-
-    def _has_company(self) -> bool:
-        return not (self.lease.is_free or self.lease.is_held)
-
-    def _before_commit(self, books: Ledger) -> None:
-        tables, player = self.records, self.player
-        if self.lease.is_held:
-            self.lease.renew()
-            if player.learns and (payoff := player.game.payoff) is not self.published:
-                prices = {field.name: getattr(payoff, field.name) for field in fields(payoff)}
-                tables.prices, self.published = rows.dumps([player.token, prices]), payoff
-        if tables.lost:
-            self._note_loss(books, *tables.lost)
-        if self.options.log is True:
-            self._log_in_store(books)
-        if books.notices:
-            alerts = rows.dumps(list(filter(None, map(anonymous, books.notices))))
-            tables.write(insert("alerts"), tables.name, tables.stamp, books.now, alerts)
-        if self.in_doubt:
-            self._resolve_doubts(books)
-        if books.notices or (books.lines and isinstance(self.options.log, Path)):
-            self.in_doubt.append((tables.stamp, books))
-        if self.in_doubt:
-            tables.after_commit(self.in_doubt.clear)
-
-    def _resolve_doubts(self, books: Ledger) -> None:
-        """A commit may succeed and its answer be lost. Its alerts and lines are then still owed."""
-        tables, owed = self.records, []
-        for stamp, earlier in self.in_doubt:
-            if tables.has_alerts(stamp):
-                books.notices += [
-                    notice for notice in earlier.notices if notice not in books.notices
-                ]
-            numbers = [entry.number for entry, _ in earlier.lines]
-            written = {e.number for e in tables.entries(numbers) if e.logged == stamp}
-            owed += [pair for pair in earlier.lines if pair[0].number in written]
-        books.lines += list({entry.number: (entry, start) for entry, start in owed}.values())
-
-    def _log_in_store(self, books: Ledger) -> None:
-        tables = self.records
-        for entry, start in books.lines:
-            tables.write(
-                PUT_LINE,
-                tables.name,
-                entry.number,
-                entry.time,
-                journal.line_for(start, entry, books.terms),
-            )
-        for entry in books.restated:
-            if line := tables.line(entry.number):
-                tables.write(
-                    PUT_LINE,
-                    tables.name,
-                    entry.number,
-                    entry.time,
-                    journal.restated(line, entry, books.terms),
-                )
-
-    def _note_loss(self, books: Ledger, changes: int, next_id: int) -> None:
-        books.head.next_id = max(books.head.next_id, next_id + IDS_SKIPPED)
-        books.head.learner = None  # it may have learned lessons that are gone
-        message = (
-            f"The store {self.records.database.name} has lost its last {changes:,} changes or "
-            "more, as after a restore or a failover. What was spent in them is off the books, so a "
-            "cap can be passed by that much. The bandit goes on from what the store has."
-        )
-        books.notices.append(
-            Notice(message, {"event": "restored", "time": books.now, "message": message})
-        )
-        self.records.after_commit(self.records.forget_loss)
-
-    def _is_behind(self) -> bool:
-        return bool(self.records.lost or self.in_doubt)
+        super().__init__(Turns(tables, options), self._load(only_to_choose=True))
+        self.helper = Helper(self._help, tables.release_lease)
 
     # Following the learner
 
@@ -186,7 +105,7 @@ class SharedWorker(Worker):
             if tables.head.lessons <= STALE_GROWTH * published + STALE_LESSONS:
                 return
             time.sleep(BUSY_PAUSE / 2)
-            self.aside(lambda _: None, writes=False)
+            self.turns.aside(lambda _: None, writes=False)
 
     def _follow(self) -> None:
         self._await_learner()
@@ -201,8 +120,8 @@ class SharedWorker(Worker):
         if token == player.token and len(payoff["slopes"]) == len(player.game.payoff.slopes):
             player.game.learner.take_prices(replace(player.game.payoff, **payoff))
 
-    def prepare(self, player: Player, standing: Standing) -> Standing:
-        standing = super().prepare(player, standing)
+    def prepare(self, player: Player, view: View) -> View:
+        view = super().prepare(player, view)
         if (
             not player.learns
             and (prices := self.records.prices)
@@ -210,14 +129,14 @@ class SharedWorker(Worker):
         ):
             self._set_prices(player, prices)
             self.prices = prices, player.game
-        return standing
+        return view
 
     def _settle_role(self) -> bool:
         """Take the lease if it is free, and step down if it is lost. Returns whether it is held."""
         lease = self.lease
         if not lease.is_held and lease.is_free:
             self.player.learns = False
-            self.aside(lambda _: lease.take(), writes=True)
+            self.turns.aside(lambda _: lease.take(), writes=True)
         if not lease.is_held:
             self.player.learns = False
             self.encodings.clear()
@@ -228,7 +147,7 @@ class SharedWorker(Worker):
     def _take_over(self) -> None:
         self.encodings.clear()
         self.player, self.heard_at = self._load(only_to_choose=False), time.monotonic()
-        kept = self.records.head.snapshots
+        kept, self.lease.player = self.records.head.snapshots, self.player
         self.publishing = {
             MODEL: Pace(_newest(kept)["position"]),
             LEARNER: Pace(self.player.position),
@@ -252,42 +171,60 @@ class SharedWorker(Worker):
             self.lease.longest_chore = max(0.99 * self.lease.longest_chore, self.worked_at - start)
             self.learning.release()
 
-    def ready_player(self, standing: Standing) -> Player:
-        if self.player.model != standing.terms.model:
+    def ready_player(self, view: View) -> Player:
+        if self.player.model != view.terms.model:
             with self.learning:  # no choice is made with a model that has been replaced
                 if self.player.model != self.records.terms.model:
                     self.player = self._load(only_to_choose=True)
         with self._chore() as may:
             if may and self._settle_role():
                 self.helper.start()
-                if self.has_lessons_due(standing):
+                if self.has_lessons_due(view):
                     self._teach()
             elif may:
                 self._follow()
         return self.player
 
-    def _choosing(self) -> contextlib.AbstractContextManager[Any]:
-        return contextlib.nullcontext()
+    def recover(self, player: Player) -> None:
+        """Go back to the last snapshot, or if that is no better to a new model, for all workers.
+
+        The lessons since then are passed over, as one of them may be the cause.
+        """
+        with self.learning:
+            if self.player is not player:
+                return
+            self.player = self._load(only_to_choose=True)
+            if not player.learns and self.player.is_finite():
+                return
+            good, view = self._load(only_to_choose=False), self.view()
+            if not good.is_finite():
+                good.start_afresh()
+            good.follow(view)
+            state = saving.frozen(saving.content_of(good, with_recipe=False))
+            message = (
+                "The model has turned to NaN or infinity, and goes back to its last good state."
+            )
+            self.turns.aside(functools.partial(self._adopt, {LEARNER: state}, message), writes=True)
+            self.player = self._load(only_to_choose=True)
 
     # Being the learner
 
-    def report(self, action: Callable[[Ledger], None]) -> None:
-        self.turn(action)
+    def after_feedback(self) -> None:
         with self._chore() as may:
             if may and self._settle_role():
                 self.helper.start()
                 self._learn(self.has_lessons_due())
 
-    def _note_encoding(self, entry: Entry, encoded: np.ndarray) -> None:
+    def note_encoding(self, number: int, encoded: np.ndarray) -> None:
         if self.player.learns:
-            self._remember(entry.number, encoded)
+            self._remember(number, encoded)
 
     def _remember(self, number: int, encoded: np.ndarray) -> None:
         self.encodings[number] = encoded
         if len(self.encodings) > self.records.terms.max_waiting:
             self.encodings.popitem(last=False)
 
-    def _contexts(self, books: Ledger, numbers: Sequence[int]) -> dict[int, Context]:
+    def _contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
         own = {
             n: Context(None, None, row)
             for n in numbers
@@ -296,18 +233,16 @@ class SharedWorker(Worker):
         return own | self.records.contexts([number for number in numbers if number not in own])
 
     def _lessons(self, books: Ledger) -> Lessons:
-        if (lessons := self.records.lessons(self.player.position, LESSONS_AT_ONCE)) is None:
+        if (new := self.records.lessons(self.player.position, LESSONS_AT_ONCE)) is None:
             self.player.learns = False  # another learner has been at work, and has deleted them
             return []
-        contexts = self._contexts(books, [lesson.number for lesson in lessons])
-        return [(lesson, contexts.get(lesson.number)) for lesson in lessons]
+        contexts = self._contexts([lesson.number for lesson in new])
+        return [(lesson, contexts.get(lesson.number)) for lesson in new]
 
-    def _encoding(
-        self, lesson: Lesson, context: Context | None, standing: Standing
-    ) -> np.ndarray | None:
+    def _encoding(self, lesson: Lesson, context: Context | None, view: View) -> np.ndarray | None:
         if (encoded := self.encodings.pop(lesson.number, None)) is None:
-            self.has_followers, encoded = True, super()._encoding(lesson, context, standing)
-        if encoded is not None and len(lesson.outcomes) < len(standing.terms.outcomes):
+            self.has_followers, encoded = True, super()._encoding(lesson, context, view)
+        if encoded is not None and len(lesson.outcomes) < len(view.terms.outcomes):
             self._remember(lesson.number, encoded)
         return encoded
 
@@ -320,7 +255,7 @@ class SharedWorker(Worker):
         if player.judged_at == player.position:
             return
         self.heard_at = time.monotonic()
-        player.train()
+        lessons.train(player)
         for kind, is_wanted in ((LEARNER, True), (MODEL, self.has_followers)):
             pace, position = self.publishing[kind], player.position
             # Fewer lessons than the root of them all move no estimate by as much as its noise.
@@ -335,12 +270,18 @@ class SharedWorker(Worker):
     def publish(self, kind: str) -> None:
         """After a `LEARNER` snapshot, nobody needs its lessons or the closed choices' contexts."""
         tables, database, player = self.records, self.records.database, self.player
-        closed = []
+        closed, wanted = [], 0
         if kind == LEARNER:
-            closed = tables.closed_contexts() if tables.terms.retain is None else []
-            wanted = self.aside(lambda books: books.head.lessons, writes=False)
-            while player.position < wanted and self._teach():
-                player.train()
+            wanted = self.turns.aside(lambda books: books.head.lessons, writes=False)
+            closed = tables.closed_among_lessons(wanted) if tables.terms.retain is None else []
+            last = self.turns.aside(lambda books: books.head.lessons, writes=False)
+            while player.position < last and self._teach():
+                lessons.train(player)
+        with player.lock:
+            is_finite = player.is_finite()
+        if not is_finite:
+            self.recover(player)
+            return
         with player.lock, player.training:
             state = saving.frozen(
                 saving.content_of(player, with_recipe=False, only_to_choose=kind == MODEL)
@@ -361,14 +302,13 @@ class SharedWorker(Worker):
             books.head.snapshots = others | {kind: snapshot}
             return list(parts.keys() - {kept["token"] for kept in books.head.snapshots.values()})
 
-        unwanted = self.aside(name_it, writes=True)
+        unwanted = self.turns.aside(name_it, writes=True)
         for token in unwanted:
             snapshots.delete(database, tables.name, token, parts.get(token, 0))
         if snapshot["token"] not in unwanted:
             self.loaded = snapshot["token"]
             if kind == LEARNER:
-                tables.delete_lessons(before=snapshot["position"])
-                tables.delete("contexts", closed)
+                tables.delete_lessons(min(wanted, snapshot["position"]), closed)
 
     def _help(self) -> float | None:
         """What other workers report is learned even while this one gets no call."""
@@ -378,114 +318,107 @@ class SharedWorker(Worker):
         if now - self.worked_at >= BUSY_PAUSE:
             try:
                 with self._chore() as may:
-                    if may and self._look_after_the_store():
+                    has_more = may and self._look_after_the_store()
+                    self.turns.deliver()
+                    if has_more:
                         return 0.0
             except Exception as error:
                 warn(
                     f"The learner has stopped, and another worker or call will take over: {error!r}"
                 )
-                self.lease.release()
+                self.records.release_lease()
                 return None
         return BUSY_PAUSE if now - self.heard_at < BUSY_SECONDS else IDLE_PAUSE
 
     def _look_after_the_store(self) -> bool:
         """Returns whether more is waiting to be learned."""
-        seen, standing = self.records.head.choices, self.aside(self.outlook.standing, writes=False)
+        seen, view = (
+            self.records.head.choices,
+            self.turns.aside(self.turns.outlook.view, writes=False),
+        )
         if not self.lease.is_held or not self._settle_role():
             return False
         player = self.player
-        if standing.choices != seen:
+        if view.choices != seen:
             self.heard_at = time.monotonic()
         with player.lock:
-            self.prepare(player, standing)
+            self.prepare(player, view)
             has_moved = player.move_prices_if_due()
         if has_moved:
-            self._announce(player)
+            self.announce(player)
         self._learn(player.position < self.records.head.lessons)
-        if self.lease.is_running_out or player.game.payoff is not self.published:
-            self.aside(lambda _: None, writes=True)
+        if self.lease.is_running_out or player.game.payoff is not self.records.published:
+            self.turns.aside(lambda _: None, writes=True)
         return player.position < self.records.head.lessons
 
     def whole(self) -> tuple[Player, rows.Dump]:
         """The learner's last snapshot is taught up to the moment at which the books are read."""
 
-        def read(books: Ledger) -> tuple[Standing, rows.Dump, Lessons] | None:
-            if (lessons := tables.lessons(player.position, books.head.lessons)) is None:
+        def read(books: Ledger) -> tuple[View, rows.Dump, Lessons] | None:
+            if (new := tables.lessons(player.position, books.head.lessons)) is None:
                 return None
-            contexts = tables.contexts([lesson.number for lesson in lessons])
+            contexts = tables.contexts([lesson.number for lesson in new])
             return (
-                self.outlook.standing(books),
+                self.turns.outlook.view(books),
                 tables.dump(),
-                [(one, contexts.get(one.number)) for one in lessons],
+                [(one, contexts.get(one.number)) for one in new],
             )
 
         tables, found, loaded = self.records, None, self.loaded
         while found is None:
             player = self._load(only_to_choose=False)
-            found, self.loaded = self.turn(read, writes=False, is_whole=True), loaded
-        standing, dump, lessons = found
-        player.follow(standing)
-        for lesson, context in lessons:
-            player.teach([(lesson, player.encoding(context, standing, True))], standing.terms)
-            player.train()
-        player.follow(standing)
+            found, self.loaded = self.turns.turn(read, writes=False, is_whole=True), loaded
+        view, dump, untaught = found
+        player.follow(view)
+        for lesson, context in untaught:
+            lessons.teach(player, [(lesson, player.encoding(context, view, True))], view.terms)
+            lessons.train(player)
         if prices := tables.prices:
             self._set_prices(player, prices)
         contexts: list[rows.Row] = []
         for number, at, *row in dump.contexts:
             context = tables.decoded(rows.context_from, row)
-            context = context._replace(encoded=player.encoding(context, standing, adapts=False))
-            contexts.append(
-                (
-                    number,
-                    at,
-                    *rows.context_row(
-                        context
-                        if tables.terms.retain is not None
-                        else context._replace(values=None)
-                    ),
-                )
-            )
+            values = None if tables.terms.retain is None else context.values
+            own = Context(values, context.line, player.encoding(context, view, adapts=False))
+            contexts.append((number, at, *rows.context_row(own)))
         return player, dump._replace(contexts=contexts)
-
-    def recent_alerts(self) -> list[dict[str, Any]]:
-        query = "SELECT alerts FROM cbwlc_alerts WHERE bandit = ? AND alerts <> '[]'"
-        found = self.records.database.read(
-            f"{query} ORDER BY time DESC LIMIT ?", [self.records.name, ALERTS_KEPT]
-        )
-        alerts = [a for (text,) in found[::-1] for a in self.records.decoded(rows.loads, text)]
-        return alerts[-ALERTS_KEPT:]
 
     def trained_at(self) -> float:
         return float(_newest(self.records.head.snapshots)["time"])
 
     def earlier_model(self) -> bytes | None:
-        kept = self.turn(lambda books: books.head.snapshots.get(PREVIOUS), writes=False)
+        kept = self.turns.turn(lambda books: books.head.snapshots.get(PREVIOUS), writes=False)
         return snapshots.download(self.records.database, self.records.name, kept) if kept else None
 
-    def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
-        """In one transaction, which also ends the lease of a learner that has the old model."""
-        tables = self.records
+    def _adopt(self, states: Mapping[str, bytes | None], alert: str | None, books: Ledger) -> None:
+        """These snapshots come into force, and the lease of a learner with the old model ends."""
+        tables, head = self.records, books.head
 
         def write(statement: str, parameters: Sequence[Any]) -> None:
             tables.write(statement, *parameters)
 
-        def adopt(books: Ledger) -> None:
-            states, head = {LEARNER: state, PREVIOUS: previous}, books.head
-            head.snapshots = {
-                kind: snapshots.upload(write, tables.name, own, head.lessons)
-                for kind, own in states.items()
-                if own
-            }
-            head.learner, tables.prices = None, ""
-            tables.put_terms(books.terms.changed(model=player.model))
+        kept = {k: own for k, own in head.snapshots.items() if k == PREVIOUS and k not in states}
+        head.snapshots = kept | {
+            kind: snapshots.upload(write, tables.name, own, head.lessons)
+            for kind, own in states.items()
+            if own
+        }
+        head.learner, tables.prices = None, ""
+        if alert:
+            facts = {"event": "reverted", "time": books.now, "message": alert}
+            books.notices.append(Notice(alert, facts))
 
-        self.turn(adopt)
+    def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
+        def adopt(books: Ledger) -> None:
+            self._adopt({LEARNER: state, PREVIOUS: previous}, None, books)
+            self.records.put_terms(books.terms.changed(model=player.model))
+
+        self.turns.turn(adopt)
 
     def close(self) -> None:
         super().close()
         if self.lease.token:
-            self.lease.release()
+            self.records.release_lease()
         with self.records.database.lock:
             self.records.database.close()
 

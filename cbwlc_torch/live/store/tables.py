@@ -4,15 +4,20 @@ import contextlib
 import decimal
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import fields
 from typing import Any, TypeVar
 
 from cbwlc_torch.core.database import Database, Statement, StoreUnavailable
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.records import (
+    ALERTS_KEPT,
     DEFAULTED,
+    EXPIRED,
+    FAILED,
     REWARDED,
+    UNJUDGED,
     WAITING,
     Closed,
     Context,
@@ -22,15 +27,20 @@ from cbwlc_torch.live.books.records import (
     Id,
     Key,
     Lesson,
+    Line,
+    Notice,
     Span,
 )
 from cbwlc_torch.live.books.terms import MAX_WAITING, Terms, new_token
+from cbwlc_torch.live.store.lease import Lease
 from cbwlc_torch.live.store.schema import insert, select, upsert
 
 Found = TypeVar("Found")
 MOST_CACHED = 256  # counters, choices or lessons; they serve for as long as no other worker writes
 AT_ONCE = 500  # numbers in one statement
-ROWS_DELETED = 50  # in one transaction, if they may be long
+LONGEST_LAG = 0.02  # seconds for which a draw may go by the books as this worker last saw them
+IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
+VACUUM_SECONDS = 60
 CHOICES, COUNTERS = select("choices"), select("counters")
 ONE_COUNTER = f"{COUNTERS} AND period = ? AND epoch = ? AND start = ? AND per = ? AND hash = ?"
 PUT_CHOICE = insert("choices")
@@ -39,34 +49,39 @@ CHANGE_CHOICE = (
     "UPDATE cbwlc_choices SET time = ?, arm = ?, state = ?, open = ?, used = ?, held = ?, "
     "details = ? WHERE bandit = ? AND number = ?"
 )
+CHANGE_CONTEXT = (
+    "UPDATE cbwlc_contexts SET context = ?, line = ?, encoded = ? WHERE bandit = ? AND number = ?"
+)
 PUT_COUNTER = upsert("counters", "name rounds used held details")
 PUT_CONTEXT, PUT_LESSON = insert("contexts"), insert("lessons")
 PUT_HEAD = "UPDATE cbwlc_bandits SET serial = ?, stamp = ?, head = ?, prices = ? WHERE bandit = ?"
 SPAN = "period = ? AND epoch = ? AND start = ?"
 
 
-def among(numbers: Sequence[int], most: int = AT_ONCE) -> Iterator[str]:
+def among(numbers: Sequence[int]) -> Iterator[str]:
     """Conditions that together select those numbers."""
-    for first in range(0, len(numbers), most):
-        yield f"number IN ({', '.join(map(str, map(int, numbers[first : first + most])))})"
+    for first in range(0, len(numbers), AT_ONCE):
+        yield f"number IN ({', '.join(map(str, map(int, numbers[first : first + AT_ONCE])))})"
 
 
 class Tables:
-    """`Records` in a database. Changes gather, and go out together with the commit.
+    """`Records` in a database. Changes gather, and go out together with the commit."""
 
-    `lost` is set when the store is found to lack changes that this worker had seen in it.
-    """
-
+    is_shared = True
+    definition: str | None = None
     head: Head
     terms: Terms
 
     def __init__(self, database: Database, name: str) -> None:
         self.database, self.name = database, rows.text(name)
         self.serial, self.stamp, self.real, self.prices = 0, "", 0.0, ""
-        self.lost: tuple[int, int] | None = None  # how many, and the next id as it was
+        self.lease, self.published, self.seen_at = Lease(), object(), -math.inf
+        # Changes that this worker had seen, and the store lacks: how many, and the next id then.
+        self._lost: tuple[int, int] | None = None
+        self._owed: list[tuple[str, list[Notice]]] = []  # by the stamps of unanswered commits
         self._salt: str | None = None
         self._cached: str | None = None  # the stamp under which the caches hold
-        self._next_id, self._is_in_doubt = 0, False
+        self._next_id, self._is_in_doubt, self._is_finished = 0, False, False
         self._counters: dict[Key, Counter] = {}
         self._entries: dict[int, Entry] = {}
         self._by_id: dict[Id, Entry] = {}
@@ -75,7 +90,9 @@ class Tables:
         self._changed_entries: dict[int, Entry] = {}
         self._new_from = 0  # the first choice that has no row yet
         self._writes: list[Statement] = []
-        self._after_commit: list[Callable[[], None]] = []
+        # SQLite would rather walk the primary key, through every choice that was ever made.
+        hint = "" if database.is_postgres else " INDEXED BY cbwlc_open_choices"
+        self._open = CHOICES.replace(" WHERE", f"{hint} WHERE")
         clock = ", CAST(extract(epoch FROM clock_timestamp()) AS FLOAT)" * database.is_postgres
         self._look = (
             f"SELECT serial, stamp, head, prices{clock} FROM cbwlc_bandits WHERE bandit = ?"
@@ -108,9 +125,10 @@ class Tables:
                 # A transaction that only reads has met a change of the terms halfway.
                 return self._take_in(self.database.execute(self._look, [self.name]))
             if serial < self.serial:
-                self.lost, self._lessons = (self.serial - serial, self._next_id), {}
+                self._lost, self._lessons = (self.serial - serial, self._next_id), {}
         self.serial, self.stamp, self._cached = serial, stamp, stamp
         self._new_from, self._next_id = self.head.choices, self.head.next_id
+        self.lease.head, self.lease.real, self.seen_at = self.head, self.real, time.monotonic()
         return None
 
     def _read_terms(self) -> bool:
@@ -131,15 +149,30 @@ class Tables:
     def _forget(self) -> None:
         self._cached, self._counters, self._entries, self._by_id = None, {}, {}, {}
 
+    def transaction(
+        self, writes: bool, is_whole: bool = False, may_lag: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
+        is_recent = may_lag and not writes and time.monotonic() < self.seen_at + LONGEST_LAG
+        return self._as_last_seen() if is_recent else self._transaction(writes, is_whole)
+
     @contextlib.contextmanager
-    def transaction(self, writes: bool, is_whole: bool = False) -> Iterator[None]:
+    def _as_last_seen(self) -> Iterator[None]:
+        with (
+            self.database.alone(),
+            self._transaction(False, False) if self._is_in_doubt else contextlib.nullcontext(),
+        ):
+            yield
+
+    @contextlib.contextmanager
+    def _transaction(self, writes: bool, is_whole: bool) -> Iterator[None]:
         database, kind = self.database, "write" if writes else "read" if is_whole else None
         look = self._look + " FOR UPDATE" * (writes and database.is_postgres), [self.name]
         with database.session([look], kind) as (found, commit):
             if self._is_in_doubt:  # the last one that wrote may or may not have been committed
                 self._writes, self._changed_entries, self._changed_counters = [], {}, {}
-                self._cached, self._lessons, self._after_commit = None, {}, []
+                self._cached, self._lessons = None, {}
             self._take_in(found)
+            self._is_finished = False
             self._is_in_doubt, self.stamp = writes, new_token() if writes else self.stamp
             yield
             if writes:
@@ -147,12 +180,65 @@ class Tables:
                 commit([*self._changes(), (PUT_HEAD, (self.serial + 1, self.stamp, *head))])
                 self.serial, self._cached, self._is_in_doubt = self.serial + 1, self.stamp, False
                 self._next_id = self.head.next_id
-                while self._after_commit:
-                    self._after_commit.pop()()
+                if self._is_finished:
+                    self._lost, self._owed = None, []
             if max(len(self._counters), len(self._entries)) > MOST_CACHED:
                 self._counters, self._entries, self._by_id = {}, {}, {}
             if len(self._lessons) > MOST_CACHED:
                 self._lessons = {}
+
+    @property
+    def has_company(self) -> bool:
+        return not (self.lease.is_free or self.lease.is_held)
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._lost or self._owed)
+
+    def finish(self, notices: list[Notice], now: float) -> None:
+        self._is_finished, player = True, self.lease.player
+        if self.lease.is_held:
+            self.lease.renew()
+            if player and player.learns and (payoff := player.game.payoff) is not self.published:
+                prices = {field.name: getattr(payoff, field.name) for field in fields(payoff)}
+                self.prices, self.published = rows.dumps([player.token, prices]), payoff
+        if self._lost:
+            notices.append(self._note_loss(now, *self._lost))
+        if notices:
+            alerts = rows.dumps(list(filter(None, map(Notice.to_keep, notices))))
+            self.write(insert("alerts"), self.name, self.stamp, now, alerts)
+        own = list(notices)
+        for stamp, owed in self._owed:  # a commit may succeed, and its answer be lost
+            if self._query(f"{select('alerts')} AND stamp = ?", stamp):
+                notices += [notice for notice in owed if notice not in notices]
+        if own:
+            self._owed.append((self.stamp, own))
+
+    def _note_loss(self, now: float, changes: int, next_id: int) -> Notice:
+        self.head.next_id = max(self.head.next_id, next_id + IDS_SKIPPED)
+        self.head.learner = None  # it may have learned lessons that are gone
+        message = (
+            f"The store {self.database.name} has lost its last {changes:,} changes or more, as "
+            "after a restore or a failover. What was spent in them is off the books, so a cap can "
+            "be passed by that much. The bandit goes on from what the store has."
+        )
+        return Notice(message, {"event": "restored", "time": now, "message": message})
+
+    def release_lease(self) -> None:
+        """So that the next learner need not wait for its end."""
+        with contextlib.suppress(StoreUnavailable, ValueError), self.transaction(writes=True):
+            if self.lease.is_held:
+                self.head.learner = None
+        self.lease.token = None
+
+    def recent_alerts(self) -> list[dict[str, Any]]:
+        query = "SELECT alerts FROM cbwlc_alerts WHERE bandit = ? AND alerts <> '[]'"
+        found = self.database.read(f"{query} ORDER BY time DESC LIMIT ?", [self.name, ALERTS_KEPT])
+        return [a for (text,) in found[::-1] for a in self.decoded(rows.loads, text)][-ALERTS_KEPT:]
+
+    def scrub(self) -> None:
+        if not self.database.is_postgres:
+            self.database.vacuum(VACUUM_SECONDS)
 
     def _changes(self) -> list[Statement]:
         changes, name = self._writes, self.name
@@ -185,11 +271,11 @@ class Tables:
 
     # Choices
 
-    def _entries_where(self, condition: str, *parameters: Any) -> list[Entry]:
+    def _entries_where(self, condition: str, *parameters: Any, start: str = CHOICES) -> list[Entry]:
         return [
             self._entries.get(row[0])
             or self._entries.setdefault(row[0], self.decoded(rows.entry_from, row))
-            for row in self._query(f"{CHOICES} AND {condition}", *parameters)
+            for row in self._query(f"{start} AND {condition}", *parameters)
         ]
 
     def entry(self, id: Id) -> Entry | None:
@@ -202,15 +288,14 @@ class Tables:
 
     def open_entries(self, most: int, arm: str | None = None, waiting: bool = False) -> list[Entry]:
         own, found = ([] if arm is None else [rows.text(arm)]), []
-        for state in (WAITING,) if waiting else (WAITING, REWARDED, DEFAULTED):
+        for state in (WAITING,) if waiting else (WAITING, REWARDED, DEFAULTED, UNJUDGED):
             condition = f"open = 1 AND state = ?{' AND arm = ?' * len(own)} ORDER BY number LIMIT ?"
-            found += self._entries_where(condition, state, *own, most)
+            found += self._entries_where(condition, state, *own, most, start=self._open)
         return sorted(found, key=lambda entry: entry.number)[:most]
 
-    def holding(self, first: int, most: int) -> list[Entry]:
-        return self._entries_where(
-            "number >= ? AND held <> '{}' ORDER BY number LIMIT ?", first, most
-        )
+    def unsettled(self, first: int, end: int, most: int) -> list[Entry]:
+        condition = "number >= ? AND number < ? AND (held <> '{}' OR open <> 0)"
+        return self._entries_where(f"{condition} ORDER BY number LIMIT ?", first, end, most)
 
     def latest(self, most: int) -> list[Entry]:
         return self._entries_where("number >= 0 ORDER BY number DESC LIMIT ?", most)
@@ -234,6 +319,32 @@ class Tables:
             for row in self._query(f"{select('contexts')} AND {some}")
         )
         return {row[0]: self.decoded(rows.context_from, row[2:]) for row in found}
+
+    def _from(self, table: str, first: int, most: int) -> list[Any]:
+        return self._query(f"{select(table)} AND number >= ? ORDER BY number LIMIT ?", first, most)
+
+    def _drop(self, table: str, numbers: Sequence[int]) -> None:
+        for some in among(numbers):
+            self.write(f"DELETE FROM cbwlc_{table} WHERE bandit = ? AND {some}", self.name)
+
+    def contexts_from(self, first: int, most: int) -> dict[int, Context]:
+        found = self._from("contexts", first, most)
+        return {row[0]: self.decoded(rows.context_from, row[2:]) for row in found}
+
+    def erase_contexts(self, left: Mapping[int, Context | None]) -> None:
+        self._drop("contexts", [number for number, context in left.items() if context is None])
+        for number, context in left.items():
+            if context is not None:
+                self.write(CHANGE_CONTEXT, *rows.context_row(context), self.name, number)
+
+    def lines(self, table: str, first: int, most: int) -> list[Line]:
+        return self._from(table, first, most)
+
+    def put_line(self, table: str, line: Line) -> None:
+        self.write(upsert(table, "line"), self.name, *line)
+
+    def drop_lines(self, table: str, numbers: Sequence[int]) -> None:
+        self._drop(table, numbers)
 
     def line_start(self, number: int) -> str | None:
         found = self._query(
@@ -266,9 +377,23 @@ class Tables:
                 self._counters.setdefault(key, Counter())
         return [self._counters[key] for key in keys]
 
-    def groups(self, span: Span, per: str) -> dict[str, Counter]:
-        found = self._query(f"{COUNTERS} AND {SPAN} AND per = ?", *span, rows.text(per))
+    def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
+        query = f"{COUNTERS} AND {SPAN} AND per = ? AND hash > ? ORDER BY hash LIMIT ?"
+        found = self._query(query, *span, rows.text(per), after, most)
         return {key[2]: counter for key, counter in self._counters_in(found).items()}
+
+    def grouped(self) -> list[tuple[Span, str]]:
+        """Index by index, since a plain DISTINCT would read every group."""
+        found, key = [], ("", -1, "", 0)
+        query = (
+            "SELECT period, epoch, per, start FROM cbwlc_counters WHERE bandit = ? AND "
+            "(period, epoch, per, start) >= (?, ?, ?, ?) ORDER BY period, epoch, per, start LIMIT 1"
+        )
+        while following := self._query(query, *key):
+            period, epoch, per, start = following[0]
+            found += [(Span(period, epoch, start), rows.untext(per))] * bool(per)
+            key = period, epoch, per, start + 1 if per else 2**62
+        return found
 
     def hours(self, since: float) -> dict[int, Counter]:
         found = self._query(
@@ -318,7 +443,23 @@ class Tables:
             else None
         )
 
-    def delete_lessons(self, before: int) -> None:
+    def closed_among_lessons(self, before: int) -> list[int]:
+        """The choices that have lessons `before` that one, and can have no more."""
+        query = "SELECT lesson FROM cbwlc_lessons WHERE bandit = ? AND number < ?"
+        found = self.database.read(query, [self.name, before])
+        numbers = sorted({self.decoded(rows.loads, text)[0] for (text,) in found})
+        closed = f"open = 0 AND state NOT IN ('{EXPIRED}', '{FAILED}')"
+        query = f"SELECT number FROM cbwlc_choices WHERE bandit = ? AND {closed} AND "
+        return [
+            n for some in among(numbers) for (n,) in self.database.read(query + some, [self.name])
+        ]
+
+    def delete_lessons(self, before: int, contexts: Sequence[int]) -> None:
+        """With the `contexts` that only they needed. It needs no transaction."""
+        for some in among(contexts):
+            self.database.write(
+                f"DELETE FROM cbwlc_contexts WHERE bandit = ? AND {some}", [self.name]
+            )
         ((first,),) = self.database.read(
             "SELECT min(number) FROM cbwlc_lessons WHERE bandit = ?", [self.name]
         )
@@ -327,61 +468,28 @@ class Tables:
                 "DELETE FROM cbwlc_lessons WHERE bandit = ? AND number < ?", [self.name, last]
             )
 
-    # What only a store has. `closed_contexts` and `delete` need no transaction.
-
-    def has_alerts(self, stamp: str) -> bool:
-        return bool(self._query(f"{select('alerts')} AND stamp = ?", stamp))
-
-    def line(self, number: int) -> str | None:
-        found = self._query(f"{select('log')} AND number = ?", number)
-        return found[0][2] if found else None
-
-    def closed_contexts(self, before: float = math.inf) -> list[int]:
-        """The numbers of the closed choices from `before` that time that still have a context."""
-        query = (
-            "SELECT number FROM cbwlc_contexts AS c WHERE bandit = ? AND time < ? AND (SELECT open "
-            "FROM cbwlc_choices WHERE bandit = c.bandit AND number = c.number) = 0"
-        )
-        return [number for (number,) in self.database.read(query, [self.name, min(before, 1e300)])]
-
-    def delete(self, table: str, numbers: Sequence[int]) -> None:
-        for some in among(numbers, ROWS_DELETED):
-            self.database.write(
-                f"DELETE FROM cbwlc_{table} WHERE bandit = ? AND {some}", [self.name]
-            )
-
-    def forget_names(self, hashes: Sequence[str]) -> None:
-        for group in hashes:
-            self._query(
-                "UPDATE cbwlc_counters SET name = NULL WHERE bandit = ? AND hash = ?", group
-            )
-        self._counters = {}
-
-    def after_commit(self, action: Callable[[], None]) -> None:
-        """It is called before another thread gets its turn."""
-        self._after_commit.append(action)
-
-    def forget_loss(self) -> None:
-        self.lost = None
-
     # The whole books
 
     def dump(self) -> rows.Dump:
         """With as many closed choices as books in memory remember."""
         first = self.head.choices - self.head.open - max(self.terms.max_waiting, MAX_WAITING)
         recent = self._query(f"{CHOICES} AND number >= ?", first)
-        waiting = self._query(f"{CHOICES} AND open = 1 AND number < ?", first)
+        waiting = self._query(f"{self._open} AND open = 1 AND number < ?", first)
         choices = sorted([*waiting, *recent], key=lambda row: row[0])
-        is_kept = [row[0] for row in choices if row[5] or self.terms.retain is not None]
+        is_kept = [
+            row[0]
+            for row in choices
+            if row[5] or row[4] in (EXPIRED, FAILED) or self.terms.retain is not None
+        ]
         contexts = [
             row
             for some in among(is_kept)
             for row in self._query(f"{select('contexts')} AND {some}")
         ]
         texts = rows.terms_text(self.terms), rows.head_text(self.head)
-        return rows.Dump(
-            *texts, choices, contexts, self._query(COUNTERS), self._query(select("periods"))
-        )
+        counters, periods = self._query(COUNTERS), self._query(select("periods"))
+        definition = self._query("SELECT definition FROM cbwlc_terms WHERE bandit = ?")[0][0]
+        return rows.Dump(*texts, choices, contexts, counters, periods, definition)
 
 
 def put_dump(database: Database, name: str, dump: rows.Dump, definition: str) -> None:

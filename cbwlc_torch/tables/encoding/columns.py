@@ -344,6 +344,7 @@ class Embedding(Column):
 
     type = "embedding"
     TOTAL_VARIANCE: ClassVar = 32.0
+    FARTHEST: ClassVar = 30.0  # times the usual distance from the centre
     centre: list[float] = field(default_factory=list)
     scale: float = 1.0
 
@@ -371,6 +372,10 @@ class Embedding(Column):
     @classmethod
     def fit(cls, name: str, values: np.ndarray) -> Self:
         known = _thinned(values[~np.isnan(values).any(1)]).astype(np.float64)
+        if known.size:  # one wild vector would leave no room between the others
+            distances = abs(known - np.median(known, 0)).max(1)
+            usual = np.median(distances[distances > 0]) if distances.any() else 0
+            known = known[distances <= cls.FARTHEST * usual]
         wanted = min(values.shape[1], cls.TOTAL_VARIANCE) or 1.0
         return cls(name, known.mean(0).tolist(), math.sqrt(known.var(0).sum() / wanted) or 1.0)
 
@@ -386,7 +391,10 @@ class Embedding(Column):
                 f"Column {self.name!r} holds vectors of {values.shape[1]} numbers, but the model "
                 f"was trained on vectors of {self.width}."
             )
-        return np.asarray(np.nan_to_num((values - self.centre) / self.scale), np.float32)
+        scaled = np.nan_to_num((values - self.centre) / self.scale).clip(-1e30, 1e30)
+        longest = self.FARTHEST * math.sqrt(min(self.width, self.TOTAL_VARIANCE))
+        lengths = np.sqrt(np.einsum("ij,ij->i", scaled, scaled))[:, None]
+        return np.asarray(scaled * (longest / np.maximum(lengths, longest)), np.float32)
 
     def encode_one(self, value: Any) -> list[tuple[int, float]]:
         if isinstance(value, list | tuple | np.ndarray):

@@ -3,7 +3,6 @@
 import datetime
 import math
 import numbers
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.cells import plain_value
 from cbwlc_torch.tables.dates import as_seconds
 from cbwlc_torch.tables.encoding.columns import (
@@ -23,7 +22,7 @@ from cbwlc_torch.tables.encoding.columns import (
     level,
     stable_hash,
 )
-from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES, Contexts
+from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES, Contexts, Encoder
 from cbwlc_torch.tables.encoding.inference import WORDS_IN_TEXT
 from cbwlc_torch.tables.encoding.scales import Sample
 from cbwlc_torch.tables.table import Table
@@ -32,8 +31,21 @@ SPARE_PLACES = 64
 BUCKETS = 64  # places that are shared by hash among words and rare categories
 LEVELS_A_KEY = 32
 KEPT_FOR_NUMBERS = 8  # places that categories leave for numeric keys that come later
+WIDEST = 8192  # places, unless the user has set more aside
+# The model grows for a key once it has had one shape in so many of its requests in a row. So one
+# odd request changes nothing that all share.
+RECURRENCES, MOST_WATCHED = 3, 4096
+OTHER_SHAPE = "\0"  # stands between a key and a shape that is not its first
 
 Entry = tuple[str, str, Any]  # key, type, value
+
+
+def _as_vector(value: Any) -> np.ndarray:
+    try:
+        vector = np.asarray(value)
+    except ValueError:  # lists of unequal lengths
+        return np.asarray(None)
+    return vector.astype(float) if vector.dtype.kind in "fiub" else vector
 
 
 def _entries(context: Mapping[Any, Any]) -> list[Entry]:
@@ -61,70 +73,76 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
         elif isinstance(value, datetime.date):
             entries.append((str(key), "date", as_seconds(value)))
         else:
-            vector = np.asarray(value)
-            if vector.ndim != 1 or vector.dtype.kind not in "fiub" or not np.isfinite(vector).all():
+            vector = _as_vector(value)
+            if (
+                vector.ndim != 1
+                or vector.dtype.kind not in "fiub"
+                or not (abs(vector) <= 1e30).all()
+            ):
                 raise CbwlcError(
                     f"The context's {key!r} must be a number, text, a date or a vector of finite "
                     f"numbers, not {value!r:.80}."
                 )
-            _checked_width(len(vector))
             entries.append((str(key), "embedding", vector.astype(np.float32)))
     return entries
 
 
 class NoRoom(Exception):
-    """A new key needs more places than are free."""
+    """New keys need more places than are free. Its argument is the width to grow to."""
 
 
-def _places_for(context: Mapping[Any, Any]) -> int:
-    sizes: Counter[str] = Counter()
-    for _, kind, value in _entries(context):
-        if kind == "string":
-            kind = "text" if value.count(" ") >= WORDS_IN_TEXT else "category"
-        sizes[kind] += {"date": 7, "embedding": np.size(value), "category": 8}.get(kind, 1)
-    return int(sizes.total())
+def _places(kind: str, value: Any) -> int:
+    if kind == "string":
+        return 1 if value.count(" ") >= WORDS_IN_TEXT else 8
+    return len(value) if kind == "embedding" else {"date": 7, "category": 8}.get(kind, 1)
 
 
-def _checked_width(width: int) -> int:
-    if width > MAX_FEATURES:
+def check_context(context: Mapping[Any, Any], widest: int) -> list[Entry]:
+    """Refuse a value that no encoding takes, or more numbers than a model may have places."""
+    entries = _entries(context)
+    width = len(entries) + sum(
+        [len(value) - 1 for _, kind, value in entries if kind == "embedding"]
+    )
+    if width > widest:
         raise CbwlcError(
-            f"The contexts would have {width:,} features; the limit is {MAX_FEATURES:,}. Give "
-            "shorter vectors, and no key that differs from one request to the next."
+            f"The context has {width:,} numbers; the limit is {widest:,}. Give shorter vectors, "
+            "or set more places aside with `features`."
         )
-    return width
+    return entries
 
 
 class GrowingEncoder:
     """Gives each key and category the next free place. A category is known only by its digest.
 
-    New places come at the end, so an earlier encoding holds once it is padded with zeros.
+    New places come at the end, so an earlier encoding holds once it is padded with zeros. A run's
+    fixed columns, the `base`, may come first.
     """
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, base: Encoder | None = None) -> None:
         self.width = self.buckets_end = width
-        self.used = 0
+        self.base, self.used = base, base.width if base else 0
         self.columns: dict[str, tuple[int, Column]] = {}  # by key: the first place, and the scale
         self.samples: dict[str, Sample] = {}
         self.most_spaces: dict[str, int] = {}  # in a key's strings: they tell text from categories
         self.levels: dict[str, dict[str, int]] = {}
+        self.watched: dict[str, tuple[tuple[str, int], int]] = {}  # a shape without a place yet
 
-    @classmethod
-    def sized_for(cls, context: Mapping[Any, Any]) -> "GrowingEncoder":
-        return cls(_checked_width(_places_for(context)) + SPARE_PLACES + BUCKETS)
+    @staticmethod
+    def width_for(context: Mapping[Any, Any]) -> int:
+        """Of a new encoder, whose first context this is."""
+        needed = sum(_places(kind, value) for _, kind, value in _entries(context))
+        return min(needed, WIDEST) + SPARE_PLACES + BUCKETS
 
     @property
     def free(self) -> int:
         return self.width - BUCKETS * (self.width == self.buckets_end) - self.used
 
-    def width_for(self, context: Mapping[Any, Any]) -> int:
-        """With room for its new keys. Growing by half keeps the changes of a model few."""
-        needed = _places_for({k: v for k, v in context.items() if str(k) not in self.columns})
-        spare = max(
-            SPARE_PLACES,
-            (self.width - sum(c.width for _, c in self.columns.values() if c.type == "embedding"))
-            // 2,
+    def _wider(self, needed: int) -> int:
+        """Growing by half keeps the changes of a model few."""
+        vectors = sum(c.width for _, c in self.columns.values() if c.type == "embedding")
+        return min(
+            self.width + needed + max(SPARE_PLACES, (self.width - vectors) // 2), MAX_FEATURES
         )
-        return min(_checked_width(self.width + needed) + spare, MAX_FEATURES)
 
     def widen(self, width: int) -> None:
         if self.width == self.buckets_end:
@@ -133,13 +151,21 @@ class GrowingEncoder:
 
     @property
     def names(self) -> list[str]:
-        return list(dict.fromkeys([*self.columns, *self.levels]))
+        return list(dict.fromkeys([*(self.base.names if self.base else ()), *self._own_names()]))
+
+    def _own_names(self) -> list[str]:
+        return [key for key in (*self.columns, *self.levels) if OTHER_SHAPE not in key]
 
     def _bucket(self, key: str, word: str) -> int:
         return self.buckets_end - 1 - stable_hash(f"{key}={word}") % BUCKETS
 
+    def _levels_of(self, key: str, adapt: bool) -> dict[str, int]:
+        """Keys that differ in every request are hashed, and not all remembered."""
+        is_kept = adapt and len(self.levels) < MOST_WATCHED
+        return self.levels.setdefault(key, {}) if is_kept else self.levels.get(key, {})
+
     def _level_place(self, key: str, value: str, adapt: bool) -> int:
-        places, mark = self.levels.setdefault(key, {}), digest(name := level(value))
+        places, mark = self._levels_of(key, adapt), digest(name := level(value))
         if (
             adapt
             and mark not in places
@@ -149,24 +175,63 @@ class GrowingEncoder:
             places[mark], self.used = self.used, self.used + 1
         return places[mark] if mark in places else self._bucket(key, name)
 
-    def _adapt(self, key: str, kind: str, value: Any) -> None:
-        if key in self.columns:
-            start, column = self.columns[key]
-            self.columns[key] = start, self.samples[key].add(key, kind, value, column)
-            return
-        column = (sample := Sample()).add(key, kind, value, None)
-        if column.width > self.free:
-            raise NoRoom
-        self.columns[key], self.samples[key] = (self.used, column), sample
-        self.used += column.width
+    def _slot(self, key: str, kind: str, value: Any) -> str:
+        """A key that comes in another shape, as after a placeholder, has a column for each."""
+        if (known := self.columns.get(key)) is None:
+            return key
+        width = len(value) if kind == "embedding" else known[1].width
+        is_alike = known[1].type == kind and width == known[1].width
+        return key if is_alike else f"{key}{OTHER_SHAPE}{kind} {_places(kind, value)}"
 
-    def encode_row(self, context: Mapping[Any, Any], row: np.ndarray, adapt: bool = True) -> None:
-        for key, kind, value in _entries(context):
+    def _wants_room(self, key: str, slot: str, kind: str, value: Any) -> int:
+        """Give a new column its places if they are free, or else return how many it has earned."""
+        shape = kind, needed = kind, _places(kind, value)
+        before, count = self.watched.pop(key, (shape, 0))
+        count = count + 1 if before == shape else 1
+        if needed <= self.free and (slot == key or count >= RECURRENCES):
+            self.columns[slot] = self.used, TYPES[kind].fit(slot, np.array([value]))
+            self.samples[slot], self.used = Sample(), self.used + self.columns[slot][1].width
+            return 0
+        if len(self.watched) >= MOST_WATCHED:
+            self.watched = {}
+        self.watched[key] = shape, count
+        if count >= RECURRENCES and self.width + needed <= WIDEST + BUCKETS:
+            return needed
+        if count >= RECURRENCES:
+            warn("The model is at its widest, so new keys count as missing. Raise `features`.")
+        elif slot != key:
+            warn(
+                f"The context's {key!r} has changed its type or length. It counts as missing, "
+                f"until "
+                f"it has come so {RECURRENCES} times in a row."
+            )
+        return 0
+
+    def encode_row(
+        self,
+        context: Mapping[Any, Any],
+        row: np.ndarray,
+        adapt: bool = True,
+        widest: int = MAX_FEATURES,
+    ) -> None:
+        """`NoRoom` comes before any scale has taken in the context."""
+        entries, needed = [], 0
+        for key, kind, value in check_context(context, widest):
+            slot = key if kind in ("string", "category") else self._slot(key, kind, value)
+            if kind not in ("string", "category") and adapt:
+                if slot not in self.columns:
+                    needed += self._wants_room(key, slot, kind, value)
+                elif self.watched:
+                    self.watched.pop(key, None)
+            entries.append((slot, kind, value))
+        if needed:
+            raise NoRoom(self._wider(min(needed, WIDEST - self.width + BUCKETS)))
+        for key, kind, value in entries:
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
             elif kind == "string":
                 self._encode_string(key, value, row, adapt)
-            elif adapt or key in self.columns:
+            elif key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
 
     def _encode_string(self, key: str, value: str, row: np.ndarray, adapt: bool) -> None:
@@ -174,12 +239,12 @@ class GrowingEncoder:
 
         A key goes by the longest string that it has had, so a short prompt is read as the long.
         """
-        places, spaces = self.levels.setdefault(key, {}), value.count(" ")
+        places, spaces = self._levels_of(key, adapt), value.count(" ")
         most = self.most_spaces.get(key, 0)
         is_known = spaces < WORDS_IN_TEXT and digest(level(value)) in places
         if not is_known:
             most = max(most, spaces)
-        if adapt and most:
+        if adapt and most and key in self.levels:
             self.most_spaces[key] = most
         if is_known or most < WORDS_IN_TEXT:
             row[self._level_place(key, value, adapt)] += 1
@@ -190,16 +255,10 @@ class GrowingEncoder:
     def _encode_measure(
         self, key: str, kind: str, value: Any, row: np.ndarray, adapt: bool
     ) -> None:
-        known = self.columns.get(key)
-        if known and (
-            known[1].type != kind or (kind == "embedding" and len(value) != known[1].width)
-        ):
-            raise CbwlcError(
-                f"The context's {key!r} was a {known[1].type} of width {known[1].width} before."
-            )
-        if adapt:
-            self._adapt(key, kind, value)
         start, column = self.columns[key]
+        if adapt:
+            column = self.samples[key].add(key, kind, value, column)
+            self.columns[key] = start, column
         if kind == "number":
             row[start] = column.standardised(value)  # type: ignore[attr-defined]
         else:
@@ -208,11 +267,13 @@ class GrowingEncoder:
     def encode(self, table: Table) -> Contexts:
         """A table's rows under the encoding as it stands."""
         values: dict[str, Any] = {}
-        for name in self.names:
+        for name in self._own_names():
             source = table.resolve(name, "the model's context")
             kind = type(self.columns[name][1]) if name in self.columns else Category
             values[name] = kind.read(table, source)
         rows = np.zeros((table.rows, self.width), np.float32)
+        if self.base:
+            rows[:, : self.base.width] = self.base.encode(table)[torch.arange(table.rows)].numpy()
         for index, row in enumerate(rows):
             for name, column in values.items():
                 value = column[index]
@@ -241,11 +302,12 @@ class GrowingEncoder:
             },
             "most_spaces": self.most_spaces,
             "levels": self.levels,
+            "base": self.base and self.base.to_plain(),
         }
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "GrowingEncoder":
-        encoder = cls(plain["width"])
+        encoder = cls(plain["width"], plain.get("base") and Encoder.from_plain(plain["base"]))
         encoder.used, encoder.levels = plain["used"], plain["levels"]
         if "buckets_end" in plain:
             encoder.buckets_end = plain["buckets_end"]

@@ -14,7 +14,8 @@ from typing import IO, Any
 
 from cbwlc_torch import resources
 from cbwlc_torch.core import building
-from cbwlc_torch.core.database import is_store, is_url
+from cbwlc_torch.core.database import is_store
+from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.errors import CbwlcError, quoted, unknown
 from cbwlc_torch.tables.reading import decoding, kinds
 from cbwlc_torch.tables.reading.datasets import from_dataset, is_dataset

@@ -1,26 +1,17 @@
-"""A JSON Lines log of choices and outcomes, which `env=logged` reads."""
+"""The JSON lines of a log of choices and outcomes, which `env=logged` reads."""
 
 import contextlib
 import json
 import math
-import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from cbwlc_torch.core import atomic
-from cbwlc_torch.core.database import refuse_store
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.books.records import Entry
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.tables.arm_columns import BARRED, CHOICE_ID, TIME_KEYS
 from cbwlc_torch.tables.candidates import COLUMN
 from cbwlc_torch.tables.cells import plain_value
-
-try:
-    import fcntl
-except ImportError:  # on Windows, a file that is open cannot be replaced at all
-    fcntl = None  # type: ignore[assignment]
 
 OWN_KEYS = (CHOICE_ID, "arm", "propensity", "available", BARRED, "reward")
 OUTCOMES_START = f'"{CHOICE_ID}": '  # within a string, its quotes would be escaped
@@ -82,54 +73,3 @@ def time_of(line: str) -> float | None:
         if len(pairs) > 1 and pairs[1][0] in TIME_KEYS:
             return float(pairs[1][1])
     return None
-
-
-def checked_path(log: Any) -> Path:
-    """Refused now, rather than at the first feedback."""
-    if not isinstance(log, str | os.PathLike):
-        raise CbwlcError(f"log must be a file's path or True, not {log!r}.")
-    refuse_store(path := Path(log).absolute())
-    if path.is_dir() or not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise CbwlcError(f"The log {path} cannot be written. Check its folder.")
-    return path
-
-
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[IO[bytes]]:
-    """Open for appending, and not to be replaced by another worker meanwhile."""
-    while True:
-        with path.open("ab", buffering=0) as file:
-            if fcntl:
-                fcntl.flock(file, fcntl.LOCK_EX)
-            if os.fstat(file.fileno()).st_nlink:
-                yield file
-                return
-
-
-def append(path: Path, lines: Sequence[str]) -> None:
-    """If the disk takes only part of them, that part is removed again."""
-    data = "".join(f"{line}\n" for line in lines).encode()
-    try:
-        with _locked(path) as file:
-            end = file.seek(0, os.SEEK_END)
-            if file.write(data) != len(data):
-                file.truncate(end)
-                raise OSError(0, "the disk is full")
-    except OSError as error:
-        raise CbwlcError(f"{path} cannot be written: {error.strerror}.") from error
-
-
-def lines_of(path: Path) -> Iterator[str]:
-    if path.exists():
-        with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
-            yield from file
-
-
-def drop_lines(path: Path, goes: Callable[[str], bool]) -> None:
-    """Write the file anew without them. Other workers wait to append."""
-    with (
-        _locked(path) if fcntl else contextlib.nullcontext(),
-        atomic.replacing(path) as draft,
-        draft.open("w", encoding="utf-8", errors="surrogateescape", newline="") as file,
-    ):
-        file.writelines(line for line in lines_of(path) if not goes(line))

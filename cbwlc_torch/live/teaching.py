@@ -1,0 +1,174 @@
+"""Keeping a worker's player taught. `store.sharing` does it where only one of many learns."""
+
+import functools
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from cbwlc_torch.core.limits import Limit
+from cbwlc_torch.live import drawing, lessons
+from cbwlc_torch.live.books import holds, rows, verdicts
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.memory import Memory
+from cbwlc_torch.live.books.records import Amounts, Context, Lesson
+from cbwlc_torch.live.helper import Helper
+from cbwlc_torch.live.outlook import View
+from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.turns import Turns
+
+Lessons = list[tuple[Lesson, Context | None]]
+AT_ONCE = 50  # holds that one transaction revises
+
+
+class Teacher:
+    """With the books in memory, the one player is always the learner."""
+
+    can_recover = False  # whether there is an earlier model to go back to
+
+    def __init__(self, turns: Turns, player: Player) -> None:
+        self.turns, self.records, self.player = turns, turns.records, player
+        self.learning, self.helper = threading.RLock(), Helper(self._help)
+        self.previous: bytes | None = None  # the model before the latest `deploy`
+
+    def view(self) -> View:
+        return self.turns.aside(self.turns.outlook.view, writes=False)
+
+    def ready_player(self, view: View) -> Player:
+        """With all that has been learned, as far as this worker can have it now."""
+        is_taught = self.has_lessons_due(view) and self.catch_up()
+        if is_taught and self.records.terms.wait and lessons.is_training_due(self.player):
+            self.helper.start()  # no report may come to train it, and no choice should wait
+        return self.player
+
+    def prepare(self, player: Player, view: View) -> View:
+        """Under the player's lock, before it scores or learns. Returns the view that it took.
+
+        Another thread may have met newer terms meanwhile, and a game cannot go back to older ones.
+        """
+        while view.terms.token != self.records.terms.token:
+            view = self.view()
+        player.follow(view)
+        return view
+
+    def after_feedback(self) -> None:
+        if self.has_lessons_due():
+            self.catch_up()
+        lessons.train(self.player)
+
+    def note_encoding(self, number: int, encoded: np.ndarray) -> None:
+        """Books in memory have it already."""
+
+    def recover(self, player: Player) -> None:
+        """From a `player` whose model is no longer finite."""
+
+    def _lessons(self, books: Ledger) -> Lessons:
+        assert isinstance(self.records, Memory)
+        return [self.records.lessons.popleft() for _ in range(len(self.records.lessons))]
+
+    def _contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
+        return self.records.contexts(numbers)
+
+    def _encoding(self, lesson: Lesson, context: Context | None, view: View) -> np.ndarray | None:
+        return self.player.encoding(context, view, adapts=len(lesson.new) == len(lesson.outcomes))
+
+    def has_lessons_due(self, view: View | None = None) -> bool:
+        """`view` is given before a choice, at which the prices may move."""
+        player, head = self.player, self.records.head
+        if view and player.position < head.lessons and player.are_prices_due(view):
+            return True
+        return lessons.are_due(player, head)
+
+    def catch_up(self) -> bool:
+        """Teach the player what has been reported. Returns whether there was anything."""
+        with self.learning:
+            return self.player.position < self.records.head.lessons and self._teach()
+
+    def _teach(self) -> bool:
+        turns, player = self.turns, self.player
+        new, view = turns.aside(lambda b: (self._lessons(b), turns.outlook.view(b)), writes=False)
+        with player.lock:
+            view = self.prepare(player, view)
+            encoded = [(lesson, self._encoding(lesson, context, view)) for lesson, context in new]
+            outdated = lessons.teach(player, encoded, view.terms) if new else set()
+        for arm in sorted(outdated & {*view.awaited, *view.balance.unreported}):
+            self._predict_again(view.terms.problem.arms[arm], view)
+        self.announce(player)
+        return bool(new)
+
+    def _predict_again(self, arm: str, view: View) -> None:
+        """Bring that arm's holds up to date with what has been learned since they were made."""
+
+        def holding(books: Ledger) -> dict[int, Context]:
+            entries = books.records.open_entries(books.head.open, arm)
+            return self._contexts([entry.number for entry in entries if entry.held])
+
+        player, contexts = self.player, self.turns.aside(holding, writes=False)
+        with player.lock:
+            view = self.prepare(player, view)
+            found = {n: player.encoding(context, view, False) for n, context in contexts.items()}
+            encoded = {number: row for number, row in found.items() if row is not None}
+            use = drawing.predicted_use(player, arm, list(encoded.values()), view.terms)
+        pairs = list(zip(encoded, use, strict=True))
+        for first in range(0, len(pairs), AT_ONCE):
+            some = dict(pairs[first : first + AT_ONCE])
+            change = self.turns.aside(functools.partial(_hold_anew, some), writes=True)
+            with player.lock:
+                player.game.books.overlook(
+                    [change.get(a.limit, 0.0) for a in player.game.budget.accounts]
+                )
+
+    def announce(self, player: Player) -> None:
+        with player.lock:
+            findings = lessons.findings(player)
+        for finding in findings:
+            self.turns.aside(lambda books: verdicts.announce(books, *finding), writes=True)  # noqa: B023
+
+    def _help(self) -> float | None:
+        lessons.train(self.player)
+        return None
+
+    def whole(self) -> tuple[Player, rows.Dump]:
+        """The learner with its books, for a checkpoint. Hold `learning` until both are written."""
+        records = self.records
+        assert isinstance(records, Memory)
+        while True:
+            self.catch_up()
+            with records.lock:
+                if not records.lessons:
+                    return self.player, rows.dump_of(records, records.terms.retain is not None)
+
+    def trained_at(self) -> float:
+        return self.player.trained_at
+
+    def earlier_model(self) -> bytes | None:
+        return self.previous
+
+    def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
+        """With `player`, whose snapshot is `state`. Hold `learning` since it was made."""
+        records = self.records
+        assert isinstance(records, Memory)
+
+        def adopt(books: Ledger) -> None:
+            records.put_terms(books.terms.changed(model=player.model))
+            records.forget_encodings()
+            player.position = books.head.lessons - len(records.lessons)
+            self.player, self.previous = player, previous
+
+        self.turns.turn(adopt)
+
+    def close(self) -> None:
+        self.helper.stop()
+
+
+def _hold_anew(use: dict[int, Amounts], books: Ledger) -> dict[Limit, float]:
+    """Returns the change in each limit's signed load."""
+    change = dict.fromkeys(books.terms.problem.limits, 0.0)
+    for entry in books.records.entries(list(use)):
+        before = entry.held
+        holds.hold_anew(books, entry, use[entry.number])
+        for limit in change:
+            if books.span(limit.period, entry.time, entry.epoch) == books.span(limit.period):
+                name = limit.resource
+                change[limit] += limit.sign * (entry.held.get(name, 0) - before.get(name, 0))
+    return change

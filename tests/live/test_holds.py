@@ -1,0 +1,125 @@
+"""Holds end neither too early nor in silence."""
+
+import pytest
+from checkpoints.store_stores import Clock
+
+from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError, CbwlcWarning, Recipe, Run
+from cbwlc_torch.envs import TableEnv
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
+DAY = 86_400
+
+
+def capped(cap=10, ranges=(0, 1), more=None, **options):
+    limits = {"usd": {"at_most": cap, "hard": True} | (more or {})}
+    ranges = ranges and {"usd": ranges}
+    return Bandit(["a", "b"], limits=limits, period="day", ranges=ranges, model="means", **options)
+
+
+def held(bandit):
+    return bandit.status()["held"]["usd"]
+
+
+@pytest.mark.parametrize(
+    ("end", "used"),
+    [
+        (lambda b, id: b.learn(id, 1), 0.3),
+        (lambda b, id: b.spend(id, {"usd": 0.1}), 0.4),
+        (lambda b, id: b.spend(id, {"usd": 0.1}, key=3, last=True), 0.4),
+        (lambda b, id: b.spend(id, {"usd": 0.2}, key=2, last=True), 0.3),
+    ],
+)
+def test_a_keyed_charge_leaves_the_rest_of_the_hold(end, used):
+    bandit = capped()
+    id = bandit.choose().id
+    bandit.spend(id, {"usd": 0.1}, key=1)
+    bandit.spend(id, {"usd": 0.2}, key=2)
+    assert (held(bandit), bandit.waiting()) == (0.7, [id])
+    end(bandit, id)
+    assert (held(bandit), bandit.waiting(), bandit.decision(id)["used"]) == (0, [], {"usd": used})
+
+
+def test_each_arm_holds_its_own_range_and_a_request_its_own_most():
+    bandit = capped(1, {"a": (0, 0.1), "b": (0, 0.8)})
+    bandit.choose(allowed=["b"])
+    assert bandit.probabilities() == {"a": 1, "b": 0}
+    choice = bandit.choose(allowed=["b"], most={"usd": {"b": 0.2}})
+    assert held(bandit) == 1
+    bandit.learn(choice.id, 1)
+    assert bandit.status()["used"]["usd"] == 0  # a most is never booked
+    with pytest.raises(CbwlcError, match="lacks 'b'"):
+        capped(1, {"a": (0, 0.1)})
+
+
+def test_a_hard_cap_needs_no_range_where_requests_say_what_they_can_use():
+    bandit, both = capped(1, None), {"usd": {"a": 0.5, "b": 0.5}}
+    with pytest.raises(CbwlcError, match="needs the range"):
+        bandit.choose()
+    bandit.choose(known=both), bandit.choose(most=both)
+    with pytest.raises(BudgetExhausted):
+        bandit.choose(most=both)
+
+
+def test_a_cap_that_lost_reports_fill_says_so_once_and_lists_them():
+    bandit = capped(3, on_alert=(alerts := []).append, clock=(clock := Clock()))
+    bandit.learn(bandit.choose().id, 1, {"usd": 0.5})
+    old = bandit.choose().id
+    clock.now += 600
+    bandit.choose()
+    for _ in range(2):
+        with pytest.raises(BudgetExhausted):
+            bandit.choose()
+    (alert,) = (alert for alert in alerts if alert["event"] == "exhausted")
+    assert (alert["used"], alert["held"]) == (2.5, 2) and "0.5 is spent" in alert["message"]
+    assert bandit.status()["limits"][0]["state"] == "exhausted"
+    assert bandit.waiting(older_than=300) == [old]
+    bandit.cancel(old)
+    assert bandit.status()["limits"][0]["state"] != "exhausted"
+
+
+def test_a_hold_that_lapses_under_a_hard_cap_is_alerted():
+    bandit = capped(hold_for=60, on_alert=(alerts := []).append, clock=(clock := Clock()))
+    bandit.choose(), bandit.choose()
+    clock.now += 61
+    assert held(bandit) == 0 and [alert["event"] for alert in alerts] == ["lapsed"]
+
+
+def test_a_dear_call_guards_its_period_and_bars_no_newcomer():
+    bandit = capped(1, (0, 0.05), {"per": "user"}, clock=(clock := Clock()))
+    bandit.learn(bandit.choose({"user": "ann"}, ["b"]).id, 1, {"usd": 1.2})
+    assert bandit.decision(bandit.choose({"user": "bob"}, ["b"]).id)["held"] == {"usd": 1}
+    clock.now += DAY
+    assert bandit.decision(bandit.choose({"user": "ann"}, ["b"]).id)["held"] == {"usd": 0.05}
+
+
+def test_one_group_ends_no_batch_and_no_warning_names_it():
+    bandit = capped(1, more={"per": "user"}, on_alert=(alerts := []).append)
+    with pytest.warns(CbwlcWarning, match="for one user") as said:
+        choices = bandit.choose_many([{"user": user} for user in ("ann", "ann", "bob")])
+    assert [choice is not None for choice in choices] == [True, False, True]
+    assert alerts[0]["group"] == "ann" and not any("ann" in str(one.message) for one in said)
+
+
+def test_the_forecast_carries_the_reported_mean_to_the_horizon():
+    for usd, state in ((0.25, "on_course"), (0.75, "at_risk")):
+        bandit = Bandit(["a"], 400, {"usd": {"at_most": 200}}, model="means")
+        for _ in range(100):
+            bandit.learn(bandit.choose().id, 1, {"usd": usd})
+        (limit,) = bandit.status()["limits"]
+        assert (limit["forecast"], limit["state"], limit["held"]) == (400 * usd, state, 0)
+        bandit.new_period()
+        assert bandit.history()[0]["state"] == "kept"
+
+
+def test_a_hard_stop_in_a_run_holds_each_arms_own_worst_case():
+    env = TableEnv(
+        path="bundled:llm_routing.csv",
+        arms=["llama", "mistral", "gemini"],
+        context=["chars"],
+        reward="quality_{arm}",
+        resources={"usd": "usd_{arm}"},
+        limits={"usd": {"mean_at_most": 0.000235}},
+    )
+    summary = Run(env, Recipe(budget="hard_stop")).play()
+    (cap,) = summary["limits"]
+    assert cap["state"] == "kept" and summary["rounds"] > 0.98 * summary["horizon"]
