@@ -33,7 +33,7 @@ bench-tools: .venv/.installed-bench
 
 # LiteLLM's proxy holds several libraries at older versions, so it has a folder of its own.
 .venv/proxy: | $(BIN)/python
-	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.108'
+	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.115,<1.116'
 	mv $@.partial $@
 
 $(BIN)/python:

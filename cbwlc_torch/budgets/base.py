@@ -99,7 +99,12 @@ class Budget(Part, ABC):
     def window(self, limit: Limit | None = None) -> Window:
         """The rounds over which `limit` is kept. It is the horizon's, unless it has a period."""
         if live := self.live:
-            return live.windows[limit.period] if limit else live.own
+            window = live.windows[limit.period] if limit else live.own
+            if limit and limit.resource == "reward" and limit.is_mean:
+                # The mean of unjudged rounds is a guess, whose error must not be chased at any
+                # price as the end nears. So a lead or a lag is spread over as many more rounds.
+                return window._replace(horizon=window.horizon + window.rounds - window.reports[0])
+            return window
         books = self.ledger
         sums = books.totals, books.held, books.reports
         return Window(books.rounds, self.horizon, self.sure_horizon, *sums)

@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Any
 
 from cbwlc_torch.core.names import arm_name
+from cbwlc_torch.core.periods import period_named
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted
 
 KINDS = ("at_most", "at_least", "mean_at_most", "mean_at_least")
 PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)_at_most")
 QUALIFIERS = ("per", "period", "hard")
-PERIODS = ("hour", "day", "week", "month")
 OTHERS = "*"
 MOST_GROUPS = 100_000  # in a file
 
@@ -54,7 +54,7 @@ class Limit:
         own.update(plain(own))
         key = f"budget.limits.{self.resource}"
         if self.period is not None:
-            one_of(f"{key}.period", self.period, PERIODS)
+            own["period"] = period_named(f"{key}.period", self.period)
         if not isinstance(self.hard, bool):
             raise CbwlcError(f"{key}.hard must be true or false, not {self.hard!r}.")
         if not (percentile := PERCENTILE.fullmatch(str(self.kind))):
@@ -233,6 +233,8 @@ def _side(kind: str) -> str:
 def _changed(old: list[Limit], change: Mapping[str, Any], period: str | None) -> list[Any]:
     """One resource's limits after a `change`, as they would be stated."""
     wanted = {key: change[key] for key in QUALIFIERS if key in change}
+    if wanted.get("period"):
+        wanted["period"] = period_named("period", wanted["period"])
     bounds = {kind: bound for kind, bound in change.items() if kind not in QUALIFIERS}
 
     def fits(limit: Limit, exactly: bool) -> bool:

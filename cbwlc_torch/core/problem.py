@@ -152,11 +152,13 @@ class Problem:
     # In a Bandit, the rounds that are expected in each period other than the horizon's.
     period_rounds: tuple[tuple[str | None, int], ...] = ()
     candidate_features: int = 0
+    objective: tuple[tuple[str, float], ...] = ()  # outcomes' weights, unless it is the reward
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "horizon", whole("horizon", self.horizon))
         for name in ("features", "null_arm", "null_earns", "budget_rounds", "candidate_features"):
             object.__setattr__(self, name, plain(getattr(self, name)))
+        object.__setattr__(self, "objective", tuple(map(tuple, self.objective)))
         object.__setattr__(self, "arms", tuple(plain(self.arms)))
         if grouped := [limit for limit in self.limits if isinstance(limit, GroupLimit)]:
             object.__setattr__(self, "group_limits", (*self.group_limits, *grouped))
@@ -196,6 +198,12 @@ class Problem:
     def outcomes(self) -> tuple[Outcome, ...]:
         """The reward, then the resources: the order of every outcome vector."""
         return (self.reward, *self.resources)
+
+    @cached_property
+    def weights(self) -> list[float]:
+        """Of each outcome, in what is maximised."""
+        given = dict(self.objective or [("reward", 1.0)])
+        return [given.get(name, 0.0) for name in ("reward", *(r.name for r in self.resources))]
 
     @cached_property
     def declared_most(self) -> np.ndarray:

@@ -27,7 +27,7 @@ from cbwlc_torch.envs.design import Design
 from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.oracles.candidates import candidates_in
-from cbwlc_torch.tables.arm_columns import Availability, typed_arms
+from cbwlc_torch.tables.arm_columns import CHOICE_ID, Availability, typed_arms
 from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.candidates import WithCandidates, fit_candidates
@@ -165,7 +165,9 @@ class FileEnv(Env):
     def note_missing(self, column: str, missing: np.ndarray, is_arm: bool = False) -> None:
         if self.missing_outcomes == "zero" and not is_arm:
             return
-        if self.missing_outcomes != "drop":
+        # A Bandit's log keeps the decisions that nobody judged.
+        is_unjudged = column == "reward" and CHOICE_ID in self.table.columns
+        if self.missing_outcomes != "drop" and not is_unjudged:
             advice = "is a missing outcome. Fill it in, or set env.missing_outcomes to drop"
             advice += ". If it is an arm, list it in env.arms." if is_arm else " or to zero."
             (self.long.table if self.long else self.table).refuse(column, missing, advice)

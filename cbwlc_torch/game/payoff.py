@@ -6,6 +6,7 @@ With target_i = sign_i B_i/T and unit_i = B_i/T, that is the paper's form. It is
 outcomes, so it is kept multiplied out, as `slopes` and a `constant`.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -41,13 +42,13 @@ class Payoff:
     @classmethod
     def of(cls, setup: Setup, dual: Dual, budget: Budget) -> "Payoff":
         """At the `dual`'s present weights, and the targets that the `budget` now sets."""
-        accounts, unit = budget.accounts, cls.reward_unit(budget.ledger)
+        accounts, unit = budget.accounts, cls.objective_unit(budget.ledger)
         weights = dual.weights().tolist()[:-1]  # the last is time, whose slack is always 0
         targets, units = list(map(budget.target, accounts)), list(map(budget.unit, accounts))
         prices = [unit * setup.eta * w / u for w, u in zip(weights, units, strict=True)]
         discount = budget.price_discount(prices)
         prices = [discount * price for price in prices]
-        slopes, constant = [1 / unit] + [0.0] * len(setup.problem.resources), 0.0
+        slopes, constant = [weight / unit for weight in setup.problem.weights], 0.0
         by_arm = np.zeros(len(setup.problem.arms) * cls.is_robust)
         for account, price, target in zip(accounts, prices, targets, strict=True):
             slopes[account.column] -= account.sign * price / unit
@@ -56,8 +57,18 @@ class Payoff:
                 by_arm -= price / unit * budget.use_correction(account)
         ledger = budget.ledger
         centre = ledger.measures.centre[0] if ledger.observed else sum(ledger.range(0)) / 2
+        if setup.problem.objective:
+            centre = ledger.measures.centre @ np.array(setup.problem.weights)
         levels = *cls.extent(setup.eta, budget, slopes, constant), float(centre) / unit
         return cls(weights, targets, units, prices, slopes, constant, *levels, by_arm.tolist())
+
+    @classmethod
+    def objective_unit(cls, ledger: Ledger) -> float:
+        """The deviation of what is maximised, as if its outcomes were independent."""
+        if not ledger.problem.objective:
+            return cls.reward_unit(ledger)
+        spreads = [cls.reward_unit(ledger), *ledger.measures.spread[1:].tolist()]
+        return math.hypot(*np.multiply(spreads, ledger.problem.weights)) or 1.0
 
     @staticmethod
     def reward_unit(ledger: Ledger) -> float:

@@ -63,6 +63,8 @@ class Snapshot(NamedTuple):
         for arm, choices in self.awaited.items():
             if not (primal.plays_by_arm[arm] or primal.problem.candidate_features):
                 hope = predicted[:, arm, 0] * payoff.slopes[0] - payoff.usual
+                if primal.problem.objective:  # then `usual` is not the reward's
+                    hope = (predicted[:, arm, 0] - predicted[..., 0].amin(1)) * payoff.slopes[0]
                 scores[:, arm] -= hope * (1 - 1 / math.sqrt(choices + 1))
         if not _is_finite(scores):
             raise NotFinite(

@@ -7,17 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from cbwlc_torch.core.forks import call_with_threads
-from cbwlc_torch.core.limits import PERIODS, Limit, changed_limits, parse_limits
+from cbwlc_torch.core.limits import Limit, changed_limits, parse_limits
 from cbwlc_torch.core.names import arm_name, find_arm, price_list
+from cbwlc_torch.core.periods import hours_in, period_named
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.core.problem import ANY_ARM, Outcome, Problem, with_tails
 from cbwlc_torch.envs.base import Limits
-from cbwlc_torch.errors import CbwlcError, number, one_of, positive, quoted, unknown, whole
+from cbwlc_torch.errors import CbwlcError, number, positive, quoted, unknown, whole
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import FIRST_GUESS, zone_named
 from cbwlc_torch.tables.encoding.arm_features import arm_features as read_arm_features
 from cbwlc_torch.tables.encoding.encoder import MAX_FEATURES
 from cbwlc_torch.tables.encoding.growing import BUCKETS
+from cbwlc_torch.tables.sums import parse_sum
 
 
 def _range(key: str, given: Any) -> tuple[float, float]:
@@ -63,21 +65,52 @@ def with_resources(
     limited = [n for n, own in limits.items() if own] if isinstance(limits, Mapping) else []
     new = [name for name in dict.fromkeys([*limited, *resources]) if name not in old]
     for name in (name for name in new if name not in resources):
-        if difflib.get_close_matches(str(name).casefold(), map(str.casefold, old), cutoff=0.65):
-            mistake = unknown("resource", name, old, "limits")
-            raise CbwlcError(f"{mistake} To add it, name it in `resources` too.")
+        _add_unless_mistyped(name, list(old)[1:], "limits")
     for name in ranges.keys() - {*old, *new}:
         raise unknown("outcome", name, [*old, *new], "ranges")
 
     def ranged(outcome: Outcome, name: str) -> Outcome:
         if name not in ranges or outcome.prices:
             return outcome
-        own = _outcome(name, problem.arms, problem.null_arm, {}, ranges)
+        given = ranges[name]
+        if isinstance(given, Mapping) and outcome.low is not None:  # other arms keep theirs
+            highs = problem.declared_most[:, problem.outcomes.index(outcome)].tolist()
+            given = {
+                arm: (min(outcome.low, high), high)
+                for arm, high in zip(problem.arms, highs, strict=True)
+            } | dict(given)
+        own = _outcome(name, problem.arms, problem.null_arm, {}, {name: given})
         return replace(outcome, low=own.low, high=own.high, highs=own.highs)
 
     added = [_outcome(name, problem.arms, problem.null_arm, prices, ranges) for name in new]
     kept = [ranged(resource, resource.name) for resource in problem.resources]
     return replace(problem, reward=ranged(problem.reward, "reward"), resources=(*kept, *added))
+
+
+def objective_of(text: Any, resources: list[str]) -> tuple[tuple[str, float], ...]:
+    """Each outcome's weight, or none for the reward alone. A new name joins `resources`."""
+    if not isinstance(text, str | None):
+        raise CbwlcError(f"objective must be a sum such as 'reward - 20 * usd', not {text!r}.")
+    weights: dict[str, float] = {}
+    for weight, name in parse_sum(
+        text or "reward", ["reward", *resources].__contains__, "objective"
+    ):
+        if name is not None:
+            if name != "reward" and name not in resources:
+                _add_unless_mistyped(name, resources, "objective")
+            weights[name] = weights.get(name, 0.0) + weight
+    if not any(weights.values()):
+        raise CbwlcError(f"objective: {text!r} depends on no outcome.")
+    return () if weights == {"reward": 1.0} else tuple(weights.items())
+
+
+def _add_unless_mistyped(name: str, resources: list[str], key: str) -> None:
+    known = ["reward", *resources]
+    if difflib.get_close_matches(str(name).casefold(), map(str.casefold, known), cutoff=0.65):
+        raise CbwlcError(
+            f"{unknown('resource', name, known, key)} To add it, name it in `resources`."
+        )
+    resources.append(name)
 
 
 def state_problem(
@@ -90,6 +123,7 @@ def state_problem(
     ranges: Mapping[str, Sequence[float]],
     null_arm: Any,
     arm_features: Any,
+    objective: Any = None,
 ) -> Problem:
     """Check these arguments of `Bandit`, and build the `Problem` that they describe."""
     if takes_any := arms is None:
@@ -112,6 +146,7 @@ def state_problem(
         raise CbwlcError("`resources` must be a list of names, and `prices` and `ranges` dicts.")
     limited = [name for name in limits or {} if name != "reward"]
     every = list(dict.fromkeys(plain([*limited, *prices, *resources])))
+    weights = objective_of(objective, every)
     for name in ranges.keys() - {"reward", *every}:
         raise unknown("outcome", name, ["reward", *every], "ranges")
 
@@ -126,6 +161,7 @@ def state_problem(
         limits=parsed,
         null_arm=null_name,
         null_earns=True,
+        objective=weights,
         candidate_features=int(takes_any),
         arm_features=None
         if arm_features is None
@@ -228,14 +264,14 @@ def calendar_terms(
     """If each limit names its period, the longest of those is the bandit's."""
     own = [limit.period for limit in problem.every_limit]
     if period is None and own and all(own):
-        period = max(own, key=PERIODS.index)
+        period = max(filter(None, own), key=hours_in)
     if horizon is None and period is None:
         raise CbwlcError("Give a `horizon` in rounds, or a `period` such as 'month'.")
     if wait is None and default_reward is not None:
         raise CbwlcError("`default_reward` needs `wait`: the seconds after which it is given.")
     zone_named(timezone := plain(timezone))
     if period is not None:
-        period = one_of("period", plain(period), PERIODS)
+        period = period_named("period", plain(period, str))
     wait = None if wait is None else positive("wait", wait)
     if default_reward is not None:
         default_reward = number("default_reward", default_reward, -1e30, 1e30)

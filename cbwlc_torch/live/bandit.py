@@ -51,13 +51,15 @@ _reopening: dict[int, threading.Lock] = {}  # by process, since a fork may inher
 class Choice:
     """The `arm` to play, the `probability` that it had, and the `id` to give with its feedback.
 
-    Under a holdout, `is_control` says that the round was given to the control.
+    Under a holdout, `is_control` says that the round was given to the control, and `suggested` is
+    the arm that the bandit drew all the same.
     """
 
     id: Id
     arm: str
     probability: float
     is_control: bool = False
+    suggested: str | None = None
 
 
 class Bandit:
@@ -68,6 +70,7 @@ class Bandit:
     - `horizon`: the number of rounds. With `period` it is only a first guess of a period's traffic.
     - `limits`: `{resource: {kind: bound}}`, or a list of those for a resource. `resources`
       names further ones to track.
+    - `objective`: what to maximise in place of the reward, such as `-usd` or `reward - 20 * usd`.
     - `prices`: `{resource: {arm: amount}}`, for use that is the same in every round.
     - `ranges`: `{outcome: (low, high)}` for one round, or `{outcome: {arm: (low, high)}}`. A hard
       cap needs it unless requests give `known` or `most`, and `preset="paper"` for all outcomes.
@@ -78,7 +81,8 @@ class Bandit:
     - `log`: a JSON Lines file with a line for each outcome; or True, to keep them in the store.
     - `store`: a SQLite file or `postgresql://` URL, through which processes share one bandit.
       Several bandits share a store, each under its `name`.
-    - `period`: the budget renews each `hour`, `day`, `week` or `month` in `timezone`. `clock` gives
+    - `period`: the budget renews each `hour`, `day`, `week` or `month` in `timezone`, or by a
+      billing date, as in `{"months": 1, "start": "2027-01-15"}`. `clock` gives
       the time, in Unix seconds.
     - `wait`, `default_reward`: after that many seconds without a reward, a choice gets this one,
       or else is closed unjudged.
@@ -104,6 +108,7 @@ class Bandit:
         limits: Limits | None = None,
         seed: int = 0,
         *,
+        objective: str | None = None,
         prices: Mapping[str, Mapping[Any, float]] | None = None,
         resources: Sequence[str] = (),
         ranges: Mapping[str, Any] | None = None,
@@ -119,7 +124,7 @@ class Bandit:
         max_waiting: int | None = None,
         log: str | Path | bool | None = None,
         store: str | Path | None = None,
-        period: str | None = None,
+        period: str | Mapping[str, Any] | None = None,
         timezone: str = "UTC",
         clock: Callable[[], float] = time.time,
         wait: float | None = None,
@@ -144,6 +149,7 @@ class Bandit:
             ranges=ranges or {},
             null_arm=null_arm,
             arm_features=arm_features,
+            objective=objective,
         )
         terms = arguments.calendar_terms(problem, horizon, period, timezone, wait, default_reward)
         recipe = Recipe(model, primal, dual, budget, preset, models or {})
@@ -229,16 +235,19 @@ class Bandit:
         most: Known | None = None,
         control: Any = None,
         candidates: Any = None,
+        session: Id | None = None,
     ) -> Choice:
         """Draw an arm for one context, among the `allowed` arms or else all.
 
         A second call with the same `id` gets the same answer. `known` is this request's use, as
         `{resource: {arm: amount}}`, and `most` in the same form the most that it can use, which a
         hard cap holds in place of the range. `control` is the arm that today's system would play.
-        `candidates` are this round's own arms, as `{id: features}`.
+        `candidates` are this round's own arms, as `{id: features}`. The choices of one `session`
+        keep one arm while it is allowed.
         """
         id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
-        request = Request(row, _listed(allowed), id, known, control, parsed(candidates), most)
+        name = None if session is None else str(checked_id(session, "session"))
+        request = Request(row, _listed(allowed), id, known, control, parsed(candidates), most, name)
         answer = (worker := self._worker).chooser.choose(request)
         self._after_choices(worker)
         return Choice(*answer)
@@ -273,7 +282,7 @@ class Bandit:
         if isinstance(candidates, Mapping) or len(offers) != len(rows):
             raise CbwlcError(f"`candidates` must be a list with those of each of {len(rows)} rows.")
         each = zip(rows, allowed, controls, map(parsed, offers), strict=True)
-        asked = [Request(row, some, None, None, *more) for row, some, *more in each]
+        asked = [Request(row, some, None, None, control, own) for row, some, control, own in each]
         answers = (worker := self._worker).chooser.choose_many(asked)
         self._after_choices(worker)
         return [answer and Choice(*answer) for answer in answers]
@@ -511,7 +520,7 @@ class Bandit:
         tensorboard: str | Path | None = None,
         limits: Limits | None = None,
         horizon: int | None = None,
-        period: str | None = None,
+        period: str | Mapping[str, Any] | None = None,
         timezone: str = "UTC",
         wait: float | None = None,
         default_reward: float | None = None,

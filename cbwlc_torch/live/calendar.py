@@ -1,5 +1,6 @@
 """Budget periods by the clock, and a forecast of the traffic that a period has left."""
 
+import calendar
 import datetime
 import math
 import zoneinfo
@@ -8,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from cbwlc_torch.core.periods import parts_of
 from cbwlc_torch.errors import CbwlcError
 
 HOUR = 3600
-HOURS_IN = {"hour": 1, "day": 24, "week": 168, "month": 730}
 HOURS_REMEMBERED = 10 * 168
 EVEN_REQUESTS = 5  # what each hour of the day and day of the week starts with
 LEVEL_REQUESTS = 30  # what the last period's level is worth in this one
@@ -40,6 +41,24 @@ def _hour_around(moment: float, zone: zoneinfo.ZoneInfo) -> tuple[float, float]:
     return min(within[0], second), max(within[-1] + HOUR / 4, second + 1)
 
 
+def _months_on(start: datetime.date, months: int) -> datetime.date:
+    """A month that lacks the day of `start` has its last."""
+    year, month = divmod(12 * start.year + start.month - 1 + months, 12)
+    return datetime.date(year, month + 1, min(start.day, calendar.monthrange(year, month + 1)[1]))
+
+
+def _days_around(today: datetime.date, period: str) -> tuple[datetime.date, datetime.date]:
+    count, unit, start = parts_of(period)
+    if unit == "month":
+        start = start or datetime.date(today.year, 1, 1)
+        months = 12 * (today.year - start.year) + today.month - start.month
+        months = (months - (_months_on(start, months) > today)) // count * count
+        return _months_on(start, months), _months_on(start, months + count)
+    length, start = count * (7 if unit == "week" else 1), start or datetime.date.min  # a Monday
+    first = today - datetime.timedelta((today - start).days % length)
+    return first, first + datetime.timedelta(length)
+
+
 def period_around(moment: float, period: str, zone: zoneinfo.ZoneInfo) -> tuple[float, float]:
     """Its start and end in Unix seconds. A week starts on Monday.
 
@@ -49,12 +68,7 @@ def period_around(moment: float, period: str, zone: zoneinfo.ZoneInfo) -> tuple[
     """
     if period == "hour":
         return _hour_around(moment, zone)
-    local = datetime.datetime.fromtimestamp(math.floor(moment), zone)
-    first = local.date() - datetime.timedelta(
-        {"day": 0, "week": local.weekday(), "month": local.day - 1}[period]
-    )
-    after = first + datetime.timedelta({"day": 1, "week": 7, "month": 31}[period])
-    days = first, after.replace(day=1) if period == "month" else after
+    days = _days_around(datetime.datetime.fromtimestamp(math.floor(moment), zone).date(), period)
     start, end = (datetime.datetime.combine(day, datetime.time(), zone).timestamp() for day in days)
     return start, max(end, math.floor(moment) + 1)  # clocks may go back across midnight
 

@@ -6,12 +6,17 @@ from typing import Any
 PROMPT = "prompt"
 
 
+def _part(message: Any, key: str) -> Any:
+    """A message is a dict, or an object as an API's answer has them."""
+    return message.get(key) if isinstance(message, Mapping) else getattr(message, key, None)
+
+
 def is_chat(value: Any) -> bool:
-    """Whether it is a list of messages, as chat APIs take them."""
+    """Whether it is a list of messages, as chat APIs take them. Tools' calls may be among them."""
     return (
         isinstance(value, list | tuple)
         and len(value) > 0
-        and all(isinstance(message, Mapping) and "role" in message for message in value)
+        and all(_part(message, "role") or _part(message, "call_id") for message in value)
     )
 
 
@@ -19,18 +24,18 @@ def _text(content: Any) -> str:
     """A message's content is a string, or a list of parts, of which some are images."""
     if isinstance(content, list | tuple):
         return " ".join(filter(None, map(_text, content)))
-    if isinstance(content, Mapping):
-        return _text(content.get("text"))
-    return content if isinstance(content, str) else ""
+    if isinstance(content, str | None):
+        return content or ""
+    return _text(_part(content, "text"))
 
 
-def described(messages: Sequence[Mapping[str, Any]], key: str = PROMPT) -> dict[str, Any]:
+def described(messages: Sequence[Any], key: str = PROMPT) -> dict[str, Any]:
     """The user's latest message, the system prompt, and the size of the whole, which sets its cost.
 
     >>> described([{"role": "user", "content": "Hi"}])
     {'prompt': 'Hi', 'prompt.system': None, 'prompt.chars': 2, 'prompt.turns': 1}
     """
-    texts = [(message["role"], _text(message.get("content"))) for message in messages]
+    texts = [(_part(m, "role"), _text(_part(m, "content") or _part(m, "output"))) for m in messages]
     asked = [text for role, text in texts if role == "user"]
     system = " ".join(text for role, text in texts if role in ("system", "developer"))
     return {

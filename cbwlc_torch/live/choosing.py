@@ -16,7 +16,7 @@ from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.game.snapshot import NotFinite
 from cbwlc_torch.live import drawing, outlook, requests
 from cbwlc_torch.live.batches import Batches, Call
-from cbwlc_torch.live.books import choices, holds, verdicts
+from cbwlc_torch.live.books import choices, holds, sessions, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Context, Entry, Id, Key
 from cbwlc_torch.live.books.terms import scope_of
@@ -28,7 +28,8 @@ from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.requests import Checked, Request
 from cbwlc_torch.live.teaching import Teacher
 
-Answer = tuple[Id, str, float, bool]
+Answer = tuple[Id, str, float, bool, str]
+Kept = tuple[str, bool] | None  # a session's arm, and whether the session is the control's
 AT_ONCE = 50  # choices that one transaction enters
 REDRAWS = 3  # after that many, a choice that raced with others may pass a cap that is not hard
 
@@ -42,12 +43,36 @@ class Look(NamedTuple):
 
     view: View
     own: list[Own | None]
+    sessions: list[Kept]
     earlier: Answer | None = None
 
 
 def _answer(entry: Entry) -> Answer:
     assert entry.id is not None
-    return entry.id, entry.candidate or entry.drawn, entry.probability, entry.is_control
+    arm = entry.candidate or entry.drawn
+    return entry.id, arm, entry.probability, entry.is_control, entry.suggested or arm
+
+
+def _checked(request: Request, kept: Kept, view: View, is_logged: bool, out: set[str]) -> Checked:
+    """A later choice of a session is offered only its arm, while that can be played."""
+    one = requests.checked(request, view.terms, is_logged)
+    if view.terms.holdout and one.control is None:
+        raise CbwlcError("With a `holdout`, give `control`: what today's system would choose.")
+    if kept is None:
+        return one
+    arm = one.control if kept[1] and one.control else kept[0]
+    is_playable = arm in (one.offer or view.terms.places) and arm not in out
+    if is_playable and (kept[1] or arm not in view.resting):
+        one = requests.checked(request._replace(allowed=[arm], control=None), view.terms, is_logged)
+    return one._replace(control=None, kept_to=kept[0])
+
+
+def _gives_way(request: Checked, out: set[str]) -> bool:
+    """Whether it kept to a session's arm that no longer fits. That arm is then `out`."""
+    arms = request.offer or ()
+    if is_held_to_it := request.kept_to is not None and len(arms) == 1 and not out:
+        out.update(arms)
+    return is_held_to_it
 
 
 def _resting(request: Checked, view: View, out: set[str]) -> set[str]:
@@ -58,15 +83,15 @@ def _resting(request: Checked, view: View, out: set[str]) -> set[str]:
 
 
 def _refusing(request: Request, books: Ledger) -> tuple[Limit, Key, bool] | None:
-    """The cap that refuses it, with its counter, and whether that has been said."""
+    """The cap that refuses it, with its counter, and whether there is nothing to alert."""
     one, terms = requests.checked(request, books.terms, False), books.terms
     entry = Entry(books.head.choices, None, books.now, books.head.epoch, "", "", 0.0)
     entry.groups = {per: choices.group_for(books, per, n)[1] for per, n in one.groups.items()}
     entry.known, entry.most = one.known, one.most
-    if not (cap := holds.refusing(books, entry, one.offer or terms.arms)):
+    if not (found := holds.refusing(books, entry, one.offer or terms.arms)):
         return None
-    key = books.keys(entry)[scope_of(cap)]
-    return cap, key, verdicts.has_said(books, cap, key, EXHAUSTED)
+    key = books.keys(entry)[scope_of(cap := found[0])]
+    return cap, key, found[1] or verdicts.has_said(books, cap, key, EXHAUSTED)
 
 
 class Chooser:
@@ -152,11 +177,13 @@ class Chooser:
         def look(books: Ledger) -> Look:
             view, problem = self.turns.outlook.view(books), books.terms.problem
             if not is_plain and (earlier := choices.answered(books, asked[0].id)):
-                return Look(view, [], _answer(earlier))
+                return Look(view, [], [], _answer(earlier))
+            leads = (sessions.lead_named(books, one.session) for one in asked)
+            kept = [(lead.session["arm"], lead.is_control) if lead else None for lead in leads]
             if not problem.group_limits:
-                return Look(view, [None] * len(asked))
+                return Look(view, [None] * len(asked), kept)
             names = (requests.group_names(one.context, problem) for one in asked)
-            return Look(view, [outlook.of_groups(books, own) for own in names])
+            return Look(view, [outlook.of_groups(books, own) for own in names], kept)
 
         # The commit finds any change that matters, unless an arm is barred by what has been freed.
         terms = self.records.terms
@@ -169,7 +196,7 @@ class Chooser:
         """Answers to at least the first."""
         out: set[str] = set()
         for attempt in itertools.count():
-            view, own, earlier = self._look(asked, may_lag and not attempt)
+            view, own, pins, earlier = self._look(asked, may_lag and not attempt)
             if earlier:
                 return [earlier]
             terms, log, player = view.terms, self.turns.log, self.teacher.ready_player(view)
@@ -180,11 +207,8 @@ class Chooser:
                 has_moved = player.move_prices_if_due()
                 most = 1 if attempt or view.resting or len(asked) == 1 else player.room()
                 self.room = AT_ONCE if len(asked) == 1 else most
-                block = [requests.checked(one, terms, bool(log)) for one in asked[:most]]
-                if terms.holdout and any(one.control is None for one in block):
-                    raise CbwlcError(
-                        "With a `holdout`, give `control`: what today's system would choose."
-                    )
+                each = zip(asked[:most], pins, strict=False)
+                block = [_checked(one, pin, view, bool(log), out) for one, pin in each]
                 encoded = [
                     player.encode_round(one.context, one.candidates, view, may_lag and not attempt)
                     for one in block
@@ -196,6 +220,10 @@ class Chooser:
                     if attempt > REDRAWS or not self.teacher.can_recover:
                         raise
                     drawn = []
+                except BudgetExhausted:
+                    if len(block) > 1 or not _gives_way(block[0], out):
+                        raise
+                    continue
                 kept = [
                     drawing.to_learn_from(player, *row)
                     for row in zip(block, encoded, drawn, strict=False)
@@ -215,7 +243,7 @@ class Chooser:
                     self.teacher.announce(player)
             if entries:
                 return list(map(_answer, entries))
-            if passed in terms.hard:
+            if passed in terms.hard and not _gives_way(block[0], out):
                 out.add(drawn[0][0])
                 if out.issuperset(block[0].offer or terms.problem.arms):
                     raise BudgetExhausted(
@@ -259,7 +287,7 @@ class Chooser:
 
     def explain(self, request: Request) -> dict[str, dict[str, Any]]:
         """On a copy of the player, so that nothing changes. An exhausted budget is no error."""
-        view, (own,), _ = self._look([request])
+        view, (own,), *_ = self._look([request])
         one, player = requests.checked(request, view.terms, False), self.teacher.ready_player(view)
         self.turns.deliver()
         with player.lock:

@@ -5,7 +5,8 @@ from typing import Any
 
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import ANY_ARM
-from cbwlc_torch.live.books import choices
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.live.books import choices, sessions
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Entry
 from cbwlc_torch.live.books.terms import Terms
@@ -20,7 +21,16 @@ def draft_of(
     """`contexts` are packed, for the drawn arm and, among candidates, for the control's."""
     arm, probability, use, barred, control = drawn
     facts = request.groups, request.known, request.offer, barred, contexts[arm], log
-    draft = choices.Draft(request.id, arm, probability, use, *facts, most=request.most)
+    draft = choices.Draft(
+        request.id,
+        arm,
+        probability,
+        use,
+        *facts,
+        most=request.most,
+        session=request.session,
+        kept_to=request.kept_to,
+    )
     if control and request.candidates:
         other = draft._replace(arm=control.arm, context=contexts[control.arm])
         control = control._replace(own=_as_booked(other, terms))
@@ -54,7 +64,15 @@ def enter(
     has_others = is_stale is not None and books.head.choices != view.choices
     for draft in drafts:
         caps = terms.caps if has_others or (is_stale and entries) else terms.hard
-        entered = choices.answered(books, draft.id) or choices.enter(books, draft, caps)
+        lead = sessions.lead_named(books, draft.session)
+        if (lead and lead.session["arm"]) != draft.kept_to:  # another of its choices came between
+            break
+        try:
+            entered = choices.answered(books, draft.id) or choices.enter(books, draft, caps)
+        except CbwlcError:
+            if not entries:
+                raise
+            break  # books in memory undo nothing, so those before it stand
         if isinstance(entered, Limit):
             return entries, entered
         entries.append(entered)

@@ -164,9 +164,11 @@ class Sweeper:
             finally:
                 self.lock.release()
 
-    def _left_of(self, entry: Entry, context: Context, is_old: bool) -> Context | None:
-        """A lesson that the learner has yet to take may need the encoding too."""
-        if not entry.can_teach and (is_old or not entry.taught):
+    def _left_of(
+        self, entry: Entry, context: Context, is_old: bool, has_lesson: bool
+    ) -> Context | None:
+        """A lesson that some learner has yet to take needs the encoding too."""
+        if not (entry.can_teach or has_lesson):
             return None
         line = context.line if entry.can_teach and not is_old else None
         view = self.teacher.view()
@@ -174,21 +176,25 @@ class Sweeper:
             encoded = player.encoding(context, self.teacher.prepare(player, view), adapts=False)
         return Context(None, line, encoded, player.model)
 
-    def _take_words(self, now: float, retain: float | None) -> Iterator[None]:
+    def _take_words(self, now: float, retain: float | None, is_thorough: bool) -> Iterator[None]:
         """`head.swept` is the first choice that may still have them."""
         swept, is_blocked = self.records.head.swept, False
         for page in _context_pages(self.turns, swept):
             left, is_over = {}, False
+            pending = self.turns.aside(lambda books: books.records.in_lessons(), writes=False)
             for entry, context in page:
                 is_old = retain is not None and entry.time < now - retain
-                if is_over := entry.is_open if retain is None else not is_old:
+                if is_over := entry.is_open and not is_thorough if retain is None else not is_old:
                     break
-                if entry.is_open and entry.time > now - DAY:  # the learner reads its keys best
+                # The learner reads an open choice's keys best, so it has them for a day at least.
+                if entry.is_open and (retain is None or entry.time > now - DAY):
                     is_blocked = True
                     continue
-                left[entry.number] = self._left_of(entry, context, is_old)
+                if context.values is not None or context.model is None or is_old:
+                    has_lesson = entry.number in pending
+                    left[entry.number] = self._left_of(entry, context, is_old, has_lesson)
                 swept = swept if is_blocked else entry.number + 1
-            if left:
+            if left or swept > self.records.head.swept:
                 self.turns.aside(functools.partial(_put_swept, left, swept), writes=True)
             if is_over or len(page) < PAGE:
                 return
@@ -219,7 +225,7 @@ class Sweeper:
         self.due = now + min(slack, HOUR) if has_time_come else self.due
         if retain == math.inf:
             return
-        yield from self._take_words(now, retain)
+        yield from self._take_words(now, retain, has_time_come)
         if has_time_come:
             if retain is not None and isinstance(log, Path):
                 with contextlib.suppress(OSError, CbwlcError):

@@ -53,6 +53,9 @@ def explained(
 
     origin = game.payoff.lowest if game.primal.from_lowest else game.payoff.usual
 
+    has_own = game.problem.objective
+    unit = game.payoff.objective_unit(game.budget.ledger) if has_own else 1 / game.payoff.slopes[0]
+
     def barred_by(arm: str, place: int) -> str | None:
         if allowed[0, place]:
             return None
@@ -69,7 +72,7 @@ def explained(
         arm: {
             "predicted": by_outcome(predicted[0, place]),
             "uncertainty": None if errors is None else by_outcome(errors[0, place]),
-            "score": (scores[0, place].item() + origin) / game.payoff.slopes[0],
+            "score": (scores[0, place].item() + origin) * unit,
             "probability": chances[0, place].item(),
             "barred_by": barred_by(arm, place),
         }

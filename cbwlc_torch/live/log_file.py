@@ -47,7 +47,7 @@ def _locked(path: Path, seconds: float = math.inf) -> Iterator[IO[bytes]]:
                     raise
                 time.sleep(PATIENCE / 50)
                 continue
-            if os.fstat(file.fileno()).st_nlink:
+            if os.fstat(file.fileno()).st_nlink or time.monotonic() > end:
                 yield file
                 return
 
@@ -69,6 +69,7 @@ def _append(path: Path, lines: Sequence[str], is_durable: bool) -> None:
     """If the disk takes only part of them, that part is removed again."""
     encoded = [f"{line}\n".encode() for line in lines]
     with _locked(path, PATIENCE) as file:
+        is_durable = is_durable and path.is_file()  # a device has no past, and no disk
         if is_durable:
             encoded = _lacking(file, encoded, file.seek(0, os.SEEK_END))
         end, data = file.seek(0, os.SEEK_END), b"".join(encoded)

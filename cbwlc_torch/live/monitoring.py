@@ -106,7 +106,9 @@ class Curves:
         if totals["rewards"]:
             figures["reward/recent"] = totals["reward"] / totals["rewards"]
         for name, gain in (found["gain"] or {}).items():
-            figures |= {f"gain/{names[name]}/{part}": value for part, value in gain.items()}
+            figures |= {
+                f"gain/{names.get(name, name)}/{part}": value for part, value in gain.items()
+            }
         self.before = found["arms"]
         return {tag: value for tag, value in figures.items() if math.isfinite(value)}
 

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from cbwlc_torch.budgets.balance import Balance, Window
+from cbwlc_torch.core.periods import hours_in
 from cbwlc_torch.live.books import holds, outages
 from cbwlc_torch.live.books.choices import group_for
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Span
 from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Terms
-from cbwlc_torch.live.calendar import HOUR, HOURS_IN, HOURS_REMEMBERED, Calendar
+from cbwlc_torch.live.calendar import HOUR, HOURS_REMEMBERED, Calendar
+
+PATIENCE = 100  # choices, before the share that is judged says anything
 
 
 class View(NamedTuple):
@@ -73,7 +76,7 @@ class Outlook:
         if terms.token != self.token or hour.start < self.hour:
             self.calendars, self.token = {}, terms.token
         if period not in self.calendars:
-            scale = HOURS_IN[period] / HOURS_IN[terms.period or period]
+            scale = hours_in(period) / hours_in(terms.period or period)
             guess = terms.guess * scale if terms.guess and terms.period else None
             self.calendars[period] = Calendar(period, terms.zone, guess)
             self.hour = hour.start - HOURS_REMEMBERED * HOUR
@@ -108,5 +111,8 @@ class Outlook:
         balance = Balance(
             own, windows, unreported, debuts, head.heard_at - before, _worst(books, {})
         )
-        awaited = {places[arm]: count for arm, count in head.awaited.items()}
+        # Where most choices are never judged, few of those that wait will teach anything.
+        judged = (sum(count for count, _ in head.rewards.values()) + 1) / (head.choices + 1)
+        share = judged if head.choices > PATIENCE else 1
+        awaited = {places[arm]: math.ceil(share * count) for arm, count in head.awaited.items()}
         return View(terms, spans, balance, head.choices, awaited, outages.resting(head))

@@ -29,6 +29,7 @@ class Request(NamedTuple):
     control: Any = None
     candidates: Candidates | None = None
     most: Known | None = None
+    session: str | None = None
 
 
 class Checked(NamedTuple):
@@ -43,6 +44,8 @@ class Checked(NamedTuple):
     control: str | None = None  # only under a holdout
     candidates: Candidates | None = None  # one for each of the round's arms
     most: Known | None = None
+    session: str | None = None
+    kept_to: str | None = None  # the session's arm, when the books were last read
 
     def arms(self, terms: Terms) -> Sequence[str]:
         return terms.problem.arms if self.candidates is None else list(self.candidates)
@@ -88,7 +91,9 @@ def _by_arm(key: str, given: Any, problem: Problem, find: Callable[[Any, str], s
             raise unknown("resource", name, names, key)
         own = {} if problem.null_arm is None else {problem.null_arm: 0.0}
         for arm, use in by_arm.items():
-            own[find(arm, key)] = number(f"{key}[{name!r}]", use, -1e30 * (key == "known"), 1e30)
+            own[find(arm, key)] = number(
+                f"{key}[{name!r}]", use, -1e30 if key == "known" else 0, 1e30
+            )
         checked[names[names.index(name)]] = own
     return checked
 
@@ -156,4 +161,4 @@ def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
     if control is not None and terms.holdout and control not in (offer or terms.places):
         raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
     control = control if terms.holdout else None
-    return Checked(context, request.id, offer, *facts, control, own, most)
+    return Checked(context, request.id, offer, *facts, control, own, most, request.session)

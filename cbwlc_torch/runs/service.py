@@ -76,7 +76,12 @@ def start_at_fitted_prices(game: Game, context: Tensor) -> None:
     """
     problem, budget = game.problem, game.budget
     is_predicted = all(not problem.outcomes[problem.column(c)].known for c in problem.limits)
-    if not (problem.limits and is_predicted and game.oracle) or game.direct or game.setup.theory:
+    if (
+        not (problem.limits and is_predicted and game.oracle)
+        or game.direct
+        or game.setup.theory
+        or problem.objective
+    ):
         return
     context = torch.nn.functional.pad(context, (0, max(0, problem.features - context.shape[1])))
     outcomes = problem.with_prices(game.oracle.predict(context).double()).nan_to_num()

@@ -28,6 +28,7 @@ class Choose(Explain):
 
     id: Id | None = None
     control: Arm | None = None
+    session: Id | None = None
 
 
 class Cancel(Body):

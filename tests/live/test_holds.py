@@ -123,3 +123,35 @@ def test_a_hard_stop_in_a_run_holds_each_arms_own_worst_case():
     summary = Run(env, Recipe(budget="hard_stop")).play()
     (cap,) = summary["limits"]
     assert cap["state"] == "kept" and summary["rounds"] > 0.98 * summary["horizon"]
+
+
+def test_a_request_larger_than_the_cap_does_not_use_up_its_alert():
+    bandit = capped(1, on_alert=(alerts := []).append)
+    with pytest.raises(BudgetExhausted):
+        bandit.choose(most={"usd": {"a": 5, "b": 5}})
+    assert not alerts
+
+
+def test_a_cap_cannot_turn_hard_over_waiting_choices_that_have_no_most():
+    (bandit := capped(ranges=None, more={"hard": False})).choose()
+    with pytest.raises(CbwlcError, match="needs the range"):
+        bandit.update({"usd": {"hard": True}})
+    bandit.update({"usd": {"hard": True}}, ranges={"usd": (0, 2)})
+    assert held(bandit) == 2
+
+
+def test_a_shorter_period_does_not_end_the_guard_of_a_dear_call():
+    bandit = capped(100, clock=(clock := Clock()))
+    bandit.update({"usd": [{"at_most": 100, "hard": True}, {"at_most": 50, "period": "hour"}]})
+    bandit.learn(bandit.choose(allowed=["a"]).id, 1, {"usd": 5})
+    clock.now += 7200
+    assert bandit.choose(allowed=["a"]) and held(bandit) == 5
+
+
+def test_a_reward_that_is_too_late_still_ends_the_hold():
+    bandit = capped(wait=10, clock=(clock := Clock()))
+    bandit.spend(id := bandit.choose().id, {"usd": 0.25}, key=1)
+    clock.now += 11
+    assert held(bandit) == 0.75
+    bandit.learn(id, 1)
+    assert held(bandit) == 0

@@ -69,3 +69,11 @@ def test_a_hidden_password_stays_out_of_the_environment(monkeypatch):
     )
     assert urls.hidden == {"postgresql://me@h/db": {"password": "s@cret"}}
     assert not any("cret" in value for value in os.environ.values())
+
+
+def test_an_open_choice_does_not_keep_the_words_of_later_ones(store):
+    bandit = Bandit(["a"], period="month", model="means", store=store, clock=(clock := Clock()))
+    ids = [bandit.choose("private").id for _ in range(3)]
+    bandit.fail(ids[1]), bandit.learn(ids[2], 1)
+    clock.now += 7200
+    assert bandit.status() and prompts_in(store) == 1

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import json
 import os
 import socket
@@ -12,7 +13,6 @@ from pathlib import Path
 
 import httpx
 import pytest
-from checkpoints.store_stores import Clock
 from providers import DOLLARS, Provider
 
 from cbwlc_torch import Bandit, CbwlcWarning
@@ -93,27 +93,36 @@ def test_a_failed_attempt_is_reported_and_the_retry_takes_another_arm(routed, pr
     asyncio.run(main())
 
 
-def test_streams_that_break_or_are_abandoned_give_up_their_hold(routed):
+def test_streams_that_break_or_are_left_are_booked_at_their_most(routed):
     async def main():
-        bandit, router = routed(clock=(clock := Clock()))
-        stream = await router.acompletion(
-            "chat", [{"role": "user", "content": "break"}], stream=True
-        )
+        bandit, router = routed()
+        broken = [{"role": "user", "content": "break"}]
+        stream = await router.acompletion("large", broken, stream=True, max_tokens=10)
         with pytest.raises(Exception, match="litellm"):
             [chunk async for chunk in stream]
         await until(lambda: not bandit.status()["held"]["usd"])
-        assert bandit.status()["used"]["usd"] > 0 and bandit.status()["waiting"] == 0
-        await anext(await router.acompletion("chat", HELLO, stream=True))
-        assert bandit.status()["held"]["usd"] == 0.2
-        clock.now += 1000
-        assert bandit.status()["held"]["usd"] == 0
+        assert bandit.status()["used"]["usd"] == pytest.approx((5 + 16 + 10) * 0.01)
+        await anext(stream := await router.acompletion("large", HELLO, stream=True, max_tokens=10))
+        assert bandit.status()["held"]["usd"] == pytest.approx((24 + 16 + 10) * 0.01)
+        await stream.aclose()
+        del stream
+        await until(lambda: gc.collect() >= 0 and not bandit.status()["held"]["usd"])
+        assert bandit.status()["used"]["usd"] == pytest.approx(0.81)
 
     asyncio.run(main())
 
 
-def test_the_synchronous_router_is_warned_of(routed):
-    with pytest.warns(CbwlcWarning, match="acompletion"):
-        routed()[1].completion("chat", HELLO)
+def test_the_synchronous_router_is_booked_or_refused(routed, provider):
+    from cbwlc_torch.serving.litellm import Unbookable
+
+    bandit, router = routed(0.7)
+    with pytest.raises(Exception, match="acompletion"):
+        router.completion("chat", HELLO)
+    with pytest.warns(CbwlcWarning, match="acompletion"), pytest.raises(Unbookable):
+        for _ in range(5):
+            router.completion("large", HELLO, max_tokens=10)
+            asyncio.run(until(lambda: not bandit.status()["held"]["usd"]))
+    assert bandit.status()["used"]["usd"] == pytest.approx(sum(provider.bill)) and provider.bill
 
 
 @contextlib.contextmanager
@@ -162,7 +171,7 @@ def proxy(folder, provider, arguments):
 @pytest.mark.skipif(not PROXY.exists(), reason="`make test` installs the proxy")
 @pytest.mark.slow
 def test_the_proxy_passes_on_the_team_and_the_id_and_answers_429(tmp_path, provider):
-    by_team = {"usd": {"at_most": 0.41, "per": "team", "hard": True}}
+    by_team = {"usd": {"at_most": 0.61, "per": "team", "hard": True}}
     arguments = OPTIONS | {"arms": ["large"], "limits": by_team, "store": str(tmp_path / "b.db")}
     bandit = Bandit(**arguments)
     with proxy(tmp_path, provider, arguments) as client:

@@ -3,6 +3,7 @@
 import math
 
 from cbwlc_torch.core.limits import Limit, group_of
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.live.books import holds, periods, verdicts
 from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
 from cbwlc_torch.live.books.records import Counter, Notice
@@ -70,6 +71,13 @@ def _say_uncounted(books: Ledger, limit: Limit, why: str) -> None:
 def amend(books: Ledger, new: Terms, begins_epoch: bool = False) -> None:
     """Go on under the `new` terms; if it `begins_epoch`, with a new budget."""
     old, head = books.terms, books.head
+    for name in new.guarded - old.guarded:
+        is_open_ended = new.outcomes[name].high is None
+        if is_open_ended and any(name in e.held for e in books.records.open_entries(head.open)):
+            raise CbwlcError(
+                f"A hard cap needs the range of {name!r} for the choices that are waiting. Give it "
+                "in `ranges`."
+            )
     if begins_epoch:
         periods.begin_epoch(books)
     books.terms = new

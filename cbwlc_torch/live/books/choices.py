@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.names import arm_name, find_arm
 from cbwlc_torch.errors import CbwlcError, number, unknown
-from cbwlc_torch.live.books import holds, lines, outages, trial, verdicts
+from cbwlc_torch.live.books import holds, lines, outages, sessions, shadow, trial, verdicts
 from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
 from cbwlc_torch.live.books.records import (
     CANCELLED,
@@ -70,6 +70,8 @@ class Draft(NamedTuple):
     control: Control | None = None
     candidate: str | None = None
     most: ByArm | None = None
+    session: str | None = None
+    kept_to: str | None = None  # the session's arm, as it was when this was drawn
 
 
 def _count(counts: dict[str, int], arm: str, change: int) -> None:
@@ -125,6 +127,7 @@ def _give_the_control_its_chance(
     entry.holdout, entry.is_control = share, control.coin < share
     entry.barred = [barred for barred in entry.barred or () if barred != name] or None
     if entry.is_control:
+        entry.suggested, entry.would_use = entry.candidate or entry.arm, entry.sure
         entry.arm = entry.drawn = arm
         entry.known, entry.most, entry.candidate = known, most, other.candidate if other else None
         entry.sure, entry.held, entry.probability = own.sure, held, control.probability
@@ -162,6 +165,9 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     if draft.control and terms.holdout:
         _give_the_control_its_chance(books, entry, draft.control, keys)
         arm = entry.arm
+        if entry.is_control and books.head.rewards.get(draft.arm):  # else it is a mere guess
+            predicted = {n: a for n, a in draft.predicted.items() if n in terms.resources}
+            entry.would_use = predicted | entry.would_use
         if entry.is_control and draft.control.own:
             draft = draft.control.own
 
@@ -170,6 +176,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
             settle(books, earlier, CANCELLED)
         earlier.id = None
         books.records.put_entry(earlier, id_)
+    if draft.session is not None:
+        sessions.join(books, entry, draft.session)
     head.next_id, head.has_own_numbers = next_id, head.has_own_numbers or isinstance(draft.id, int)
     head.choices, head.open, head.waiting = head.choices + 1, head.open + 1, head.waiting + 1
     entry.turn, entry.is_unreported = head.turns.get(arm, 0), bool(terms.predicted)
@@ -184,7 +192,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
 
     names = {per: name for per, (name, _) in groups.items()}
     counters = books.post(keys, NOTHING, share_of(entry), names)
-    trial.post(books, entry, NOTHING, share_of(entry))
+    sessions.post(books, entry, NOTHING, share_of(entry))
+    shadow.post(books, entry, NOTHING, share_of(entry), {})
     trial.check_feedback(books)
     books.records.put_entry(entry)
     if draft.context is not None:
@@ -288,8 +297,12 @@ def settle(
     if not is_void:
         _teach(books, entry)
         _log(books, entry, has_changed=used != before.used)
+    elif entry.logged == UNJUDGED and entry.log == LOG:
+        books.records.drop_lines(LOG, [entry.number])
+        entry.logged = ""
     counters = books.post(keys := books.keys(entry), before, share_of(entry))
-    trial.post(books, entry, before, share_of(entry))
+    sessions.post(books, entry, before, share_of(entry))
+    shadow.post(books, entry, before, share_of(entry), entry.would_use)
     books.records.put_entry(entry)
     if state == CANCELLED and terms.retain is None and not entry.taught:
         books.records.erase_contexts({entry.number: None})
@@ -305,26 +318,43 @@ def _teach(books: Ledger, entry: Entry) -> None:
     if new := [name for name in final if name not in entry.taught]:
         entry.taught = final | entry.taught
         books.head.last_arm, chance = entry.arm, None if entry.has_failed else entry.probability
-        books.records.put_lesson(
-            Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
-        )
+        lesson = Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
+        lead = sessions.lead_of(books, entry) if "reward" in new else None
+        if lead and lead is not entry and lead.can_teach and lead.arm == entry.arm:
+            # The arm was chosen for the first context, so the session's reward is learned there.
+            outcomes, chance = lead.taught | {"reward": final["reward"]}, lead.probability
+            books.records.put_lesson(
+                Lesson(lead.number, lead.arm, outcomes, ["reward"], chance, lead.barred)
+            )
+            lesson = lesson._replace(new=[name for name in new if name != "reward"])
+        if lesson.new:
+            books.records.put_lesson(lesson)
 
 
 def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
-    """A line waits for the use, unless time has run out. A fallback would bias the log."""
-    records, number = books.records, entry.number
-    if entry.logged and has_changed and entry.log != UNWRITTEN:
+    """A line in the store comes with the use, and follows the choice from then on.
+
+    A line in a file cannot, so it waits for the reward too, unless time has run out. A fallback
+    would bias the log.
+    """
+    records, number, terms = books.records, entry.number, books.terms
+    table = (entry.log or books.log) if records.is_shared else UNWRITTEN
+    if entry.logged and has_changed and table == LOG:
         for at, time, line in records.lines(LOG, number, 1):
-            if at == number:
-                records.put_line(LOG, (number, time, lines.restated(line, entry, books.terms)))
-    is_final = not entry.is_open or entry.has_lapsed or entry.state == DEFAULTED
-    if entry.logged == "" and is_final and "reward" in entry.used and entry.arm == entry.drawn:
-        entry.logged, table = "yes", (entry.log or books.log) if records.is_shared else UNWRITTEN
-        is_wanted = (
-            records.is_shared or books.log == UNWRITTEN
-        )  # a saved bandit may have no log now
+            if at == number and entry.arm != entry.drawn:
+                records.drop_lines(LOG, [number])
+            elif at == number:
+                records.put_line(LOG, (number, time, lines.restated(line, entry, terms)))
+    is_judged = "reward" in entry.used
+    is_over = not entry.is_open or entry.state in (DEFAULTED, UNJUDGED)
+    has_use = bool(entry.used) and all(name in entry.used for name in terms.resources_of(number))
+    is_ready = (is_over or entry.has_lapsed) if is_judged else has_use and (is_over or table == LOG)
+    is_owed = entry.logged == "" or (entry.logged == UNJUDGED and is_judged and table != LOG)
+    if is_owed and is_ready and entry.arm == entry.drawn:
+        entry.logged = REWARDED if is_judged else UNJUDGED
+        is_wanted = records.is_shared or books.log == UNWRITTEN  # a saved one may have no log now
         if is_wanted and (start := records.line_start(number)) is not None:
-            records.put_line(table, (number, entry.time, lines.line_for(start, entry, books.terms)))
+            records.put_line(table, (number, entry.time, lines.line_for(start, entry, terms)))
             books.head.has_unwritten |= table == UNWRITTEN
 
 
@@ -416,6 +446,14 @@ def spend(
         _compare(books, entry, news)
 
 
+def price_suggestion(books: Ledger, id: Id, would_use: Any) -> None:
+    """What the arm that the bandit suggested would have used, by the caller's reckoning."""
+    entry, amounts = find(books, id), amounts_of(books, would_use)
+    earlier, entry.would_use = entry.would_use, entry.would_use | amounts
+    shadow.post(books, entry, share_of(entry), share_of(entry), earlier)
+    books.records.put_entry(entry)
+
+
 def _refusal(entry: Entry) -> CbwlcError:
     why = {
         CANCELLED: "was cancelled",
@@ -431,10 +469,9 @@ def _refusal(entry: Entry) -> CbwlcError:
 def learn(books: Ledger, id: Id, reward: Any, used: Any, arm: Any, may_be_retry: bool) -> None:
     entry, amounts = find(books, id), amounts_of(books, used)
     reward = number("reward", reward, -LARGEST_AMOUNT, LARGEST_AMOUNT)
-    if (
-        entry.state in (DEFAULTED, UNJUDGED) and amounts
-    ):  # the cost must not be lost with the reward
-        spend(books, id, amounts, arm=arm)
+    has_rest = any(name in entry.used for name in entry.held)  # of a hold, after keyed charges
+    if entry.state in (DEFAULTED, UNJUDGED) and (amounts or has_rest):
+        spend(books, id, amounts, arm=arm, is_last=True)  # that must not be lost with the reward
         books.say_once("late reward", f"{_refusal(entry)} Only its use is booked.")
         return
     if entry.state not in (WAITING, EXPIRED, FAILED):

@@ -130,13 +130,21 @@ def passes(
     return add(load, exact(amount)) > room and (limit in books.terms.hard or load <= room)
 
 
-def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> Limit | None:
-    """The hard cap that has room for the fewest of `arms`, if `entry` were a choice of each."""
+def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> tuple[Limit, bool] | None:
+    """The hard cap that has room for the fewest of `arms`, if `entry` were a choice of each.
+
+    With whether the request is itself larger than that whole cap.
+    """
     keys, barred = books.keys(entry), {}
     for cap in (cap for cap in books.terms.problem.every_limit if cap in books.terms.hard):
-        needs = (most_use(books, replace(entry, arm=arm), cap.resource) for arm in arms)
-        barred[cap] = sum(passes(books, cap, keys, {cap.resource: need}) for need in needs)
-    return max(barred, key=barred.__getitem__, default=None)
+        needs = [most_use(books, replace(entry, arm=arm), cap.resource) for arm in arms]
+        is_own = bool(entry.known or entry.most) and not cap.is_mean
+        barred[cap] = (
+            sum(passes(books, cap, keys, {cap.resource: need}) for need in needs),
+            is_own and min(needs) > books.terms.bound_for(cap, keys[scope_of(cap)][2]),
+        )
+    worst = max(barred, key=barred.__getitem__, default=None)
+    return (worst, barred[worst][1]) if worst else None
 
 
 def say_refused(books: Ledger, cap: Limit, key: Key, names: Mapping[str, str]) -> None:

@@ -51,6 +51,7 @@ class Memory:
         self.unwritten: dict[int, Line] = {}
         self.alerts: deque[dict[str, Any]] = deque(maxlen=ALERTS_KEPT)
         self.definition: str | None = None
+        self.leads: OrderedDict[str, int] = OrderedDict()
         self.past: dict[Span, Closed] = {}
         self.lessons: deque[tuple[Lesson, Context | None]] = deque()
 
@@ -114,6 +115,15 @@ class Memory:
             self.kept.pop(oldest.number, None)
             if oldest.id is not None:
                 del self.by_id[oldest.id]
+
+    def lead(self, session: str) -> int | None:
+        return self.leads.get(session)
+
+    def put_lead(self, session: str, number: int) -> None:
+        self.leads[session] = number
+        self.leads.move_to_end(session)
+        if len(self.leads) > len(self.by_number) + 1:  # the oldest one's choice is forgotten
+            self.leads.popitem(last=False)
 
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
         return {number: self.kept[number] for number in numbers if number in self.kept}
@@ -208,3 +218,7 @@ class Memory:
     def put_lesson(self, lesson: Lesson) -> None:
         self.head.lessons += 1
         self.lessons.append((lesson, self.kept.get(lesson.number)))
+
+    def in_lessons(self) -> set[int]:
+        """None, since each lesson brings its own."""
+        return set()

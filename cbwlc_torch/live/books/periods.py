@@ -18,8 +18,10 @@ def _spans(books: Ledger) -> list[Closed]:
 
 
 def _close(books: Ledger, period: Closed) -> None:
-    for limit in period.limits:  # a dear call guards its own period
-        books.head.excess.pop(limit.resource, None)
+    for limit in period.limits:  # a dear call guards until the longest of its hard caps renews
+        own = {cap.period for cap in books.terms.hard if cap.resource == limit.resource}
+        if not own or limit.period == max(own, key=books.terms.paced.index):
+            books.head.excess.pop(limit.resource, None)
     if period.limits:
         books.records.put_closed(period)
         verdicts.judge_all(books, period, is_over=True)

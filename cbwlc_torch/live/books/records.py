@@ -99,6 +99,10 @@ class Entry:
     holdout: float = 0.0  # the chance that it had of being the control's
     is_control: bool = False
     candidate: str | None = None  # its id, where the books have one arm for all candidates
+    suggested: str | None = None  # what the bandit drew, if the control was played
+    would_use: Amounts = field(default_factory=dict)  # by that arm, as far as can be said
+    lead: int | None = None  # the first choice of its session, which may be itself
+    session: dict[str, Any] = field(default_factory=dict)  # in that first one: see `sessions`
 
     @property
     def is_round(self) -> bool:
@@ -180,6 +184,7 @@ class Head:
     said: list[str] = field(default_factory=list)
     rewards: dict[str, list[float]] = field(default_factory=dict)  # by arm: their count and sum
     trial: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    shadow: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     now: float | None = None
     real: float = 0.0
@@ -255,6 +260,11 @@ class Records(Protocol):
 
     def put_entry(self, entry: Entry, earlier_id: Id | None = None) -> None: ...
 
+    def lead(self, session: str) -> int | None:
+        """The number of the first choice of the session with that hash."""
+
+    def put_lead(self, session: str, number: int) -> None: ...
+
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]: ...
 
     def contexts_from(self, first: int, most: int) -> dict[int, Context]: ...
@@ -299,3 +309,6 @@ class Records(Protocol):
     def reopen(self, spans: Iterable[Span]) -> None: ...
 
     def put_lesson(self, lesson: Lesson) -> None: ...
+
+    def in_lessons(self) -> set[int]:
+        """The choices whose contexts a learner may still have to read."""

@@ -8,6 +8,7 @@ import base64
 import datetime
 import hashlib
 import json
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -68,6 +69,10 @@ DETAILS = {
     "holdout": "holdout",
     "is_control": "control",
     "candidate": "candidate",
+    "suggested": "suggested",
+    "would_use": "would_use",
+    "lead": "lead",
+    "session": "session",
 }
 FIELDS = {stored: name for name, stored in DETAILS.items()}
 OPTIONS = """
@@ -86,6 +91,8 @@ class Dump(NamedTuple):
     counters: list[Row]
     periods: list[Row]
     definition: str | None = None
+    unwritten: Sequence[Row] = ()
+    sessions: Sequence[Row] = ()
 
 
 def text(value: str) -> str:
@@ -309,6 +316,8 @@ def dump_of(memory: Memory, with_values: bool) -> Dump:
         counters,
         list(map(closed_row, memory.past.values())),
         memory.definition,
+        list(memory.unwritten.values()),
+        list(memory.leads.items()),
     )
 
 
@@ -317,7 +326,8 @@ def memory_from(dump: Dump) -> Memory:
     memory.kept = {
         row[0]: context_from(row[2:]) for row in sorted(dump.contexts, key=lambda r: r[0])
     }
-    memory.definition, memory.head.has_unwritten = dump.definition, False
+    memory.definition, memory.leads = dump.definition, OrderedDict(map(tuple, dump.sessions))
+    memory.unwritten = {number: (number, at, line) for number, at, line in dump.unwritten}
     for row in dump.choices:
         memory.put_entry(entry_from(row))
     for row in dump.counters:

@@ -11,22 +11,23 @@ from cbwlc_torch.budgets.groups import rounds_to_come
 from cbwlc_torch.budgets.states import AT_RISK, EXHAUSTED, ON_COURSE, ROUNDING, state_of
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
-from cbwlc_torch.live.books import choices, outages, periods, trial, verdicts
+from cbwlc_torch.live.books import choices, outages, periods, shadow, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Id
 from cbwlc_torch.live.books.verdicts import Position
 
 Read = Callable[[Callable[[Ledger], Any]], Any]  # makes a call on the books, in a turn of its own
-Group = tuple[str, Counter, Position]  # with its name
+Group = tuple[str, Counter, Position, bool]  # with its name, and whether it is being refused
 GROUPS_AT_ONCE = 200
 
 
-def _severity(group: Group) -> float:
+def _severity(group: Group) -> tuple[bool, bool, float]:
     """How near its bound a group is, or how far past it, as a share of that bound."""
     figures = group[2].figures()
     if figures["bound"] is None:
-        return -math.inf
-    return float(-group[2].limit.sign * figures["left"] / (abs(figures["bound"]) or 1e-300))
+        return False, False, -math.inf
+    share = float(-group[2].limit.sign * figures["left"] / (abs(figures["bound"]) or 1e-300))
+    return share > 0, group[3], share
 
 
 def _is_refusing(books: Ledger, counter: Counter, position: Position) -> bool:
@@ -66,16 +67,14 @@ def _outlook(
 
 
 def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -> dict[str, Group]:
-    return {
-        group: (
-            verdicts.name_of(group, counter),
-            counter,
-            Position.of(books, limit, (period.span, limit.per, group), counter, period.share),
-        )
-        for group, counter in books.records.groups(
-            period.span, limit.per, after, GROUPS_AT_ONCE
-        ).items()
-    }
+    found = {}
+    for group, counter in books.records.groups(
+        period.span, limit.per, after, GROUPS_AT_ONCE
+    ).items():
+        at = Position.of(books, limit, (period.span, limit.per, group), counter, period.share)
+        is_refused = bool(counter.said) and _is_refusing(books, counter, at)
+        found[group] = verdicts.name_of(group, counter), counter, at, is_refused
+    return found
 
 
 def _by_group(
@@ -88,14 +87,14 @@ def _by_group(
         after = max(some)
     share = 1 if limit.is_mean else period.share
     unseen = {name: Position(limit, bound * share, 0, 0.0, 0.0) for name, bound in limit.named}
-    nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0)
-    name, counter, worst = max(seen, key=_severity) if seen else nobody
+    nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0), False
+    name, counter, worst, _ = max(seen, key=_severity) if seen else nobody
     to_come = window and float(rounds_to_come(worst.rounds, len(seen), window)[0] - 1)
-    positions = unseen | {own: position for own, _, position in seen}
+    positions = unseen | {own: position for own, _, position, _ in seen}
     return read(lambda books: _outlook(books, counter, worst, to_come)) | {  # type: ignore[no-any-return]
         "group": name,
         "groups": len(seen),
-        "groups_broken": sum(bool(position.miss) for *_, position in seen),
+        "groups_broken": sum(bool(position.miss) for _, _, position, _ in seen),
         "by_group": {own: position.figures() for own, position in positions.items()},
     }
 
@@ -129,6 +128,7 @@ def status(books: Ledger) -> dict[str, Any]:
         "resting": list(outages.resting(head)),
         "holdout": terms.holdout,
         "gain": trial.gain(books),
+        "shadow": shadow.statement(books),
     }
     if terms.period:
         found["period"] = dict(zip(("start", "end"), head.periods[terms.period], strict=True))
@@ -174,6 +174,7 @@ def decision(books: Ledger, id: Id) -> dict[str, Any]:
         "drawn": entry.candidate or entry.drawn,
         "probability": entry.probability,
         "is_control": entry.is_control,
+        "suggested": entry.suggested or entry.candidate or entry.drawn,
         "state": entry.state,
         "reward": entry.used.get("reward"),
         "used": {name: entry.used[name] for name in resources if name in entry.used},

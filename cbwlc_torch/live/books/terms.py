@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from cbwlc_torch.core.limits import PERIODS, GroupLimit, Limit
+from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.core.periods import hours_in
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.live.calendar import zone_named
 
@@ -130,13 +131,13 @@ class Terms:
     def periods(self) -> list[str]:
         """The calendar's periods that some scope goes by, shortest first."""
         used = {period or self.period for period, _ in self.scopes}
-        return [period for period in PERIODS if period in used]
+        return sorted(filter(None, used), key=lambda period: (hours_in(period), period))
 
     @cached_property
     def paced(self) -> list[str | None]:
         """The limits' periods, as they name them, shortest first. None is the bandit's own."""
         named = {limit.period for limit in self.problem.every_limit} or {None}
-        order = [*PERIODS, None]
+        order = [*self.periods, None]
         return sorted(named, key=lambda own: (order.index(own or self.period), own is None))
 
     def resources_of(self, number: int) -> Sequence[str]:

@@ -15,6 +15,7 @@ from cbwlc_torch.live.books.sums import EXACT, add, exact
 
 BANDIT, CONTROL = "bandit", "control"
 ROUNDS = ""  # stands for an outcome that every round has
+OBJECTIVE = "objective"
 LEVEL = 0.05
 TUNED_FOR = 50  # the mixture's spread, in rounds; the interval is tightest at some ten times that
 FEWEST_REPORTS = 30  # on each side, for the normal approximation
@@ -54,6 +55,9 @@ def post(books: Ledger, entry: Entry, before: Share, after: Share) -> None:
     side, times = CONTROL if entry.is_control else BANDIT, EXACT.multiply
     w = exact(1 - entry.holdout if entry.is_control else entry.holdout)
     old, new = ({**s.used, **{ROUNDS: 1.0}} if s.rounds else {} for s in (before, after))
+    if weights := books.terms.problem.objective:
+        for own in (own for own in (old, new) if all(name in own for name, _ in weights)):
+            own[OBJECTIVE] = sum(weight * own[name] for name, weight in weights)
     for name in (name for name in {*old, *new} if old.get(name) != new.get(name)):
         sums = list(_sums(books.head, side, name))
         for sign, amounts in ((-1, old), (1, new)):
@@ -88,7 +92,11 @@ def gain(books: Ledger) -> dict[str, dict[str, float]] | None:
         return None
     return {
         name: difference(*(_sums(books.head, side, name) for side in (BANDIT, CONTROL)))
-        for name in ("reward", *books.terms.resources)
+        for name in (
+            "reward",
+            *books.terms.resources,
+            *[OBJECTIVE] * bool(books.terms.problem.objective),
+        )
     }
 
 

@@ -70,6 +70,7 @@ def facts_of(terms: Terms) -> dict[str, Any]:
             o.name: dict(zip(problem.arms, o.prices, strict=True)) for o in stated if o.prices
         },
         "ranges": {o.name: [o.low, o.high, *(o.highs or ())] for o in stated if not o.prices},
+        "objective": dict(problem.objective),
         "null_arm": problem.null_arm,
         "arm_features": None if features is None else features.tolist(),
         "period": terms.period and [terms.period, terms.timezone],
@@ -84,6 +85,7 @@ def compare(
     store: str, wanted: Mapping[str, Any], first: Mapping[str, Any], now: Mapping[str, Any]
 ) -> None:
     """A worker may still be started as the first was, though the bandit has been updated."""
+    first = {"objective": {}, **first} if "arms" in first else first  # as before there was any
     differing = [
         key for key in wanted if key in first and wanted[key] not in (first[key], now[key])
     ]

@@ -27,6 +27,7 @@ TABLES = {
     "snapshots": ("token TEXT, part INTEGER, bytes BLOB", "token, part"),
     "alerts": ("stamp TEXT, time FLOAT, alerts TEXT", "stamp"),
     "log": ("number BIGINT, time FLOAT, line TEXT", "number"),
+    "sessions": ("hash TEXT, number BIGINT", "hash"),
     "unwritten": ("number BIGINT, time FLOAT, line TEXT", "number"),
 }
 # SQLite keeps long rows better beside their key.

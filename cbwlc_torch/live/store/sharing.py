@@ -273,7 +273,7 @@ class SharedTeacher(Teacher):
         closed, wanted = [], 0
         if kind == LEARNER:
             wanted = self.turns.aside(lambda books: books.head.lessons, writes=False)
-            closed = tables.closed_among_lessons(wanted) if tables.terms.retain is None else []
+            closed = tables.closed_among_lessons(wanted)
             last = self.turns.aside(lambda books: books.head.lessons, writes=False)
             while player.position < last and self._teach():
                 lessons.train(player)

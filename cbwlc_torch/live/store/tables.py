@@ -312,6 +312,13 @@ class Tables:
                 entry.number,
             )
 
+    def lead(self, session: str) -> int | None:
+        found = self._query(f"{select('sessions')} AND hash = ?", session)
+        return found[0][1] if found else None
+
+    def put_lead(self, session: str, number: int) -> None:
+        self.write(upsert("sessions", "number"), self.name, session, number)
+
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
         found = (
             row
@@ -443,6 +450,10 @@ class Tables:
             else None
         )
 
+    def in_lessons(self) -> set[int]:
+        found = self._query("SELECT lesson FROM cbwlc_lessons WHERE bandit = ? AND number >= 0")
+        return {self.decoded(rows.loads, text)[0] for (text,) in found}
+
     def closed_among_lessons(self, before: int) -> list[int]:
         """The choices that have lessons `before` that one, and can have no more."""
         query = "SELECT lesson FROM cbwlc_lessons WHERE bandit = ? AND number < ?"
@@ -456,7 +467,9 @@ class Tables:
 
     def delete_lessons(self, before: int, contexts: Sequence[int]) -> None:
         """With the `contexts` that only they needed. It needs no transaction."""
+        is_retained = self.terms.retain is not None  # then only those that have lost their words
         for some in among(contexts):
+            some += " AND substr(context, 1, 1) <> '{'" * is_retained
             self.database.write(
                 f"DELETE FROM cbwlc_contexts WHERE bandit = ? AND {some}", [self.name]
             )
@@ -489,7 +502,8 @@ class Tables:
         texts = rows.terms_text(self.terms), rows.head_text(self.head)
         counters, periods = self._query(COUNTERS), self._query(select("periods"))
         definition = self._query("SELECT definition FROM cbwlc_terms WHERE bandit = ?")[0][0]
-        return rows.Dump(*texts, choices, contexts, counters, periods, definition)
+        more = self._query(select("unwritten")), self._query(select("sessions"))
+        return rows.Dump(*texts, choices, contexts, counters, periods, definition, *more)
 
 
 def put_dump(database: Database, name: str, dump: rows.Dump, definition: str) -> None:
@@ -499,7 +513,7 @@ def put_dump(database: Database, name: str, dump: rows.Dump, definition: str) ->
         (insert("bandits"), (name, 0, new_token(), dump.head, "")),
         (insert("terms"), (name, dump.terms, definition)),
     ]
-    for table in ("choices", "contexts", "counters", "periods"):
+    for table in ("choices", "contexts", "counters", "periods", "unwritten", "sessions"):
         statements += [(insert(table), (name, *row)) for row in getattr(dump, table)]
     for first in range(0, len(statements), AT_ONCE):
         database.execute_all(statements[first : first + AT_ONCE])

@@ -57,10 +57,11 @@ def _entries(context: Mapping[Any, Any]) -> list[Entry]:
         elif isinstance(value, str):
             entries.append((str(key), "string", value))
         elif isinstance(value, int | float | numbers.Number | np.bool_):
-            if abs(number := float(value)) > 1e30:  # type: ignore[arg-type]
+            if abs(value) > 1e30:  # type: ignore[arg-type, operator]
                 raise CbwlcError(
-                    f"The context's {key!r} is {value!r}. Give None for a missing value."
+                    f"The context's {key!r} is {value!r:.80}. Give None for a missing value."
                 )
+            number = float(value)  # type: ignore[arg-type]
             entries += [] if math.isnan(number) else [(str(key), "number", number)]
         elif value is None or type(value).__name__ in ("NAType", "NaTType"):
             continue

@@ -1,0 +1,60 @@
+"""Choices that belong to one conversation. The first, its lead, keeps what they share.
+
+That is the `arm` that they keep to, and each outcome's sum and count over all of them.
+"""
+
+from cbwlc_torch.live.books import trial
+from cbwlc_torch.live.books.ledger import NOTHING, Ledger, Share
+from cbwlc_torch.live.books.records import Entry
+
+
+def _entry(books: Ledger, number: int | None) -> Entry | None:
+    return None if number is None else next(iter(books.records.entries([number])), None)
+
+
+def lead_named(books: Ledger, session: str | None) -> Entry | None:
+    if session is None:
+        return None
+    return _entry(books, books.records.lead(books.terms.hashed(session)))
+
+
+def lead_of(books: Ledger, entry: Entry) -> Entry | None:
+    return entry if entry.lead == entry.number else _entry(books, entry.lead)
+
+
+def join(books: Ledger, entry: Entry, session: str) -> None:
+    """A later choice is on its lead's side of a holdout."""
+    if (lead := lead_named(books, session)) is None:
+        books.records.put_lead(books.terms.hashed(session), (lead := entry).number)
+    entry.lead, entry.is_control = lead.number, lead.is_control and bool(books.terms.holdout)
+    lead.session = lead.session | {"arm": entry.candidate or entry.arm}
+    if lead is not entry:
+        books.records.put_entry(lead)
+
+
+def _as_one_round(sums: dict[str, list[float]]) -> Share:
+    """Its reward is the mean of its choices', and its use their total."""
+    if not sums.get(trial.ROUNDS, [0])[0]:
+        return NOTHING
+    used = {
+        name: total / count if name == "reward" else total
+        for name, (total, count) in sums.items()
+        if count and name != trial.ROUNDS
+    }
+    return Share(1, used, {})
+
+
+def post(books: Ledger, entry: Entry, before: Share, after: Share) -> None:
+    """A change in one choice, for the gain. There a session is one round."""
+    if entry.lead is None:
+        trial.post(books, entry, before, after)
+    elif (lead := lead_of(books, entry)) and 0 < lead.holdout < 1:
+        old = lead.session.get("sums", {})
+        new = dict(old)
+        for sign, share in ((-1, before), (1, after)):
+            for name, amount in (share.used | {trial.ROUNDS: share.rounds}).items():
+                total, count = new.get(name, (0.0, 0))
+                new[name] = [total + sign * amount, count + sign]
+        lead.session = lead.session | {"sums": new}
+        books.records.put_entry(lead)
+        trial.post(books, lead, _as_one_round(old), _as_one_round(new))

@@ -1,0 +1,1 @@
+"""What `serving.litellm` needs beside its hooks: requests, their prices, and their reports."""
