@@ -67,6 +67,8 @@ class Paced(Budget):
             deviations = math.sqrt(rounds + waiting * (1 + waiting / (reports + 1)))
             deviations += LAST_SURPRISES
         reserve = self.safety * ledger.spread(account.column) * deviations
+        if not (account.column or account.prices):  # unjudged rounds will never correct their guess
+            reserve = max(reserve, ledger.spread(0) * waiting / math.sqrt(reports + 1))
         most = LARGEST_RESERVE * min(self.unit(account) * window.horizon, account.width * rounds)
         return (self.left(account) - min(reserve, most)) / rounds
 
