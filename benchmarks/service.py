@@ -1,13 +1,15 @@
 """A Bandit in service: its cost with one worker and eight, its lock, kills, and rivals' cycles.
 
-    python benchmarks/service.py [workers lock latency rivals kills] [--against CHECKOUT]
+    python benchmarks/service.py [workers lock latency rivals callback kills] [--against CHECKOUT]
 
 `--against` is a checkout of another commit, which takes turns with this one in `workers`. Keep the
 machine idle. PostgreSQL is started as the tests start it.
 """
 
 import argparse
+import asyncio
 import contextlib
+import importlib
 import itertools
 import json
 import os
@@ -251,6 +253,31 @@ def rivals(_: argparse.Namespace) -> None:
     print_table(["first 5,000 rounds", "µs for a choice and its feedback"], rows)
 
 
+def callback(options: argparse.Namespace) -> None:
+    """What `BanditRouter` adds to a mocked call, in turns with the bare Router."""
+    import loopback  # noqa: F401  # it keeps LiteLLM from other hosts
+
+    litellm = importlib.import_module("litellm")
+    routing = importlib.import_module("cbwlc_torch.serving.litellm")
+    own = {"model": "openai/gpt-4o", "api_key": "none", "mock_response": "42"}
+    listed = [{"model_name": "chat", "model_info": {"id": a}, "litellm_params": own} for a in ARMS]
+
+    async def turn(has_bandit: bool) -> float:
+        litellm.logging_callback_manager._reset_all_callbacks()
+        litellm.callbacks = [routing.BanditRouter(router())] * has_bandit
+        calls, start = litellm.Router(listed), time.process_time()
+        for row in ROWS[:100]:
+            await calls.acompletion("chat", [{"role": "user", "content": row["source"]}])
+        await asyncio.sleep(0.2)
+        return 10 * (time.process_time() - start)
+
+    async def turns() -> list[list[float]]:
+        return [[await turn(False), await turn(True)] for _ in range(options.turns + 1)][1:]
+
+    found = map(with_interval, np.transpose(asyncio.run(turns())))
+    print_table(["CPU ms a call: bare", "with the callback"], [list(found)])
+
+
 def kills(options: argparse.Namespace) -> None:
     """The horizon is no longer than the cap, so that pacing holds nothing back."""
     from cbwlc_torch.core.database import Database
@@ -303,7 +330,7 @@ def kills(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (workers, lock, latency, rivals, kills)}
+    parts = {part.__name__: part for part in (workers, lock, latency, rivals, callback, kills)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
     parser.add_argument("--kills", type=int, default=1000)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cbwlc_torch.budgets import BudgetExhausted
-from cbwlc_torch.budgets.states import EXHAUSTED
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.errors import CbwlcError, warn
@@ -91,7 +90,7 @@ def _refusing(request: Request, books: Ledger) -> tuple[Limit, Key, bool] | None
     if not (found := holds.refusing(books, entry, one.offer or terms.arms)):
         return None
     key = books.keys(entry)[scope_of(cap := found[0])]
-    return cap, key, found[1] or verdicts.has_said(books, cap, key, EXHAUSTED)
+    return cap, key, found[1] or verdicts.has_refused(books.counter(*key), cap)
 
 
 class Chooser:

@@ -125,7 +125,7 @@ async def _off_the_loop(method: Callable[..., Any], *arguments: Any) -> Any:
     return await asyncio.shield(done)
 
 
-def _as_refusal(error: CbwlcError, model: str) -> Exception:
+def _as_refusal(error: Exception, model: str) -> Exception:
     """Of the kinds for which the Router cools no deployment down, where there is one."""
     refusal: Any
     if isinstance(error, BudgetExhausted):
@@ -257,6 +257,7 @@ class BanditRouter(CustomLogger):
         most, attempts = self._priced(offered, request), self.attempts
         allowed = [arm for arm in most if arm not in tried] or list(most)
         attempt = Attempt(uuid.uuid4().hex, self._control(messages, metadata, allowed), context)
+        attempt.is_drawn = len(allowed) > 1 and not requests.session_of(request)
         attempt.known = self.known and self.known(messages, metadata)
         is_guarded = self.cost in self._terms().guarded
         options = {
@@ -285,6 +286,7 @@ class BanditRouter(CustomLogger):
                 raise
             return attempt
         attempt.arm, attempt.is_booked = choice.arm, True
+        attempt.most = most[choice.arm] if is_guarded else math.inf
         if choice.suggested not in (None, choice.arm):
             other = offered[choice.suggested or ""][0]
             attempt.suggested = prices_of(other["litellm_params"], other.get("model_info") or {})
@@ -296,7 +298,7 @@ class BanditRouter(CustomLogger):
     ) -> Attempt:
         try:
             attempt: Attempt = await _off_the_loop(self._choose, offered, request, journey.tried)
-        except CbwlcError as error:
+        except Exception as error:  # a user's function may raise anything
             journey.refusal = _as_refusal(error, str(request.get("model")))
             raise journey.refusal from error
         journey.tried.append(attempt.arm)
@@ -330,8 +332,9 @@ class BanditRouter(CustomLogger):
         for deployment in [d for d in deployments if _names(d)[0] == earlier] or deployments:
             if (arm := self._arm_of(deployment)) in self._terms().arms:
                 offered.setdefault(arm, []).append(deployment)
-        if not offered:
-            return healthy_deployments
+        others = [d for d in deployments if not self._arm_of(d)]
+        if not offered or (others and offered.keys() <= set(journey.tried)):
+            return others or healthy_deployments
         attempt = await self._chosen(offered, request_kwargs, journey)
         journey.drawn = self.attempts, attempt
         return offered[attempt.arm]
@@ -361,6 +364,12 @@ class BanditRouter(CustomLogger):
                 _streams.popitem(last=False)
         self.attempts.send(attempt, owner)
 
+    def _still_holds(self, attempt: Attempt, deployment: Request) -> bool:
+        """The Router adds its own defaults to a request after the choice."""
+        prices = prices_of(request := deployment["litellm_params"], deployment["model_info"])
+        most = prices.most(request, self._declared(attempt.arm)) if prices else 0
+        return attempt.id in self.attempts.open and most <= attempt.most
+
     async def async_pre_call_deployment_hook(self, kwargs: Any, call_type: Any) -> None:
         logged, deployment = kwargs.get("litellm_logging_obj"), self._deployment_in(kwargs)
         if not (logged and deployment):
@@ -374,12 +383,9 @@ class BanditRouter(CustomLogger):
             sent and sent.arm == arm and not journey.drawn
         ):  # one API within another
             return
-        if (
-            journey.drawn
-            and journey.drawn[1].arm == arm
-            and journey.drawn[1].id in self.attempts.open
-        ):
-            attempt, journey.drawn = journey.drawn[1], None
+        drawn = journey.drawn[1] if journey.drawn else None
+        if drawn and drawn.arm == arm and self._still_holds(drawn, deployment):
+            attempt, journey.drawn = drawn, None
         else:
             await self._withdraw_unsent(journey)
             attempt = await self._chosen({arm: [deployment]}, kwargs, journey)
@@ -432,8 +438,13 @@ class BanditRouter(CustomLogger):
         if not (attempt := self.attempts.open.get(details.get(CHOICE, ""))):
             return
         if getattr(error, "status_code", None) in CALLERS_FAULTS and not has_begun:
-            count = self.bad_requests[attempt.arm] = self.bad_requests.get(attempt.arm, 0) + 1
-            if count == 1 or sum(map(bool, list(self.bad_requests.values()))) > 1:
+            count = self.bad_requests.get(attempt.arm, 0) + attempt.is_drawn
+            self.bad_requests[attempt.arm] = count
+            if (
+                not attempt.is_drawn
+                or count == 1
+                or sum(map(bool, list(self.bad_requests.values()))) > 1
+            ):
                 self.attempts.withdrawn(attempt)
                 return
         self.attempts.failed(attempt, attempt.estimate if has_begun or _was_cut_off(error) else 0.0)
@@ -482,6 +493,14 @@ class BanditRouter(CustomLogger):
             if isinstance(response, dict):
                 response.setdefault("_hidden_params", {})
             _hidden(response)[CHOICE] = id
+
+    async def async_post_call_failure_hook(
+        self, request_data: Any, original_exception: Exception, *_: Any, **__: Any
+    ) -> None:
+        """The proxy logs only a request's first failure, and a later attempt's stream may break."""
+        details = getattr(request_data.get("litellm_logging_obj"), "model_call_details", {})
+        if details.get("stream") and details.get(CHOICE) in self.attempts.open:
+            await _off_the_loop(self._failed, {CHOICE: details[CHOICE]}, original_exception, True)
 
     async def async_post_call_response_headers_hook(self, data: Any, *_: Any, **__: Any) -> Any:
         """The proxy's callers find the id in this header."""

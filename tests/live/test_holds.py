@@ -155,3 +155,13 @@ def test_a_reward_that_is_too_late_still_ends_the_hold():
     assert held(bandit) == 0.75
     bandit.learn(id, 1)
     assert held(bandit) == 0
+
+
+def test_a_cap_is_exhausted_only_while_it_refuses_requests_with_their_own_most():
+    bandit, most = capped(1), {"usd": {"a": 0.6, "b": 0.6}}
+    first = bandit.choose(most=most)
+    with pytest.raises(BudgetExhausted):
+        bandit.choose(most=most)
+    assert bandit.status()["limits"][0]["state"] == "exhausted"
+    bandit.learn(first.id, 1, {"usd": 0.1})
+    assert bandit.status()["limits"][0]["state"] == "on_course"

@@ -10,6 +10,7 @@ from providers import Provider
 from test_litellm import HELLO, until
 
 from cbwlc_torch import Bandit, CbwlcError
+from cbwlc_torch.serving.gateway.prices import Prices
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ARMS = {"chat": ["small", "large"], "claude": ["c-small", "c-large"]}
@@ -210,3 +211,16 @@ def test_a_shadow_goes_on_without_its_store_and_says_what_it_would_have_cost(
         assert provider.calls == ["large"] * 15
 
     asyncio.run(main())
+
+
+@pytest.mark.parametrize(
+    ("more", "tokens"),
+    [
+        ({"max_tokens": 10, "n": "2"}, 20),
+        ({"max_tokens": -1}, 100),
+        ({"max_tokens": 1, "extra_body": {"max_tokens": 50, "n": 3}}, 150),
+        ({"max_tokens": 10, "prompt": ["a", "b"], "best_of": 4}, 80),
+    ],
+)
+def test_the_most_counts_every_answer_that_a_request_can_bring(more, tokens):
+    assert Prices((0, 1), (0, 1), (100, 100)).most({"messages": HELLO} | more) == tokens

@@ -176,6 +176,7 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
             settle(books, earlier, CANCELLED)
         earlier.id = None
         books.records.put_entry(earlier, id_)
+    head.has_own_most |= bool(draft.most or draft.known)
     if draft.session is not None:
         sessions.join(books, entry, draft.session)
     head.next_id, head.has_own_numbers = next_id, head.has_own_numbers or isinstance(draft.id, int)

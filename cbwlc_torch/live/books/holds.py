@@ -150,6 +150,7 @@ def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> tuple[Limit, b
 def say_refused(books: Ledger, cap: Limit, key: Key, names: Mapping[str, str]) -> None:
     counter = books.counter(*key)
     counter.name = counter.name if counter.rounds else names.get(key[1])
+    counter.refused[cap.name] = [counter.rounds, float(committed(counter, cap.resource))]
     books.records.put_counter(key, counter)
     used, held = (float(sums.get(cap.resource, 0)) for sums in (counter.used, counter.held))
     advice = " `waiting` lists the choices that hold it: report or cancel them, or set `hold_for`."

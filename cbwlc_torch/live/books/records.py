@@ -50,6 +50,9 @@ class Counter:
     name: str | None = None  # the group's, unless it was forgotten
     is_folded: bool = False  # whether it stands for every spelling of that name
     said: list[str] = field(default_factory=list)  # the alerts that were given
+    refused: dict[str, list[float]] = field(
+        default_factory=dict
+    )  # by cap: the rounds and load then
     groups: dict[str, int] = field(default_factory=dict)  # how many, for each `per`
     broken: dict[str, int] = field(default_factory=dict)  # for each alert, the groups that got it
 
@@ -171,6 +174,7 @@ class Head:
     choices: int = 0
     next_id: int = 0
     has_own_numbers: bool = False
+    has_own_most: bool = False
     open: int = 0
     waiting: int = 0
     expired: int = 0

@@ -144,6 +144,7 @@ def counter_row(key: Key, counter: Counter) -> Row:
     details = {
         "reports": counter.reports,
         "said": counter.said,
+        "refused": counter.refused,
         "groups": counter.groups,
         "broken": counter.broken,
         "folded": counter.is_folded,
@@ -170,6 +171,7 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         name and untext(name),
         more.get("folded", False),
         more.get("said", []),
+        more.get("refused", {}),
         more.get("groups", {}),
         more.get("broken", {}),
     )

@@ -24,7 +24,8 @@ def lead_of(books: Ledger, entry: Entry) -> Entry | None:
 
 def join(books: Ledger, entry: Entry, session: str) -> None:
     """A later choice is on its lead's side of a holdout."""
-    if (lead := lead_named(books, session)) is None:
+    lead = lead_named(books, session)
+    if lead is None or not lead.is_round:  # one that was cancelled has begun nothing
         books.records.put_lead(books.terms.hashed(session), (lead := entry).number)
     entry.lead, entry.is_control = lead.number, lead.is_control and bool(books.terms.holdout)
     lead.session = lead.session | {"arm": entry.candidate or entry.arm}

@@ -8,7 +8,7 @@ from typing import Any
 from cbwlc_torch.budgets.alarm import LOST
 from cbwlc_torch.budgets.balance import Window
 from cbwlc_torch.budgets.groups import rounds_to_come
-from cbwlc_torch.budgets.states import AT_RISK, EXHAUSTED, ON_COURSE, ROUNDING, state_of
+from cbwlc_torch.budgets.states import AT_RISK, ON_COURSE, ROUNDING, state_of
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.live.books import choices, outages, periods, shadow, trial, verdicts
@@ -39,10 +39,10 @@ def _is_refusing(books: Ledger, counter: Counter, position: Position) -> bool:
         min(most[terms.places[arm]] for arm in terms.arms),
         position.allowance - position.load,
     )
-    has_refused = f"{limit}: {EXHAUSTED}" in counter.said
-    if need == math.inf:  # each request says its own
+    has_refused = verdicts.has_refused(counter, limit)
+    if need == math.inf or books.head.has_own_most or limit.is_mean:  # the next need is unknown
         return has_refused
-    return (has_refused or not limit.is_mean) and bool(left < need * (1 - ROUNDING))
+    return bool(left < need * (1 - ROUNDING))
 
 
 def _outlook(
@@ -72,7 +72,7 @@ def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -
         period.span, limit.per, after, GROUPS_AT_ONCE
     ).items():
         at = Position.of(books, limit, (period.span, limit.per, group), counter, period.share)
-        is_refused = bool(counter.said) and _is_refusing(books, counter, at)
+        is_refused = bool(counter.refused) and _is_refusing(books, counter, at)
         found[group] = verdicts.name_of(group, counter), counter, at, is_refused
     return found
 

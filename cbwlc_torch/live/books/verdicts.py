@@ -133,8 +133,11 @@ def _say_miss(books: Ledger, key: Key, counter: Counter, position: Position, sta
     books.notices.append(notice._replace(warns=is_news))
 
 
-def has_said(books: Ledger, limit: Limit, key: Key, event: str) -> bool:
-    return f"{limit}: {event}" in books.counter(*key).said
+def has_refused(counter: Counter, cap: Limit) -> bool:
+    """Whether the cap has refused a choice, and since then has neither taken one nor gained
+    room."""
+    rounds, load = counter.refused.get(cap.name, (None, 0))
+    return rounds == counter.rounds and float(committed(counter, cap.resource)) >= load
 
 
 def say_once_a_period(books: Ledger, limit: Limit, key: Key, event: str, what: str) -> None:

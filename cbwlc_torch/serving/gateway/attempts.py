@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import math
 import threading
 import time
 import weakref
@@ -31,8 +32,10 @@ class Attempt:
     is_booked: bool = False  # or the store was away
     suggested: Prices | None = None  # of the arm that the bandit drew, if the control is played
     prices: Prices | None = None
+    most: float = math.inf  # what is held for it under a hard cap
     estimate: float | None = None  # its cost, erring high
     since: float = field(default_factory=time.monotonic)
+    is_drawn: bool = False  # whether another arm could have had it
     is_sent: bool = False
     is_gone: bool = False  # whether LiteLLM has let go of it, so that no report can come
     is_estimated: bool = False

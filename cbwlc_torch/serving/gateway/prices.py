@@ -36,7 +36,7 @@ class Prices(NamedTuple):
         """Infinite if nothing bounds it. The `declared` range bounds what the request leaves
         open."""
         stated = requests.most_tokens_in(request), requests.most_tokens_out(request)
-        times, sure, unsure = (1, request.get("n") or 1), 0.0, 0.0
+        times, sure, unsure = (1, requests.answers_in(request)), 0.0, 0.0
         for tokens, longest, price, n in zip(
             stated, self.longest, self.dearest, times, strict=True
         ):

@@ -65,7 +65,23 @@ def most_tokens_in(request: Request) -> int | None:
     return size + TOKENS_A_MESSAGE * (len(messages) + 1)
 
 
+def _counts(request: Request, *keys: str) -> list[int]:
+    """Those that are stated, also in `extra_body`. To some servers, 0 and -1 mean no limit."""
+    extra = request.get("extra_body")
+    parts = request, extra if isinstance(extra, Mapping) else {}
+    given = (str(part.get(key)).partition(".")[0] for part in parts for key in keys)
+    return [int(count) for count in given if count.isdecimal() and int(count)]
+
+
 def most_tokens_out(request: Request) -> int | None:
     """For one answer, as the caller or the deployment limits it."""
-    limits = [request.get(f"max_{kind}tokens") for kind in ("", "completion_", "output_")]
-    return max((int(limit) for limit in limits if isinstance(limit, int | float)), default=None)
+    return max(
+        _counts(request, "max_tokens", "max_completion_tokens", "max_output_tokens"), default=None
+    )
+
+
+def answers_in(request: Request) -> int:
+    prompts = request.get("prompt")
+    return max(_counts(request, "n", "best_of"), default=1) * (
+        len(prompts) if isinstance(prompts, list) else 1
+    )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.arm_columns import CHOICE_ID
 from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.encoding.inference import infer_type
 from cbwlc_torch.tables.encoding.tensors import EVERY_TYPE
@@ -199,6 +200,10 @@ def screen(
         cluster = found.clusters.cluster if found.clusters else False
     names = [name for name in free if name not in reasons] if listed is None else listed
     own = cluster if isinstance(cluster, np.ndarray) else None
+    if CHOICE_ID in table.columns:  # a Bandit writes first what it knew before the choice
+        names = [
+            name for name in names if name not in table.columns[: table.columns.index(CHOICE_ID)]
+        ]
     later = _later_columns(log, names, own, found, listed is not None)
     if wants_time:
         found.time = _time_among(log, [name for name in free if name not in later])
