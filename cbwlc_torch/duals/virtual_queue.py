@@ -14,7 +14,8 @@ class VirtualQueue(Dual):
     """Each limit's queue grows by its overspending, and drains by its slack down to 0.
 
     The price is the queue's length over `patience`, the literature's V: by default the square root
-    of the horizon. Prices share the ceiling eta, as every dual's do.
+    of the horizon, with the queue counted in paces, so that a small budget is priced as soon as a
+    large one. Prices share the ceiling eta, as every dual's do.
     """
 
     queues: Tensor  # in units of the largest use, as the literature's costs lie in [-1, 1]
@@ -22,9 +23,7 @@ class VirtualQueue(Dual):
 
     def __init__(self, setup: Setup, *, patience: float | None = None) -> None:
         super().__init__(setup)
-        self.patience = math.sqrt(setup.problem.horizon)
-        if patience is not None:
-            self.patience = positive("dual.patience", patience)
+        self.patience = None if patience is None else positive("dual.patience", patience)
         problem = setup.problem
         pairs = ((problem.unit(c), problem.outcomes[problem.column(c)]) for c in problem.limits)
         scales = [unit / (outcome.magnitude or unit) for unit, outcome in pairs]
@@ -32,7 +31,8 @@ class VirtualQueue(Dual):
         self.register_buffer("queues", torch.zeros_like(self.scales))
 
     def weights(self) -> Tensor:
-        weights = self.queues * self.scales / (self.patience * self.setup.eta)
+        patience = self.patience or math.sqrt(self.problem.horizon) * self.scales**2
+        weights = self.queues * self.scales / (patience * self.setup.eta)
         weights = weights / weights.sum().clamp(min=1)
         return torch.cat([weights, (1 - weights.sum(0, keepdim=True)).clamp(min=0)])
 

@@ -118,6 +118,9 @@ class Learner:
                     self.direct.learn(
                         context, arm, outcomes, self.payoff.coefficients(context.device)
                     )
+            for member in getattr(self.oracle, "members", ()):
+                while member.reward_changes:
+                    self.primal.note_change(*member.reward_changes.popitem())
 
     def move_prices(
         self, books: Books, predicted: Tensor | None = None, available: Tensor | None = None

@@ -60,6 +60,8 @@ BUILT_IN: dict[str, dict[str, type]] = {
 PRACTICAL_ETA = 100.0
 MEMORY_FACTOR = 2.0  # of sqrt(T / S), where learning afresh and lagging behind cost alike
 SHORTEST_MEMORY = 50
+DEFAULT_PARTS = {"model": "mlp", "primal": "squarecb", "dual": None, "budget": "paced"}
+UNSET: Any = None  # the preset's part, or else the default
 
 Spec = str | Mapping[str, Any] | Callable[..., Any]
 
@@ -184,7 +186,7 @@ class Recipe:
 
     `model` predicts the outcomes, or `models` for single ones by name. `primal` draws the arm,
     `dual` moves the prices, and `budget` paces and guards the limits. `preset` is `paper`,
-    `drifting`, or a baseline such as `linucb`, which sets the parts that are left at their default.
+    `drifting`, or a baseline such as `linucb`, which sets the parts that are not given.
     `eta` is the paper's ceiling on prices, and `block` the rounds between updates.
     `regress_on` is `outcomes`, `lagrangian` or `fundamental`. See docs/parts.md.
 
@@ -194,10 +196,10 @@ class Recipe:
     50.0
     """
 
-    model: Spec = "mlp"
-    primal: Spec = "squarecb"
+    model: Spec = UNSET  # mlp
+    primal: Spec = UNSET  # squarecb
     dual: Spec | None = None  # hedge; or fixed_share where the preset expects switches
-    budget: Spec = "paced"
+    budget: Spec = UNSET  # paced
     preset: str | Mapping[str, Any] | None = None
     models: Mapping[str, Spec] = field(default_factory=dict)  # for single outcomes, by name
     eta: float | None = None
@@ -206,13 +208,9 @@ class Recipe:
 
     def __post_init__(self) -> None:
         baseline = BASELINES.get(self._preset_options().get("name", ""))
-        for entry in fields(self) if baseline else ():
-            if (
-                baseline
-                and entry.name in baseline.parts
-                and getattr(self, entry.name) == entry.default
-            ):
-                object.__setattr__(self, entry.name, baseline.parts[entry.name])
+        for name, part in (DEFAULT_PARTS | (baseline.parts if baseline else {})).items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, part)
 
     def _preset_options(self) -> Mapping[str, Any]:
         return self.preset if isinstance(self.preset, Mapping) else {"name": self.preset or "none"}

@@ -19,7 +19,7 @@ from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, quoted, warn, whole
-from cbwlc_torch.game.recipe import Recipe, Spec
+from cbwlc_torch.game.recipe import UNSET, Recipe, Spec
 from cbwlc_torch.live import arguments, erasure, log_file, monitoring, rollout, saving
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live.books import choices, rows, statements
@@ -114,11 +114,11 @@ class Bandit:
         ranges: Mapping[str, Any] | None = None,
         null_arm: Any = None,
         arm_features: Any = None,
-        model: Spec = "mlp",
+        model: Spec = UNSET,
         models: Mapping[str, Spec] | None = None,
-        primal: Spec = "squarecb",
+        primal: Spec = UNSET,
         dual: Spec | None = None,
-        budget: Spec = "paced",
+        budget: Spec = UNSET,
         preset: str | Mapping[str, Any] | None = None,
         features: int | None = None,
         max_waiting: int | None = None,

@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cbwlc_torch.tables.encoding.columns import gaps_in
+from cbwlc_torch.tables.encoding.inference import WORDS_IN_TEXT
+
 PROMPT = "prompt"
 
 
@@ -29,6 +32,14 @@ def _text(content: Any) -> str:
     return _text(_part(content, "text"))
 
 
+def _task_in(asked: list[str]) -> str | None:
+    """The latest message. One as short as "yes" comes after the latest that says more."""
+    if not asked or gaps_in(asked[-1]) + 1 >= WORDS_IN_TEXT:
+        return asked[-1] if asked else None
+    longer = [text for text in asked[:-1] if gaps_in(text) + 1 >= WORDS_IN_TEXT]
+    return " ".join([*longer[-1:], asked[-1]])
+
+
 def described(messages: Sequence[Any], key: str = PROMPT) -> dict[str, Any]:
     """The user's latest message, the system prompt, and the size of the whole, which sets its cost.
 
@@ -39,7 +50,7 @@ def described(messages: Sequence[Any], key: str = PROMPT) -> dict[str, Any]:
     asked = [text for role, text in texts if role == "user"]
     system = " ".join(text for role, text in texts if role in ("system", "developer"))
     return {
-        key: asked[-1] if asked else None,
+        key: _task_in(asked),
         f"{key}.system": system or None,
         f"{key}.chars": sum(len(text) for _, text in texts),
         f"{key}.turns": len(asked),

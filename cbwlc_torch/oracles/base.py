@@ -36,6 +36,8 @@ class Oracle(Part, ABC):
         self.targets = setup.targets or setup.problem.outcomes
         self.arms = len(setup.problem.arms)
         self.features = setup.problem.features
+        # By arm, whether an abrupt change in its reward was a fall. The learner takes these.
+        self.reward_changes: dict[int, bool] = {}
 
     @abstractmethod
     def predict(self, context: Tensor) -> Tensor:

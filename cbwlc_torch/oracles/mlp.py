@@ -19,7 +19,9 @@ from cbwlc_torch.oracles.neural.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections
 from cbwlc_torch.oracles.neural.cusum import Cusum
 from cbwlc_torch.oracles.neural.error_model import ErrorModel, thinned
+from cbwlc_torch.oracles.neural.frozen import hold_still
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
+from cbwlc_torch.oracles.neural.images import WithImages
 from cbwlc_torch.oracles.neural.link import EDGE, Link
 from cbwlc_torch.oracles.neural.mixture import Mixture
 from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron, checked
@@ -108,8 +110,15 @@ class MLP(Oracle):
 
         def build(width: int) -> nn.Module:
             if network is not None:
-                return network(width, self.arms * outcomes)
+                hold_still(own := network(width, self.arms * outcomes))
+                return own
             sizes = [whole("model.hidden", size) for size in widths]
+            if any(len(part.shape) > 1 for part in special):
+                raw, is_alone = (
+                    [part for part in special if not part.ids],
+                    special[0].places == slice(0, inputs),
+                )
+                return WithImages(raw, 0 if is_alone else width, self.arms * outcomes, sizes)
             return Perceptron(width, self.arms, outcomes, sizes, shared)
 
         with seeded(setup.seed):
@@ -279,6 +288,10 @@ class MLP(Oracle):
         later = self.replay.erase(arm, column, since).cpu().numpy()
         outcomes = np.full((len(later), len(self.targets)), np.nan)
         outcomes[:, column] = later
+        if not self.means.is_use[column] and np.isfinite(later).any():
+            self.reward_changes[arm] = bool(
+                np.nanmean(later) < self.means.measures.mean[arm, column]
+            )
         self.means.moments.forget(arm, column)
         if self.errors:
             self.errors.forget(arm, column)

@@ -1,15 +1,17 @@
 """A network's last hidden layer as the features of an exact ridge regression."""
 
+import contextlib
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.mlp import MLP
+from cbwlc_torch.oracles.neural.frozen import remembering
 from cbwlc_torch.oracles.neural.networks import Perceptron
 from cbwlc_torch.oracles.ridge import Ridge
 
@@ -30,6 +32,7 @@ class NeuralLinear(Oracle):
         setup: Setup,
         *,
         hidden: Sequence[int] = (64,),
+        network: Callable[[int, int], nn.Module] | None = None,
         regularisation: float = 1.0,
         learning_rate: float = 0.008,
         replay: int = 65_536,
@@ -38,13 +41,13 @@ class NeuralLinear(Oracle):
         self.teacher = MLP(
             setup,
             hidden=hidden,
+            network=network,
             learning_rate=learning_rate,
             replay=replay,
             neighbours=0,
             track_errors=False,
         )
-        assert isinstance(self.teacher.steady_network, Perceptron)
-        self.frozen = copy.deepcopy(self.teacher.steady_network)
+        self.frozen = remembering(copy.deepcopy(self.teacher.steady_network))
         width = self._design(torch.zeros(1, self.features).float()).shape[1]
         penalty = number("model.regularisation", regularisation, 0)
         self.ridge = Ridge(width, self.arms, len(self.targets), penalty, setup.problem.arm_features)
@@ -52,7 +55,24 @@ class NeuralLinear(Oracle):
         self.is_centred = True  # on the arms' means; a fit of format 1 is so from its next refit
 
     def _design(self, context: Tensor) -> Tensor:
-        return torch.cat([context, self.frozen.embed(context)], 1) if self.features else context
+        if not self.features:
+            return context
+        plain = self.teacher.plain  # raw inputs are left to the network
+        own = context if plain is None else context[:, plain.nonzero()[:, 0]]
+        return torch.cat([own, self._learned_features(context)], 1)
+
+    def _learned_features(self, context: Tensor) -> Tensor:
+        """What the network's last linear layer is given; without one, its outputs."""
+        if isinstance(self.frozen, Perceptron):
+            return self.frozen.embed(context)
+        given: list[Tensor] = []
+        with contextlib.ExitStack() as hooks:
+            for layer in (m for m in self.frozen.modules() if isinstance(m, nn.Linear)):
+                hooks.enter_context(
+                    layer.register_forward_pre_hook(lambda _, x: given.append(x[0]))
+                )
+            given.insert(0, self.frozen(context))
+        return given[-1].reshape(len(context), -1)
 
     def predict(self, context: Tensor) -> Tensor:
         means = self.teacher.means

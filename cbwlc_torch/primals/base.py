@@ -62,6 +62,7 @@ class Primal(Part, ABC):
         super().__init__(setup)
         self.rounds, arms = 0, len(setup.problem.arms)
         self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember
+        self.fallen: dict[int, int] = {}  # arms whose reward has dropped, with the round of that
         self.min_probability = number("primal.min_probability", min_probability, 0, 1)
         if self.min_probability * arms > 1 + 1e-9:
             raise CbwlcError(
@@ -115,6 +116,11 @@ class Primal(Part, ABC):
             new = np.bincount(arm.cpu().numpy(), minlength=len(self.plays_by_arm))
             self.plays_by_arm = kept * self.plays_by_arm + new
 
+    def note_change(self, arm: int, has_fallen: bool) -> None:
+        """The arm's reward has changed abruptly."""
+        others = {own: since for own, since in self.fallen.items() if own != arm}
+        self.fallen = others | {arm: self.rounds} if has_fallen else others
+
     def standard_errors(self, scores: Tensor, given: Tensor | None) -> Tensor:
         """Those `given` for the `scores` [n, K], or else what the arms' counts say."""
         return self.uncertainty_by_counts(scores) if given is None else given
@@ -133,12 +139,13 @@ class Primal(Part, ABC):
         return tensor_like(like, errors.tolist()).expand_as(like)
 
     def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"plays_by_arm": torch.tensor(self.plays_by_arm)}
+        own = {"plays_by_arm": torch.tensor(self.plays_by_arm), "fallen": self.fallen}
+        return super().get_extra_state() | own
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Arms that the state lacks have no plays. If it has no counts, all share the rounds."""
         super().set_extra_state(state)
-        arms = len(self.plays_by_arm)
+        arms, self.fallen = len(self.plays_by_arm), state.get("fallen", {})
         plays = (
             state.get("plays_by_arm", torch.full((arms,), self.rounds / max(arms, 1))).cpu().numpy()
         )

@@ -8,15 +8,19 @@ MOST_SCORES_IN_FLOATS = 256  # plain floats cost more with each score, unlike te
 
 
 def scaled_gaps(
-    scores: list[float], errors: list[float], optimism: float, watchfulness: float, gamma: float
+    scores: list[float],
+    errors: list[float],
+    optimism: float,
+    gamma: float,
+    widest: dict[int, float],
 ) -> list[float]:
     """gamma times each gap, as `SquareCB.probabilities` has them for one row."""
     hopeful = [score + optimism * error for score, error in zip(scores, errors, strict=True)]
-    best, scaled = max(hopeful), []
-    for score, error in zip(hopeful, errors, strict=True):
-        gap, kept = best - score, watchfulness * error * error
-        widest = (gap * gap if gap > 1 else 1) / kept if kept else math.inf
-        scaled.append(min(gamma * gap, widest))
+    best = max(hopeful)
+    scaled = [gamma * (best - score) for score in hopeful]
+    for arm, most in widest.items():
+        if scaled[arm] < math.inf:
+            scaled[arm] = min(scaled[arm], most)
     return scaled
 
 

@@ -68,6 +68,8 @@ def build_env(config: Mapping[str, Any], **changes: Any) -> Env:
         "seed": config["seed"],
     }
     make = building.prepare(config["env"], "env", nested=False)
+    if isinstance(source := make.keywords.get("path"), Mapping) and building.TARGET in source:
+        changes = {"path": building.build(source, "env.path")} | changes
     name, takes = getattr(make.func, "__name__", "The env"), building.keywords(make.func)
     given = {key: value for key, value in shared.items() if takes is None or key in takes} | changes
     if shared["horizon"] is not None and "horizon" not in given:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from cbwlc_torch.oracles.neural.batches import played_columns
 from cbwlc_torch.oracles.neural.corrections import Corrections
+from cbwlc_torch.oracles.neural.frozen import remembering
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
 from cbwlc_torch.oracles.neural.kernel import Kernel, joined
 from cbwlc_torch.oracles.neural.link import Link
@@ -29,7 +30,7 @@ class Readout:
         self.linear = weight if plain is None else weight * plain.to(weight), bias.clone()
         self.low, self.span = link.low.repeat(arms), link.span.repeat(arms)
         is_small = sum(weight.numel() for weight in network.parameters()) <= MOST_COPIED
-        self.network = copy.deepcopy(network) if is_small else network
+        self.network = remembering(copy.deepcopy(network)) if is_small else network
 
     def _parts(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         return nn.functional.linear(inputs, *self.linear), self.network(inputs).flatten(1)

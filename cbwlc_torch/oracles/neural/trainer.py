@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from torch import Tensor, nn
 
-from cbwlc_torch.oracles.neural import gradients
+from cbwlc_torch.oracles.neural import frozen, gradients
 from cbwlc_torch.oracles.neural.adam import FlatAdam
 from cbwlc_torch.oracles.neural.batches import Batches
 from cbwlc_torch.oracles.neural.kernel import Kernel
@@ -32,9 +32,10 @@ class Trainer:
         linear: ArmHead | None = None,
         plain: Tensor | None = None,
     ) -> None:
-        self.network, self.linear, self.plain = network, linear, plain
+        frozen.mark_frozen_parts(network)
+        self.network, self.linear, self.plain = frozen.remembering(network), linear, plain
         self.rate = config.learning_rate
-        self.steady = copy.deepcopy(network).eval().requires_grad_(False)
+        self.steady = frozen.remembering(copy.deepcopy(network)).eval().requires_grad_(False)
         self.steady_linear = linear and copy.deepcopy(linear).requires_grad_(False)
         pairs = [
             (getattr(linear, n), getattr(self.steady_linear, n)) for n in LINEAR_PRIORS if linear

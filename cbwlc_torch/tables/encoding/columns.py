@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 CLIP = 6.0  # deviations
+# Thai, Lao, Burmese, Khmer, kana and Han, which are written without spaces.
+UNSPACED = r"\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff"
+UNSPACED_RUN = re.compile(f"[{UNSPACED}]+")
 HEAVY_KURTOSIS = 6.0
 FIT_ROWS = 200_000  # evenly spaced rows are enough to fix a scale or a vocabulary
 
@@ -257,6 +260,23 @@ class Category(Vocabulary):
         return [(place, 1.0)] if place >= 0 else []
 
 
+def words_in(text: str) -> list[str]:
+    """In a script without spaces, each two neighbouring characters stand for a word.
+
+    >>> words_in("prove 请证明 it")
+    ['prove', 'it', '请证', '证明']
+    """
+    runs = [] if text.isascii() else UNSPACED_RUN.findall(text)
+    pairs = [run[first : first + 2] for run in runs for first in range(max(1, len(run) - 1))]
+    return re.findall(r"\w+", UNSPACED_RUN.sub(" ", text) if runs else text) + pairs
+
+
+def gaps_in(text: str) -> int:
+    """Between its words. Without spaces, a word has about two characters."""
+    runs = [] if text.isascii() else UNSPACED_RUN.findall(text)
+    return text.count(" ") + sum((len(run) - 1) // 2 for run in runs)
+
+
 @dataclass
 class Text(Vocabulary):
     """A bag of words, scaled to the same length for short and long texts."""
@@ -271,7 +291,7 @@ class Text(Vocabulary):
 
     @staticmethod
     def weigh(text: str) -> dict[str, float]:
-        return dict.fromkeys(re.findall(r"\w+", level(text)), 1.0)
+        return dict.fromkeys(words_in(level(text)), 1.0)
 
     @classmethod
     def fit(cls, name: str, values: pl.Series) -> Self:

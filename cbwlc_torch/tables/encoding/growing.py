@@ -19,6 +19,7 @@ from cbwlc_torch.tables.encoding.columns import (
     Column,
     Text,
     digest,
+    gaps_in,
     level,
     stable_hash,
 )
@@ -94,7 +95,7 @@ class NoRoom(Exception):
 
 def _places(kind: str, value: Any) -> int:
     if kind == "string":
-        return 1 if value.count(" ") >= WORDS_IN_TEXT else 8
+        return 1 if gaps_in(value) >= WORDS_IN_TEXT else 8
     return len(value) if kind == "embedding" else {"date": 7, "category": 8}.get(kind, 1)
 
 
@@ -240,7 +241,7 @@ class GrowingEncoder:
 
         A key goes by the longest string that it has had, so a short prompt is read as the long.
         """
-        places, spaces = self._levels_of(key, adapt), value.count(" ")
+        places, spaces = self._levels_of(key, adapt), gaps_in(value)
         most = self.most_spaces.get(key, 0)
         is_known = spaces < WORDS_IN_TEXT and digest(level(value)) in places
         if not is_known:

@@ -6,6 +6,7 @@ import polars as pl
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.cells import KIND, MIXED
 from cbwlc_torch.tables.dates import looks_like_dates
+from cbwlc_torch.tables.encoding.columns import UNSPACED
 from cbwlc_torch.tables.numbers import parse_numbers, tidy
 from cbwlc_torch.tables.table import Table
 
@@ -61,6 +62,6 @@ def _judged(table: Table, name: str) -> str:
             is_flag and is_text.any()
         ):
             return "number"
-    wordy = text.str.count_matches(r"\w+").sum() >= WORDS_IN_TEXT * len(text)
+    wordy = text.str.count_matches(rf"[{UNSPACED}]{{1,2}}|\w+").sum() >= WORDS_IN_TEXT * len(text)
     varied = text.n_unique() > min(MOST_LEVELS_OF_PHRASES, len(text) / 2)
     return "text" if wordy and varied else "category"
