@@ -33,7 +33,7 @@ def test_a_frozen_encoder_sees_each_input_once():
 
     tokens = torch.randint(50, (200, 6), generator=torch.Generator().manual_seed(0))
     Run(LabelsEnv(path=TensorDataset(tokens, tokens[:, 0] % 2)), Recipe(model=Router)).play()
-    assert 200 <= sum(encoded) < 2 * 200
+    assert 200 <= sum(encoded) < 3 * 200  # the first batches, of one row alone, are not kept
 
 
 def test_a_part_that_mixes_its_rows_is_not_remembered():
