@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from cbwlc_torch import __version__
-from cbwlc_torch.cli import decide, deploy, evaluate, init, report, resume, serve, train
+from cbwlc_torch.cli import books, decide, deploy, evaluate, init, report, resume, serve, train
 from cbwlc_torch.cli.console import plain_warnings, refuse
 from cbwlc_torch.core.urls import hide_password
 from cbwlc_torch.errors import CbwlcError
@@ -21,6 +21,7 @@ COMMANDS = {
     "report": report,
     "serve": serve,
     "deploy": deploy,
+    "books": books,
 }
 INTERRUPTED = 130
 

@@ -1,14 +1,17 @@
 """Change a bandit that is in service: its model, its holdout or its limits.
 
+  cbwlc deploy bandits.yaml
   cbwlc deploy bandits.yaml run
   cbwlc deploy bandits.yaml --rollback
   cbwlc deploy bandits.yaml --holdout 0.1 limits.usd.at_most=30
 
-It works on the store, so all workers follow at once. The books and the waiting choices stay.
+Alone, it applies what has changed in the file. It works on the store, so all workers follow at
+once. The books and the waiting choices stay.
 """
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from cbwlc_torch.cli import overrides
 from cbwlc_torch.cli.serve import bandits_in
@@ -26,24 +29,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--trust", action="store_true", help="allow importing what the run names")
 
 
+def named(each: dict[str, dict[str, Any]], name: str | None, file: Path) -> dict[str, Any]:
+    """The arguments of that bandit of the `file`, or of its only one."""
+    if name is None and len(each) > 1:
+        raise CbwlcError(f"{file} has the bandits {quoted(each)}. Give one as --name.")
+    if (name := name or next(iter(each))) not in each:
+        raise unknown("bandit", name, each, str(file))
+    return each[name]
+
+
+def existing(each: dict[str, dict[str, Any]], name: str | None, file: Path) -> dict[str, Any]:
+    if not (is_url(store := named(each, name, file)["store"]) or Path(store).exists()):
+        raise CbwlcError(f"The store {store} does not exist. Start `cbwlc serve` first.")
+    return named(each, name, file)
+
+
 def run(options: argparse.Namespace) -> None:
     from cbwlc_torch.serving.bandits import opened
 
     runs = [word for word in options.overrides if "=" not in word or Path(word).exists()]
     limits = overrides.parse([w for w in options.overrides if w not in runs], ["limits"])["limits"]
     holdout = None if options.holdout is None else number("--holdout", options.holdout, 0, 1)
-    if len(runs) + options.rollback > 1 or not (
-        runs or options.rollback or limits or holdout is not None
-    ):
-        raise CbwlcError("Give one run, or --rollback; or a --holdout, or limits.")
+    if len(runs) + options.rollback > 1:
+        raise CbwlcError("Give one run, or --rollback.")
+    is_plain = not (runs or options.rollback or limits or holdout is not None)
     each = bandits_in(options.file)
-    if options.name is None and len(each) > 1:
-        raise CbwlcError(f"{options.file} has the bandits {quoted(each)}. Give one as --name.")
-    if (name := options.name or next(iter(each))) not in each:
-        raise unknown("bandit", name, each, str(options.file))
-    if not (is_url(store := each[name]["store"]) or Path(store).exists()):
-        raise CbwlcError(f"The store {store} does not exist. Start `cbwlc serve` first.")
-    bandit = opened(each[name])
+    for name in each if is_plain and options.name is None else ():
+        opened(existing(each, name, options.file), is_deploying=True).close()
+        say(f"{name} is as the file has it.")
+    if is_plain and options.name is None:
+        return
+    arguments = existing(each, options.name, options.file)
+    name, bandit = arguments["name"], opened(arguments, is_deploying=is_plain)
     try:
         if runs:
             bandit.deploy(runs[0], trust=options.trust)

@@ -21,7 +21,7 @@ from cbwlc_torch.errors import CbwlcError, whole
 from cbwlc_torch.reports.terminal import say
 
 SECONDS_TO_FINISH = 30  # for the calls in flight, after SIGTERM
-SECONDS_TO_START = 120  # a worker loads PyTorch, and may study a run
+SECONDS_TO_ANSWER = 15  # a worker that is silent for longer is replaced
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,6 +55,8 @@ def _serve(listener: socket.socket, workers: int) -> None:
     import uvicorn
     from uvicorn.supervisors import Multiprocess
 
+    from cbwlc_torch.serving.connections import Impatient
+
     config = uvicorn.Config(
         "cbwlc_torch.serving.app:from_environment",
         factory=True,
@@ -63,7 +65,8 @@ def _serve(listener: socket.socket, workers: int) -> None:
         ws="none",
         proxy_headers=False,
         timeout_graceful_shutdown=SECONDS_TO_FINISH,
-        timeout_worker_healthcheck=SECONDS_TO_START,
+        timeout_worker_healthcheck=SECONDS_TO_ANSWER,
+        http=Impatient,
     )
     # Uvicorn passes on the signal that ended it. By default that would skip the caller's clean-up.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
@@ -92,6 +95,7 @@ def run(options: argparse.Namespace) -> None:
         # The folder is private. A store's password must not go into the environment.
         Path(folder, "bandits.json").write_text(json.dumps(each))
         os.environ[app.BANDITS_VARIABLE] = str(Path(folder, "bandits.json"))
+        os.environ[app.NOTE_VARIABLE] = "" if options.file else example.NOTE
         with _listening(options.host, port) as listener:
             host = f"[{options.host.strip('[]')}]" if ":" in options.host else options.host
             url = f"http://{host}:{listener.getsockname()[1]}"

@@ -101,6 +101,8 @@ class Bandit:
     {'usd': 0.004}
     """
 
+    _may_differ: tuple[str, ...] = ()  # of what a store's bandit is compared by
+
     def __init__(
         self,
         arms: Sequence[Any] | None,
@@ -182,7 +184,7 @@ class Bandit:
         self._own_worker = Worker(
             Teacher(Turns(books, options), player)
             if store is None
-            else open_store(store, books, player, options, settings, origin)
+            else open_store(store, books, player, options, settings, origin, self._may_differ)
         )
 
     @property
@@ -220,7 +222,7 @@ class Bandit:
         ):
             try:  # the choices are on the books, so the caller must get them
                 worker.curves = worker.curves or monitoring.Curves(folder)
-                worker.curves.write(monitoring.overview(worker))
+                worker.curves.write(monitoring.overview(worker, is_brief=True))
             except (OSError, CbwlcError) as error:
                 warn(f"The curves in {folder} cannot be written: {error}")
         worker.sweeper.step()
@@ -245,12 +247,25 @@ class Bandit:
         `candidates` are this round's own arms, as `{id: features}`. The choices of one `session`
         keep one arm while it is allowed.
         """
-        id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
-        name = None if session is None else str(checked_id(session, "session"))
-        request = Request(row, _listed(allowed), id, known, control, parsed(candidates), most, name)
+        request = self._request(context, allowed, id, known, most, control, candidates, session)
         answer = (worker := self._worker).chooser.choose(request)
         self._after_choices(worker)
         return Choice(*answer)
+
+    def _request(
+        self,
+        context: Any = None,
+        allowed: Iterable[Any] | None = None,
+        id: Id | None = None,
+        known: Known | None = None,
+        most: Known | None = None,
+        control: Any = None,
+        candidates: Any = None,
+        session: Id | None = None,
+    ) -> Request:
+        id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
+        name = None if session is None else str(checked_id(session, "session"))
+        return Request(row, _listed(allowed), id, known, control, parsed(candidates), most, name)
 
     def choose_many(
         self,

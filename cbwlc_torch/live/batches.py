@@ -36,25 +36,30 @@ class Batches:
         self.waiting: list[Call] = []
         self.server: int | None = None  # its thread
 
-    def _await_turn(self, call: Call, thread: int) -> list[Call]:
-        """The calls to serve; none if another thread has served this one."""
+    def _await_turn(self, own: list[Call], thread: int) -> list[Call]:
+        """The calls to serve; none if another thread has served its `own`, which go together."""
         with self.changed:
-            self.waiting.append(call)
+            self.waiting += own
             end = time.monotonic() + database.SECONDS
-            while self.server is not None and not call.is_done:
-                if self.gives_up and time.monotonic() > end and call in self.waiting:
+            while self.server is not None and not own[0].is_done:
+                if self.gives_up and time.monotonic() > end and own[0] in self.waiting:
                     raise StoreUnavailable("The store was not free in time.")
                 self.changed.wait(database.SECONDS / 4)
-            if call.is_done:
+            if own[0].is_done:
                 return []
             self.server, calls, self.waiting = thread, self.waiting, []
             return calls
 
     def submit(self, asked: Any, serve: Callable[[Sequence[Call]], None]) -> Call:
         """`serve` gives each call its result or error. If it raises, all of them fail."""
-        call, thread, calls = Call(asked), threading.get_ident(), []
+        return self.submit_all([asked], serve)[0]
+
+    def submit_all(
+        self, asked: Sequence[Any], serve: Callable[[Sequence[Call]], None]
+    ) -> list[Call]:
+        own, thread, calls = list(map(Call, asked)), threading.get_ident(), []
         try:
-            if calls := self._await_turn(call, thread):
+            if calls := self._await_turn(own, thread):
                 serve(calls)
         except BaseException as error:
             stopped = StoreUnavailable("Another thread was interrupted while it served this call.")
@@ -62,16 +67,16 @@ class Batches:
                 other.error = error if isinstance(error, Exception) else stopped
             raise
         finally:
-            if not call.is_done:
-                self._leave(call, calls, thread)
-        return call
+            if not own[0].is_done:
+                self._leave(own, calls, thread)
+        return own
 
-    def _leave(self, call: Call, served: list[Call], thread: int) -> None:
+    def _leave(self, own: list[Call], served: list[Call], thread: int) -> None:
         with self.changed:
-            for other in served:
-                other.is_done = True
-            if call in self.waiting:
-                self.waiting.remove(call)
+            for call in served:
+                call.is_done = True
+            if not served:
+                self.waiting = [call for call in self.waiting if call not in own]
             if self.server == thread:
                 self.server = None
                 self.changed.notify_all()

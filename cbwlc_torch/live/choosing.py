@@ -112,6 +112,11 @@ class Chooser:
             raise answer
         return answer  # type: ignore[no-any-return]
 
+    def choose_each(self, asked: Sequence[Request]) -> list[Answer | BaseException]:
+        """Requests of different callers, each with its own answer or error."""
+        calls = self.batches.submit_all([[one] for one in asked], self._serve)
+        return [call.result[0] if call.result else call.error for call in calls]  # type: ignore[misc]
+
     def choose_many(self, asked: Sequence[Request]) -> list[Answer | None]:
         """None where a group's hard cap refuses. It ends early if a cap over all rounds does."""
         found: list[Any] = []

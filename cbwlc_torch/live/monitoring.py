@@ -1,5 +1,6 @@
 """A live bandit at a glance, for its metrics, its page and TensorBoard."""
 
+import copy
 import math
 import time
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, tags, with_overview
 from cbwlc_torch.errors import warn
 from cbwlc_torch.live.books import statements, trial, verdicts
+from cbwlc_torch.live.books.clock import DAY, HOUR
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.worker import Worker
@@ -24,7 +26,7 @@ def _elapsed(books: Ledger, period: str | None) -> float:
     return max(0.0, (books.now - start) / (end - start))
 
 
-def overview(worker: Worker) -> dict[str, Any]:
+def overview(worker: Worker, is_brief: bool = False) -> dict[str, Any]:
     """`status`, with each limit's `pace`, `price` and `rounds`, and each arm's figures so far."""
 
     def read(books: Ledger) -> tuple[dict[str, Any], View, list[Any]]:
@@ -56,12 +58,34 @@ def overview(worker: Worker) -> dict[str, Any]:
     found["limits"], found["prices"] = [], {}
     for limit, period, share in limits:
         window = view.balance.windows[limit.period]
-        facts = statements.standing(worker.turns.read, limit, period, window)
+        facts = statements.standing(worker.turns.read, limit, period, window, is_brief)
+        if is_brief:
+            facts |= {"hard": limit in view.terms.hard, "name": str(limit), "span": period.span}
         facts["pace"] = None if facts["bound"] is None else facts["bound"] * share
         found["limits"].append(facts | {"rounds": window.rounds, "price": prices.get(limit)})
         if limit in prices:
             found["prices"][limit.name] = found["prices"].get(limit.name, 0.0) + prices[limit]
     return found | {"model_age": max(0.0, time.time() - worker.teacher.trained_at())}
+
+
+def course(books: Ledger) -> dict[str, Any]:
+    """For a page: each hour of the longest running period, and when the periods start and end."""
+    starts = [books.head.periods[name][0] for name in books.terms.periods]
+    if not books.terms.period:  # a horizon's period began with its first choice
+        starts.append((books.head.first_at or books.now) - HOUR)
+    since = max(min(*starts, books.now - DAY), books.now - 366 * DAY)
+    hours = {
+        start: {"used": {n: float(a) for n, a in own.used.items()}, "arms": copy.deepcopy(own.arms)}
+        for start, own in sorted(books.records.hours(since).items())
+    }
+    ends = {name: tuple(own) for name, own in books.head.periods.items()}
+    return {
+        "hours": hours,
+        "periods": ends,
+        "now": books.now,
+        "zone": books.terms.zone,
+        "began": books.head.began,
+    }
 
 
 def status(worker: Worker) -> dict[str, Any]:

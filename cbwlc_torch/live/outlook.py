@@ -16,7 +16,7 @@ from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import HOUR, HOURS_REMEMBERED, Calendar
 
-PATIENCE = 100  # choices, before the share that is judged says anything
+PATIENCE = 100  # choices that are older than one with a reward, before they are taken as unjudged
 
 
 class View(NamedTuple):
@@ -112,7 +112,8 @@ class Outlook:
             own, windows, unreported, debuts, head.heard_at - before, _worst(books, {})
         )
         # Where most choices are never judged, few of those that wait will teach anything.
-        judged = (sum(count for count, _ in head.rewards.values()) + 1) / (head.choices + 1)
-        share = judged if head.choices > PATIENCE else 1
+        judged = sum(count for count, _ in head.rewards.values())
+        passed_over = head.waiting + head.expired - (head.choices - head.judged_up_to)
+        share = judged / (judged + passed_over) if judged and passed_over > PATIENCE else 1
         awaited = {places[arm]: math.ceil(share * count) for arm, count in head.awaited.items()}
         return View(terms, spans, balance, head.choices, awaited, outages.resting(head))

@@ -68,6 +68,18 @@ class Turns:
             return self.commits.submit(action, self._commit_together).outcome()  # type: ignore[no-any-return]
         return self._apply(action, writes, is_whole, may_lag)
 
+    def each(self, actions: Sequence[Callable[[Ledger], Any]]) -> list[Call]:
+        """Actions that write, in one transaction, each with its own result or error."""
+        if self.records.is_shared:
+            return self.commits.submit_all(actions, self._commit_together)
+        calls = list(map(Call, actions))
+        for call in calls:  # books in memory undo nothing
+            try:
+                call.result = self._apply(call.asked, writes=True)
+            except Exception as error:
+                call.error = error
+        return calls
+
     def _commit_together(self, calls: Sequence[Call]) -> None:
         """A bad call fails alone: the transaction is rolled back, and made again without it."""
 

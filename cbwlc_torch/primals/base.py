@@ -117,7 +117,9 @@ class Primal(Part, ABC):
             self.plays_by_arm = kept * self.plays_by_arm + new
 
     def note_change(self, arm: int, has_fallen: bool) -> None:
-        """The arm's reward has changed abruptly."""
+        """The arm's reward has changed abruptly. Only the fall of one that was in use is kept."""
+        plays = self.plays_by_arm
+        has_fallen = has_fallen and plays[arm] >= plays.mean() / 2
         others = {own: since for own, since in self.fallen.items() if own != arm}
         self.fallen = others | {arm: self.rounds} if has_fallen else others
 

@@ -13,23 +13,30 @@ from typing import Any
 
 import pydantic
 from fastapi import FastAPI, Request, Response
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, PlainTextResponse
 from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 from cbwlc_torch import __version__
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.core.database import StoreUnavailable
-from cbwlc_torch.errors import CbwlcError, unknown
-from cbwlc_torch.live.bandit import Bandit, Choice
+from cbwlc_torch.errors import CbwlcError, one_of, unknown
+from cbwlc_torch.live.bandit import Bandit
 from cbwlc_torch.live.books.choices import UnknownChoice
+from cbwlc_torch.live.calls import Asked
 from cbwlc_torch.serving import bandits as described
-from cbwlc_torch.serving import dashboard
-from cbwlc_torch.serving.bodies import CALLS, Body
-from cbwlc_torch.serving.guard import Guard, Refusal, error_response
+from cbwlc_torch.serving import bodies, dashboard
+from cbwlc_torch.serving.bodies import CALLS, REPORTS, Body
+from cbwlc_torch.serving.desk import Desk
+from cbwlc_torch.serving.guard import OPEN_PATHS, Guard, Refusal, error_response
 from cbwlc_torch.serving.metrics import CONTENT_TYPE, Metrics
 
 TOKEN_VARIABLE, BANDITS_VARIABLE = "CBWLC_TOKEN", "CBWLC_BANDITS"
+NOTE_VARIABLE = "CBWLC_NOTE"
+UNEXPECTED = "An unexpected error. The server's log has it."
+REFUSALS: dict[int | str, dict[str, Any]] = {
+    status: {"model": bodies.Error} for status in (401, 403, 404, 408, 413, 415, 422, 429, 503)
+}
 STATUSES = (
     (BudgetExhausted, 429),
     (StoreUnavailable, 503),
@@ -48,10 +55,22 @@ def _finite(value: Any) -> Any:
 
 
 def _json(result: Any) -> Response:
-    result = dataclasses.asdict(result) if isinstance(result, Choice) else result
-    return Response(
-        json.dumps({} if result is None else _finite(result)), media_type="application/json"
-    )
+    return Response(json.dumps(_finite(result)), media_type="application/json")
+
+
+def _status_of(error: BaseException) -> int:
+    if isinstance(error, Refusal):
+        return error.status
+    return next((status for kind, status in STATUSES if isinstance(error, kind)), 500)
+
+
+def _answer(outcome: Any) -> dict[str, Any]:
+    """Of one call among many."""
+    if not isinstance(outcome, Exception):
+        return dataclasses.asdict(outcome) if outcome else {}
+    if (status := _status_of(outcome)) == 500:
+        logging.error("A call has failed.", exc_info=outcome)
+    return {"error": UNEXPECTED if status == 500 else str(outcome), "status": status}
 
 
 def _arguments(model: type[Body], body: dict[str, Any]) -> dict[str, Any]:
@@ -65,19 +84,35 @@ def _arguments(model: type[Body], body: dict[str, Any]) -> dict[str, Any]:
     return body
 
 
+def _one_of_many(body: dict[str, Any], is_report: bool) -> Asked | CbwlcError:
+    try:
+        method = one_of("call", body.pop("call", None), REPORTS) if is_report else "choose"
+        return method, _arguments(CALLS[method], body)
+    except CbwlcError as error:
+        return error
+
+
 async def _as_json(_: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return error_response(error.status_code, f"{error.detail}. /openapi.json lists the routes.")
-    if isinstance(error, Refusal):
-        return error_response(error.status, str(error))
-    for kind, status in STATUSES:
-        if isinstance(error, kind):
-            return error_response(status, str(error))
-    return error_response(500, "An unexpected error. The server's log has it.")
+        message = f"{error.detail}. /openapi.json lists the routes."
+        return error_response(error.status_code, message, error.headers)
+    status = _status_of(error)
+    return error_response(status, UNEXPECTED if status == 500 else str(error))
 
 
-def create_app(bandits: Mapping[str, Bandit], token: str | None = None) -> FastAPI:
-    """The service for these `bandits`, by name. Without a `token` it answers only on loopback."""
+def _describe_the_token(app: FastAPI) -> None:
+    schemes = {name: {"type": "http", "scheme": name} for name in ("bearer", "basic")}
+    (schema := app.openapi())["components"]["securitySchemes"] = schemes
+    for path, methods in schema["paths"].items():
+        for route in methods.values() if path not in OPEN_PATHS else ():
+            route["security"] = [{name: []} for name in schemes]
+
+
+def create_app(bandits: Mapping[str, Bandit], token: str | None = None, note: str = "") -> FastAPI:
+    """The service for these `bandits`, by name. Without a `token` it answers only on loopback.
+
+    A `note` stands at the head of its page.
+    """
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
@@ -94,54 +129,93 @@ def create_app(bandits: Mapping[str, Bandit], token: str | None = None) -> FastA
         app.add_exception_handler(kind, _as_json)
     metrics = Metrics(bandits)
 
-    def route(method: str, model: type[Body] | None) -> Callable[..., Any]:
+    desks = {name: Desk(bandit) for name, bandit in bandits.items()}
+
+    async def many(desk: Desk, request: Request, is_report: bool) -> dict[str, Any]:
+        given = _arguments(bodies.Many, request.scope["body"])["calls"]
+        made = [_one_of_many(body, is_report) for body in given]
+        asked = [one for one in made if not isinstance(one, Exception)]
+        outcomes = iter(await desk.call(asked, request.is_disconnected))
+        return {
+            "answers": [_answer(m if isinstance(m, Exception) else next(outcomes)) for m in made]
+        }
+
+    async def answer(desk: Desk, method: str, request: Request) -> Any:
+        if method.endswith("_many"):
+            return await many(desk, request, is_report=method == "report_many")
+        arguments = _arguments(CALLS[method], request.scope["body"]) if method in CALLS else {}
+        if method not in ("choose", *REPORTS):
+            return await run_in_threadpool(getattr(desk.bandit, method), **arguments)
+        (outcome,) = await desk.call([(method, arguments)], request.is_disconnected)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return _answer(outcome)
+
+    def route(method: str) -> Callable[..., Any]:
         async def call(name: str, request: Request) -> Response:
             if name not in bandits:
                 raise Refusal(404, str(unknown("bandit", name, bandits)))
             start, status = time.perf_counter(), 200
             try:
-                arguments = _arguments(model, request.scope["body"]) if model else {}
-                return _json(await run_in_threadpool(getattr(bandits[name], method), **arguments))
+                return _json(await answer(desks[name], method, request))
             except Exception as error:
-                status = next((code for kind, code in STATUSES if isinstance(error, kind)), 500)
+                status = _status_of(error)
                 raise
             finally:
                 metrics.observe(name, method, status, time.perf_counter() - start)
 
         return call
 
-    for method, model in CALLS.items():
-        body = {
-            "required": True,
-            "content": {"application/json": {"schema": model.model_json_schema()}},
-        }
+    answers: dict[str, Any] = dict.fromkeys(REPORTS, bodies.Done) | {"choose": bodies.Chosen}
+    answers |= {"explain": dict[str, dict[str, Any]]}
+    for method, model in (
+        CALLS | dict.fromkeys(("choose_many", "report_many"), bodies.Many)
+    ).items():
+        content = {"application/json": {"schema": model.model_json_schema()}}
         app.post(
             f"/v1/bandits/{{name}}/{method}",
             name=method,
             description=model.__doc__,
-            openapi_extra={"requestBody": body},
-        )(route(method, model))
-    for method in ("status", "history"):
-        text = getattr(Bandit, method).__doc__
-        app.get(f"/v1/bandits/{{name}}/{method}", name=method, description=text)(
-            route(method, None)
-        )
+            response_model=answers.get(method, bodies.Answers),
+            responses=REFUSALS,
+            openapi_extra={"requestBody": {"required": True, "content": content}},
+        )(route(method))
+    for method, shape in (("status", dict[str, Any]), ("history", list[dict[str, Any]])):
+        app.get(
+            f"/v1/bandits/{{name}}/{method}",
+            name=method,
+            description=getattr(Bandit, method).__doc__,
+            response_model=shape,
+            responses=REFUSALS,
+        )(route(method))
+
+    @app.get("/readyz", responses={503: REFUSALS[503]})
+    def ready() -> Response:
+        """It fails while a store is away, or locked."""
+        try:
+            for bandit in bandits.values():
+                bandit._worker.records.check()
+        except StoreUnavailable:  # it needs no token, so it does not name the store
+            return error_response(503, "The store is away, or locked.")
+        return _json({"status": "ok"})
 
     @app.get("/healthz")
     async def health() -> Response:
         """It answers as long as the server does, and asks nothing of the store."""
         return _json({"status": "ok"})
 
-    @app.get("/metrics")
+    @app.get("/metrics", response_class=PlainTextResponse)
     def prometheus() -> Response:
         return Response(metrics.text(), media_type=CONTENT_TYPE)
 
     @app.get("/", response_class=HTMLResponse)
     def page() -> Response:
-        html = dashboard.render({name: bandit.overview() for name, bandit in bandits.items()})
+        html = dashboard.render(bandits, note)
         headers = {"Content-Security-Policy": dashboard.POLICY, "Cache-Control": "no-store"}
         return HTMLResponse(html.encode(errors="replace"), headers=headers)
 
+    if token:
+        _describe_the_token(app)
     return app
 
 
@@ -154,4 +228,6 @@ def from_environment() -> FastAPI:
     logging.basicConfig(format="%(asctime)s %(message)s")
     each = json.loads(Path(os.environ[BANDITS_VARIABLE]).read_text())
     bandits = {name: described.opened(arguments) for name, arguments in each.items()}
-    return create_app(bandits, os.environ.get(TOKEN_VARIABLE) or None)
+    return create_app(
+        bandits, os.environ.get(TOKEN_VARIABLE) or None, os.environ.get(NOTE_VARIABLE, "")
+    )

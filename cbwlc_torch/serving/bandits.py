@@ -9,6 +9,8 @@ from cbwlc_torch.core import building
 from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.errors import CbwlcError, unknown
 from cbwlc_torch.live.bandit import Bandit
+from cbwlc_torch.reports.terminal import say
+from cbwlc_torch.serving import changes
 
 KEYS = ("store", "bandits")
 PATHS = ("log", "tensorboard", "arm_features", "run")
@@ -44,9 +46,17 @@ def described(content: Mapping[str, Any], file: Path) -> dict[str, dict[str, Any
     return found
 
 
-def opened(arguments: Mapping[str, Any]) -> Bandit:
+def opened(
+    arguments: Mapping[str, Any], is_deploying: bool = False, applies: bool = True
+) -> Bandit:
+    """If it `applies` what has changed in the file, it prints that."""
     own = dict(arguments)
     try:
-        return Bandit.load(own.pop("run"), **own) if "run" in own else Bandit(**own)
+        if "run" in own:
+            return Bandit.load(own.pop("run"), **own)
+        bandit = changes.Described(**own)
+        for change in changes.apply(bandit, own, is_deploying) if applies else ():
+            say(f"{own['name']}, {change}")
+        return bandit
     except CbwlcError as error:
         raise type(error)(f"bandits.{own['name']}: {error}") from error

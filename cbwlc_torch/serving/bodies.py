@@ -1,8 +1,8 @@
-"""The JSON objects that the routes take. Their keys are the arguments of `Bandit`'s methods."""
+"""The JSON objects that the routes take and give. Their keys are those of `Bandit`'s methods."""
 
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 Id = str | int
 Arm = str | int | float | bool
@@ -67,3 +67,34 @@ class Learn(Fail):
 CALLS: dict[str, type[Body]] = {
     body.__name__.lower(): body for body in (Choose, Spend, Learn, Correct, Fail, Cancel, Explain)
 }
+REPORTS = ("spend", "learn", "correct", "fail", "cancel")
+
+
+class Many(Body):
+    """Up to 1,000 calls. Each has its own answer or error, in the same order."""
+
+    calls: list[dict[str, Any]] = Field(max_length=1000)
+
+
+class Chosen(Body):
+    id: Id
+    arm: str
+    probability: float
+    is_control: bool
+    suggested: str
+
+
+class Error(Body):
+    error: str
+
+
+class Failed(Error):
+    status: int
+
+
+class Done(Body):
+    pass
+
+
+class Answers(Body):
+    answers: list[Chosen | Failed | Done]

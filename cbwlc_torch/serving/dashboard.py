@@ -3,58 +3,132 @@
 import datetime
 import functools
 import math
+from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.display import words
+from cbwlc_torch.live import monitoring
+from cbwlc_torch.live.bandit import Bandit
+from cbwlc_torch.live.books import statements
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.serving import charts
 
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
-MOST_ARMS = 12
-OFF_PACE = 0.05  # of the bound
+MOST_ARMS, RECENT = 6, 86_400
+FAILING = 0.2  # of an arm's recent calls
 Facts = Mapping[str, Any]
+VERDICTS = {
+    "on_course": ("good", "on course"),
+    "at_risk": ("watch", "at risk"),
+    "exhausted": ("bad", "used up"),
+    "broken": ("bad", "broken"),
+}
 
 
-def _limit(limit: Facts) -> dict[str, Any]:
-    used, bound, pace, kind = limit["used"], limit["bound"], limit["pace"], limit["kind"]
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
+
+
+def _when(time: float, course: Facts, form: str = "%d %b %H:%M") -> str:
+    return datetime.datetime.fromtimestamp(time, course["zone"]).strftime(form)
+
+
+def _title(limit: Facts) -> str:
+    kind = limit["kind"].replace("mean_", "a mean of ").replace("_", " ")
     if "threshold" in limit:
-        title = (
-            f"{limit['resource']}: above {words.figure(limit['threshold'])} in at most {bound:.0%}"
-        )
+        what = f"above {_figure(limit['threshold'])} in at most {limit['bound']:.0%} of the calls"
+    elif limit["per"] and "by group" in limit["name"]:
+        what = f"{kind} its own bound"
     else:
-        title = f"{limit['resource']}: {words.bound_in_words(kind, bound, limit['per'])}"
-    title = title.removesuffix(" in all") if limit["period"] else title
-    row = {"title": title + (f", each {limit['period']}" if limit["period"] else "")}
-    row["text"] = f"{words.figure(used)} so far"
-    if limit["per"]:
-        row["text"] += f" in the worst of {limit['groups']:,} groups"
-    if bound is None or not limit["rounds"]:
-        return row | {"state": "", "verdict": "nothing to judge yet", "used": 0, "pace": None}
-    is_total, sign = kind in ("at_most", "at_least"), 1 if kind.endswith("most") else -1
-    row["text"] += f"; an even pace would be {words.figure(pace)}" * is_total
-    state, verdict = "good", "on pace" if is_total else "within the limit"
-    if kind == "at_most" and used > bound:
-        state, verdict = "bad", "over the cap"
-    elif sign * (used - pace) > OFF_PACE * abs(bound) * is_total:
-        state, verdict = "watch", "ahead of pace" if sign > 0 else "behind pace"
+        what = f"{kind} {_figure(limit['bound'])}"
+    period = limit["period"] and f", every {limit['period']}"
+    each = limit["per"] and f" for each {limit['per']}"
+    return f"{limit['resource']}: {what}{each or ''}{period or ''}{' (hard)' * limit['hard']}"
+
+
+def _standing(own: Facts, limit: Facts) -> dict[str, Any]:
+    """Of the `limit` as a whole, or of one group under it."""
+    used, held, bound = own["used"], own["held"], own["bound"]
+    colour, verdict = VERDICTS[own["state"]]
+    if own["state"] == "exhausted" and limit["hard"]:
+        verdict = "used up: requests are refused"
+    if bound is None:
+        return {"colour": "", "verdict": "no limit", "text": f"{_figure(used)} so far"}
+    if limit["kind"] in ("at_most", "at_least"):
+        left = _figure(max(0, own["left"]))
+        rest = "left" if limit["kind"] == "at_most" else "still to reach"
+        text = f"{_figure(used - held)} spent of {_figure(bound)}, {left} {rest}."
+        text += f" {_figure(held)} more is held for calls that have not reported." * bool(held)
+        is_capped = limit["hard"] and own["forecast"] >= bound
+        text += " At this rate it runs out before the end." * (is_capped and colour != "bad")
+        text += f" At this rate it ends at {_figure(own['forecast'])}." * (not is_capped)
+    else:
+        text = (
+            f"{used:.1%} are above it." if "threshold" in limit else f"The mean is {_figure(used)}."
+        )
+        if (own["left"] < 0) == limit["kind"].endswith("most") and own["left"]:
+            colour, verdict = "bad", "missed so far"
+        held = 0
     whole = max(abs(bound), abs(used)) or 1
-    shares = {"used": 100 * abs(used) / whole, "pace": 100 * abs(pace) / whole}
-    return row | shares | {"state": state, "verdict": verdict}
+    bar = {"spent": 100 * abs(used - held) / whole, "held": 100 * abs(held) / whole}
+    return {"colour": colour, "verdict": verdict, "text": text, "bar": bar}
 
 
-def _arms(found: Facts) -> list[dict[str, Any]]:
-    busiest = sorted(found["arms"].items(), key=lambda pair: -pair[1]["choices"])[:MOST_ARMS]
-    return [
+def _limit(limit: Facts, course: Facts) -> dict[str, Any]:
+    row: dict[str, Any] = {"title": _title(limit)}
+    if not limit["rounds"]:
+        return row | {"colour": "", "verdict": "nothing to judge yet", "text": ""}
+    row |= _standing(limit, limit)
+    if limit["per"]:
+        groups = [
+            _standing(own, limit) | {"title": own["group"] or "(none)"} for own in limit["nearest"]
+        ]
+        text = f"Those nearest their bound, of {limit['groups']:,}:"
+        return row | {"text": text, "bar": None, "groups": groups}
+    if limit["kind"] in ("at_most", "at_least") and limit["period"]:
+        start, end = course["periods"][limit["period"]]
+        start = max(start, course["began"] * (limit["span"].epoch > 1))
+        hours = {at: own["used"].get(limit["resource"], 0) for at, own in course["hours"].items()}
+        row["chart"] = charts.spending(hours, start, course["now"], end, limit)
+        row["chart"]["ends"] = _when(start, course), _when(end, course)
+    return row
+
+
+def _counts(course: Facts, kind: str, since: float = -math.inf) -> Counter[str]:
+    hours = (own for at, own in course["hours"].items() if at + charts.HOUR > since)
+    return sum((Counter(own["arms"].get(kind, {})) for own in hours), Counter())
+
+
+def _traffic(found: Facts, course: Facts) -> dict[str, Any]:
+    """The bandit's own choices, without the control's."""
+    since = course["now"] - RECENT
+    chosen, control, failed = (
+        _counts(course, kind, since) for kind in ("chosen", "control", "failed")
+    )
+    ever, calls = _counts(course, "chosen"), chosen + control
+    ailing = {arm for arm in failed if failed[arm] >= FAILING * calls[arm]} | {*found["resting"]}
+    order = sorted(found["arms"], key=lambda arm: (arm not in ailing, -chosen[arm], -ever[arm]))
+    arms = [
         {
             "name": arm,
-            "share": 100 * own["choices"] / max(found["choices"], 1),
-            "reward": f"{own['reward'] / own['rewards']:.3g}" if own["rewards"] else None,
+            "share": 100 * chosen[arm] / max(chosen.total(), 1),
+            "failures": f"{failed[arm]:,} of {calls[arm]:,} calls failed" * (arm in ailing),
             "is_resting": arm in found["resting"],
         }
-        for arm, own in busiest
+        for arm in order[:MOST_ARMS]
     ]
+    hours = {
+        at: own["arms"]["chosen"] for at, own in course["hours"].items() if "chosen" in own["arms"]
+    }
+    ends = hours and (_when(min(hours), course), _when(course["now"], course))
+    bars = charts.shares(hours, order[:MOST_ARMS]) if hours else []
+    controls = [arm for arm, _ in _counts(course, "control").most_common(3)]
+    return {"arms": arms, "count": chosen.total(), "bars": bars, "ends": ends, "controls": controls}
 
 
 def _gain(name: str, gain: Mapping[str, float]) -> dict[str, Any]:
@@ -67,7 +141,7 @@ def _gain(name: str, gain: Mapping[str, float]) -> dict[str, Any]:
         "name": name,
         "text": f"{words.with_interval(gain)} a round",
         "verdict": verdict,
-        "state": ["", "good", "bad"][side] if name == "reward" else "",
+        "state": ["", "good", "bad"][side] if name in ("reward", "objective") else "",
         "places": {part: 50 + 100 * value / reach for part, value in gain.items()},
     }
 
@@ -79,23 +153,42 @@ def _ago(seconds: float) -> str:
     return f"{seconds:.0f} seconds ago"
 
 
-def _card(name: str, found: Facts) -> dict[str, Any]:
-    alerts = [
-        (
-            f"{datetime.datetime.fromtimestamp(a['time'], datetime.UTC):%Y-%m-%d %H:%M} UTC",
-            a["message"],
+def _card(name: str, bandit: Bandit) -> dict[str, Any]:
+    worker = bandit._worker
+    try:
+        worker.records.check()
+        found, course = (
+            monitoring.overview(worker, is_brief=True),
+            worker.turns.read(monitoring.course),
         )
-        for a in found["alerts"][::-1][:8]
-    ]
+        alerts, missed = worker.records.recent_alerts(), worker.turns.read(_missed)
+    except StoreUnavailable as error:
+        return {"name": name, "outage": str(error)}
     return {
         "name": name,
         "facts": found,
         "trained": _ago(found["model_age"]),
-        "limits": list(map(_limit, found["limits"])),
-        "arms": _arms(found),
+        "limits": [_limit(limit, course) for limit in found["limits"]],
+        "missed": missed,
+        "traffic": _traffic(found, course),
         "gains": [_gain(*pair) for pair in (found["gain"] or {}).items()],
-        "alerts": alerts,
+        "alerts": [
+            (_when(a["time"], course, "%d %b %H:%M %Z"), a["message"]) for a in alerts[::-1][:8]
+        ],
     }
+
+
+def _missed(books: Ledger) -> list[str]:
+    """The limits over all rounds that their latest closed period broke."""
+    latest = {c.span.period: c for c in sorted(books.records.closed(), key=lambda c: c.began)}
+    return [
+        str(limit)
+        for period in latest.values()
+        for limit in period.limits
+        if not hasattr(limit, "per")
+        and books.counter(period.span).rounds
+        and statements.standing(lambda read: read(books), limit, period, None)["state"] == "broken"
+    ]
 
 
 @functools.cache
@@ -104,6 +197,5 @@ def _template() -> jinja2.Template:
     return jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
 
 
-def render(overviews: Mapping[str, Facts]) -> str:
-    """From each bandit's `overview`, by its name."""
-    return _template().render(cards=[_card(*pair) for pair in overviews.items()])
+def render(bandits: Mapping[str, Bandit], note: str = "") -> str:
+    return _template().render(cards=[_card(*pair) for pair in bandits.items()], note=note)

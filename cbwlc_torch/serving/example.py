@@ -10,6 +10,10 @@ from cbwlc_torch.resources import resolve
 
 CONTEXT = ("source", "chars", "words")
 ROUNDS_SO_FAR = 600
+NOTE = (
+    "This is an example. It has replayed 600 of the bundled prompts among three language models, "
+    "and no money is being spent."
+)
 
 
 def started(folder: Path) -> dict[str, dict[str, Any]]:

@@ -1,19 +1,29 @@
 """What every request must pass before it reaches a route: who may call, and with how much."""
 
+import asyncio
 import base64
 import contextlib
 import hmac
 import ipaddress
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from cbwlc_torch.serving.connections import SECONDS
+
 MOST_BYTES = 2 * 2**20
 DEEPEST = 16
-MOST_KEYS, MOST_VALUES = 2000, 40_000  # each can become a feature that the model keeps for good
+MOST_KEYS, MOST_VALUES = 100_000, 200_000
+OPEN_PATHS = ("/healthz", "/readyz")
+HEADERS = {
+    401: {"WWW-Authenticate": 'Basic realm="cbwlc", charset="UTF-8", Bearer realm="cbwlc"'},
+    408: {"Connection": "close"},
+    503: {"Retry-After": "1"},
+}
 
 
 class Refusal(Exception):
@@ -24,8 +34,10 @@ class Refusal(Exception):
         self.status = status
 
 
-def error_response(status: int, message: str) -> JSONResponse:
-    headers = {"WWW-Authenticate": 'Basic realm="cbwlc", charset="UTF-8"'} if status == 401 else {}
+def error_response(
+    status: int, message: str, more: Mapping[str, str] | None = None
+) -> JSONResponse:
+    headers = {**HEADERS.get(status, {}), **(more or {})}
     return JSONResponse({"error": message.encode(errors="replace").decode()}, status, headers)
 
 
@@ -98,7 +110,7 @@ class Guard:
     def _check_caller(self, headers: Headers, path: str) -> None:
         if self.token:
             offered = _offered_token(headers.get("authorization", ""))
-            if path != "/healthz" and not hmac.compare_digest(offered, self.token):
+            if path not in OPEN_PATHS and not hmac.compare_digest(offered, self.token):
                 raise Refusal(401, "Give the token as a bearer token, or as the password.")
             return
         # Else a web page could have its own name point at this machine, and read the answers.
@@ -114,7 +126,11 @@ class Guard:
             try:
                 self._check_caller(headers, scope["path"])
                 if scope["method"] == "POST":
-                    scope["body"] = await _body(headers, receive)
+                    async with asyncio.timeout(SECONDS):
+                        scope["body"] = await _body(headers, receive)
+            except TimeoutError:
+                await error_response(408, "The body did not come in time.")(scope, receive, send)
+                return
             except Refusal as refusal:
                 await error_response(refusal.status, str(refusal))(scope, receive, send)
                 return

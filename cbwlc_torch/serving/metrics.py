@@ -1,6 +1,7 @@
 """Prometheus' metrics. All but the latency come from the store, so all workers agree."""
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,17 +10,23 @@ from prometheus_client import CollectorRegistry, Histogram, multiprocess
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from cbwlc_torch.budgets.states import AT_RISK, BROKEN, EXHAUSTED, ON_COURSE
 from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.live import monitoring
 from cbwlc_torch.live.bandit import Bandit
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5)
-OF_A_LIMIT = ("resource", "kind", "period", "per", "threshold")
+OF_A_LIMIT = ("resource", "kind", "period", "per", "threshold", "place")
+STATES = ON_COURSE, AT_RISK, EXHAUSTED, BROKEN
 # Each with its labels beside the bandit. Under `per`, a limit's figures are its worst group's.
 FAMILIES = {
     "store_up": ("Whether the store answered", ()),
     "limit_used": ("Use against a limit, with what waiting choices hold", OF_A_LIMIT),
+    "limit_held": ("What of that is only held", OF_A_LIMIT),
+    "limit_forecast": ("The use to expect by the period's end", OF_A_LIMIT),
+    "limit_state": ("1 for the state that the limit is in", (*OF_A_LIMIT, "state")),
     "limit_bound": ("The limit's bound", OF_A_LIMIT),
     "limit_pace": ("What an even pace would have used by now", OF_A_LIMIT),
     "limit_price": ("What one unit of the resource costs in reward", OF_A_LIMIT),
@@ -38,9 +45,22 @@ FAMILIES = {
 
 
 def _samples(found: Mapping[str, Any]) -> Iterator[tuple[str, list[Any], Any]]:
+    seen = Counter[tuple[Any, ...]]()
     for limit in found["limits"]:
         labels = ["" if limit.get(key) is None else limit[key] for key in OF_A_LIMIT]
-        for key in ("used", "bound", "pace", "price", "groups", "groups_broken"):
+        seen[alike := tuple(labels)] += 1
+        labels[-1] = seen[alike] if seen[alike] > 1 else ""  # the first keeps its series
+        yield from (("limit_state", [*labels, one], limit["state"] == one) for one in STATES)
+        for key in (
+            "used",
+            "held",
+            "forecast",
+            "bound",
+            "pace",
+            "price",
+            "groups",
+            "groups_broken",
+        ):
             yield f"limit_{key}", labels, limit.get(key)
     yield from (("used", [name], total) for name, total in found["used"].items())
     for arm, own in found["arms"].items():
@@ -82,7 +102,7 @@ class Metrics(Collector):
         }
         for bandit, own in self.bandits.items():
             try:
-                samples = list(_samples(own.overview()))
+                samples = list(_samples(monitoring.overview(own._worker, is_brief=True)))
             except StoreUnavailable:
                 samples = [("store_up", [], 0)]
             for name, labels, value in samples:

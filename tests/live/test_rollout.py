@@ -26,6 +26,8 @@ def test_the_interval_by_hand():
     """Each side's variance is 1/4, and that of both 1/4 + 1/16. n is 50, so the growth is 2."""
     found = difference(sums([0.5, 1.5] * 50), sums([0, 1] * 50))
     reach = math.sqrt(2 * (5 / 16) / 100 * 2 * math.log(2 / 0.05**2))
+    reach += math.log(40) * (5 / 16) / 0.75 / 100  # the variance over the mean, for each report
+    assert difference(sums([0] * 99), sums([0] * 99))["high"] == math.inf
     assert found == pytest.approx({"mean": 0.5, "low": 0.5 - reach, "high": 0.5 + reach})
     assert difference(sums([1] * 29), sums([0] * 99)) == {
         "mean": 1,

@@ -125,7 +125,7 @@ def test_the_log_keeps_unjudged_decisions_and_a_policy_is_fitted_on_it(tmp_path)
         "propensity": "propensity",
         "resources": {"usd": "usd"},
     }
-    assert sorted(Policy.fit(tmp_path / "s.db", **keys).arms) == sorted(USD)
+    assert set(Policy.fit(tmp_path / "s.db", **keys).decide({"x": [0.5]}).table["arm"]) <= set(USD)
 
 
 def test_a_file_gets_an_unjudged_line_at_expiry_and_another_if_a_score_still_comes(tmp_path):

@@ -1,5 +1,6 @@
 """The routes and their guard, in this process."""
 
+import asyncio
 import json
 import socket
 
@@ -8,7 +9,9 @@ from fastapi.testclient import TestClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from cbwlc_torch import Bandit
+from cbwlc_torch.core.database import Database
 from cbwlc_torch.serving.app import create_app
+from cbwlc_torch.serving.desk import MOST_WAITING, Desk
 
 ODD = '<b>"x"\n{y}'
 JSON = {"Content-Type": "application/json"}
@@ -43,7 +46,7 @@ def call(client, route, status=200, **body):
 def test_every_route_reaches_its_method(client, tmp_path):
     client, red = client(holdout=0.5), {"context": {"team": "red"}, "control": "a"}
     first = call(client, "choose", **red, id="x")
-    assert first.keys() == {"id", "arm", "probability", "is_control"}
+    assert first.keys() == {"id", "arm", "probability", "is_control", "suggested"}
     assert call(client, "choose", **red, id="x") == first
     call(client, "spend", id="x", used={"usd": 0.5})
     call(client, "learn", id="x", reward=True)
@@ -132,10 +135,12 @@ def test_metrics_do_not_grow_with_the_groups_and_text_stays_text(client):
         counts.append(len(found := samples()))
     assert len(set(counts)) == 1
     assert (found["cbwlc_choices_total", ODD, "r"], found["cbwlc_reward_sum", ODD, "r"]) == (30, 15)
-    assert found["cbwlc_limit_pace", "r", "at_most", "", "", "usd", ""] == 30
+    assert found["cbwlc_limit_pace", "r", "at_most", "", "", "", "usd", ""] == 30
     page = client.get("/").text
-    assert "&lt;b&gt;&#34;x" in page and "50% used" in page
-    assert "&lt;i&gt;" not in page and "http" not in page.replace("http-equiv", "")
+    assert "&lt;b&gt;&#34;x" in page and "is used by one team" in page
+    assert (
+        "<i>0" not in page and "&lt;i&gt;" in page and "http" not in page.replace("http-equiv", "")
+    )
 
 
 def test_another_address_is_refused_without_a_token(cbwlc, monkeypatch):
@@ -154,3 +159,75 @@ def test_a_request_may_bring_its_own_candidates():
     assert choice["arm"] == ODD and bandit.status()["used"] == {"usd": 2}
     assert call(client, "explain", candidates=["a", "b"])["a"]["probability"] == 0.5
     assert "candidates" in call(client, "choose", 422)["error"]
+
+
+def test_many_calls_each_get_their_own_answer(client):
+    client, red = client(), {"context": {"team": "red"}}
+    asked = [red, {"contxt": 1}, red, red, {"context": {"team": "blue", "x": [[1], [1, 2]]}}]
+    answers = call(client, "choose_many", calls=asked)["answers"]
+    assert [answer.get("status") for answer in answers] == [None, 422, None, 429, 422]
+    reports = [
+        {"call": "learn", "id": answers[0]["id"], "reward": 1, "used": {"usd": 0.5}},
+        {"call": "cancel", "id": "never"},
+        {"call": "spend", "id": answers[2]["id"], "used": {"usd": 0.25}, "key": 1, "last": True},
+        {"call": "update"},
+    ]
+    answers = call(client, "report_many", calls=reports)["answers"]
+    assert [answer.get("status") for answer in answers] == [None, 404, None, 422]
+    assert client.get("/v1/bandits/r/status").json()["used"] == {"usd": 0.75}
+
+
+def test_a_full_queue_refuses_at_once_and_a_caller_who_left_holds_nothing():
+    bandit = Bandit(["a"], 10_000, model="means")
+
+    async def main():
+        desk, looks = Desk(bandit), iter([False, True])
+
+        async def has_left():
+            return True
+
+        async def leaves_meanwhile():
+            return next(looks)
+
+        gone = desk.call([("choose", {})] * (MOST_WAITING - 1), has_left)
+        late = desk.call([("choose", {})], leaves_meanwhile)
+        over = desk.call([("choose", {})], has_left)
+        *_, refusal = await asyncio.gather(gone, late, over, return_exceptions=True)
+        await desk.task
+        return refusal
+
+    assert asyncio.run(main()).status == 503
+    assert (bandit.status()["rounds"], bandit.decision(0)["state"]) == (0, "cancelled")
+
+
+def test_it_is_not_ready_while_the_store_is_locked(client, tmp_path):
+    client = client("s3cret")
+    assert client.get("/readyz").status_code == 200
+    with Database(tmp_path / "b.db").transaction():
+        assert (answer := client.get("/readyz")).status_code == 503 and answer.headers[
+            "retry-after"
+        ]
+        assert "away or locked" in client.get("/", auth=("", "s3cret")).text
+
+
+def test_the_schema_has_the_answers_the_errors_and_the_token(client):
+    client = client("s3cret")
+    client.auth = "", "s3cret"
+    schema = client.get("/openapi.json").json()
+    route = schema["paths"]["/v1/bandits/{name}/choose"]["post"]
+    for status, body in ((200, {"context": {"team": "red"}}), (422, {})):
+        name = route["responses"][str(status)]["content"]["application/json"]["schema"]["$ref"]
+        stated = schema["components"]["schemas"][name.rpartition("/")[2]]["properties"]
+        assert call(client, "choose", status, **body).keys() == stated.keys()
+    assert {"bearer": []} in route["security"] and client.get(CHOOSE).headers["allow"] == "POST"
+
+
+def test_a_thousand_candidates_fit_and_alike_limits_have_their_own_series():
+    bandit = Bandit(None, 100, {"usd": [{"at_most": 30}, {"at_most": 25}]}, model="means")
+    client = TestClient(create_app({"r": bandit}), base_url="http://127.0.0.1")
+    call(
+        client, "choose", candidates={str(n): {f"f{k}": n for k in range(20)} for n in range(1000)}
+    )
+    series = [line.rpartition(" ")[0] for line in client.get("/metrics").text.splitlines()]
+    series = [name for name in series if name.startswith("cbwlc_")]
+    assert len(series) == len(set(series))

@@ -190,6 +190,7 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     head.first_at = books.now if head.first_at is None else head.first_at
     head.due = min(head.due, books.now + min(terms.wait or terms.hold_for, terms.hold_for))
     outages.note_choice(books, arm)
+    books.count_arm("control" if entry.is_control else "chosen", arm)
 
     names = {per: name for per, (name, _) in groups.items()}
     counters = books.post(keys, NOTHING, share_of(entry), names)
@@ -272,6 +273,7 @@ def settle(
 
     entry.state, entry.charges = state, entry.charges if charges is None else charges
     if reward is not None:
+        head.judged_up_to = max(head.judged_up_to, entry.number + 1)
         count, total = head.rewards.get(entry.arm, (0, 0.0))
         head.rewards[entry.arm] = [count + 1, total + reward]
     if reward is not None or (state == UNJUDGED and was_waiting):

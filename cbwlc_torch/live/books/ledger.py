@@ -55,6 +55,14 @@ class Ledger:
     def counter(self, span: Span, per: str = "", group: str = "") -> Counter:
         return self.records.counters([(span, per, group)])[0]
 
+    def count_arm(self, kind: str, arm: str) -> None:
+        """In this hour's counter: as `chosen` by the bandit, played as the `control`, or
+        `failed`."""
+        counter = self.counter(span := self.span("hour"))
+        counts = counter.arms.setdefault(kind, {})
+        counts[arm] = counts.get(arm, 0) + 1
+        self.records.put_counter((span, "", ""), counter)
+
     def keys(self, entry: Entry) -> dict[Scope, Key]:
         """The counters that the choice is on."""
         keys, since = {}, self.terms.since

@@ -65,6 +65,9 @@ class Memory:
         if notices:
             self.alerts.extend(filter(None, map(Notice.to_keep, notices)))
 
+    def check(self) -> None:
+        """Memory is always there."""
+
     def scrub(self) -> None:
         """Memory leaves no file."""
 

@@ -33,6 +33,7 @@ def note_failure(books: Ledger, entry: Entry) -> None:
     if entry.has_failed:
         return
     entry.has_failed = True
+    books.count_arm("failed", entry.drawn)
     if entry.candidate is not None:  # the caller decides whether to offer it again
         return
     fresh: dict[str, Any] = {"turns": [], "probe_at": None, "pause": FIRST_PAUSE}

@@ -55,6 +55,12 @@ class Counter:
     )  # by cap: the rounds and load then
     groups: dict[str, int] = field(default_factory=dict)  # how many, for each `per`
     broken: dict[str, int] = field(default_factory=dict)  # for each alert, the groups that got it
+    nearest: dict[str, dict[str, float]] = field(
+        default_factory=dict
+    )  # by cap: a few groups' shares
+    arms: dict[str, dict[str, int]] = field(
+        default_factory=dict
+    )  # of an hour: counts, by their kind
 
 
 class Charge(NamedTuple):
@@ -183,6 +189,7 @@ class Head:
     unreported: dict[str, int] = field(default_factory=dict)
     debuts: dict[str, int] = field(default_factory=dict)
     heard_at: int = 0
+    judged_up_to: int = 0
     outages: dict[str, dict[str, Any]] = field(default_factory=dict)
     excess: dict[str, dict[str, list[list[float]]]] = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
@@ -243,6 +250,9 @@ class Records(Protocol):
         """The last step of a transaction that writes. It may add to the `notices`."""
 
     def recent_alerts(self) -> list[dict[str, Any]]: ...
+
+    def check(self) -> None:
+        """Raise `StoreUnavailable` unless a call could write within a second."""
 
     def scrub(self) -> None:
         """Leave no trace of what was erased. It needs no transaction."""

@@ -147,6 +147,8 @@ def counter_row(key: Key, counter: Counter) -> Row:
         "refused": counter.refused,
         "groups": counter.groups,
         "broken": counter.broken,
+        "nearest": counter.nearest,
+        "arms": counter.arms,
         "folded": counter.is_folded,
     }
     name = None if counter.name is None else text(counter.name)
@@ -174,6 +176,8 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         more.get("refused", {}),
         more.get("groups", {}),
         more.get("broken", {}),
+        more.get("nearest", {}),
+        more.get("arms", {}),
     )
 
 
@@ -196,12 +200,12 @@ def closed_from(row: Row) -> Closed:
 def _stored_value(key: Any, value: Any) -> Any:
     if value is None or type(value) in (str, int, float, bool):
         return value
-    if (
-        isinstance(value, list | tuple | np.ndarray | torch.Tensor)
-        and np.size(value) >= FEWEST_PACKED
-    ):
-        array = np.asarray(value)
-        if array.dtype.kind in "fiub":
+    if isinstance(value, list | tuple | np.ndarray | torch.Tensor):
+        try:
+            array = np.asarray(value)
+        except ValueError:  # lists of unequal lengths
+            array = np.asarray(None)
+        if array.size >= FEWEST_PACKED and array.dtype.kind in "fiub":
             packed = base64.b64encode(array.astype("<f4").tobytes()).decode()
             return {"float32": packed, "shape": array.shape}
     if type(value := plain_value(value)).__name__ in ("NoneType", "NAType", "NaTType"):
@@ -274,6 +278,7 @@ def terms_text(terms: Terms) -> str:
             "since": [[*scope, *first] for scope, first in terms.since.items()],
             "folded": terms.has_folded_names,
             "added": terms.added,
+            "files": terms.files,
         }
     )
 
@@ -292,6 +297,7 @@ def terms_from(stored: str) -> Terms:
         since={(period, per): (time, first) for period, per, time, first in plain["since"]},
         has_folded_names=plain["folded"],
         added=plain.get("added", {}),
+        files=tuple(plain.get("files", ())),
     )
 
 

@@ -1,6 +1,7 @@
 """The books as `Bandit` states them. Long lists are read in slices, between others' turns."""
 
 import functools
+import heapq
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,8 @@ from typing import Any
 from cbwlc_torch.budgets.alarm import LOST
 from cbwlc_torch.budgets.balance import Window
 from cbwlc_torch.budgets.groups import rounds_to_come
-from cbwlc_torch.budgets.states import AT_RISK, ON_COURSE, ROUNDING, state_of
+from cbwlc_torch.budgets.states import AT_RISK, BROKEN, ON_COURSE, ROUNDING, state_of
 from cbwlc_torch.core.limits import GroupLimit, Limit
-from cbwlc_torch.core.moments import ROUNDS_OF_GRACE
 from cbwlc_torch.live.books import choices, outages, periods, shadow, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Id
@@ -19,6 +19,7 @@ from cbwlc_torch.live.books.verdicts import Position
 Read = Callable[[Callable[[Ledger], Any]], Any]  # makes a call on the books, in a turn of its own
 Group = tuple[str, Counter, Position, bool]  # with its name, and whether it is being refused
 GROUPS_AT_ONCE = 200
+FEWEST_ROUNDS = 30  # before a forecast puts a limit at risk
 
 
 def _severity(group: Group) -> tuple[bool, bool, float]:
@@ -57,7 +58,7 @@ def _outlook(
     reports = counter.reports.get(name, 0)
     mean = (at.load - at.held) / reports if reports else at.load / max(at.rounds, 1)
     forecast = mean * (1 if limit.is_mean else at.rounds + to_come)
-    is_judged = at.rounds >= ROUNDS_OF_GRACE and math.isfinite(at.bound)
+    is_judged = at.rounds >= FEWEST_ROUNDS and math.isfinite(at.bound)
     is_refusing = _is_refusing(books, counter, at)
     state = state_of(limit, used, at.bound, held, forecast if is_judged else at.bound, is_refusing)
     if limit in books.terms.hard:
@@ -66,44 +67,86 @@ def _outlook(
     return figures | {"held": held, "forecast": forecast, "state": AT_RISK if is_lost else state}
 
 
-def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -> dict[str, Group]:
+def _as_groups(
+    books: Ledger, limit: GroupLimit, period: Closed, counters: dict[str, Counter]
+) -> dict[str, Group]:
     found = {}
-    for group, counter in books.records.groups(
-        period.span, limit.per, after, GROUPS_AT_ONCE
-    ).items():
+    for group, counter in counters.items():
         at = Position.of(books, limit, (period.span, limit.per, group), counter, period.share)
         is_refused = bool(counter.refused) and _is_refusing(books, counter, at)
         found[group] = verdicts.name_of(group, counter), counter, at, is_refused
     return found
 
 
-def _by_group(
-    read: Read, limit: GroupLimit, period: Closed, window: Window | None
-) -> dict[str, Any]:
-    """The figures are of the group that is worst off."""
+def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -> dict[str, Group]:
+    return _as_groups(
+        books, limit, period, books.records.groups(period.span, limit.per, after, GROUPS_AT_ONCE)
+    )
+
+
+def _all_groups(read: Read, limit: GroupLimit, period: Closed) -> tuple[list[Group], int, int]:
+    """With how many there are, and how many break the limit."""
     seen, after = list[Group](), ""
     while some := read(functools.partial(_some_groups, limit, period, after)):
         seen += [group for group in some.values() if group[2].rounds]
         after = max(some)
-    share = 1 if limit.is_mean else period.share
-    unseen = {name: Position(limit, bound * share, 0, 0.0, 0.0) for name, bound in limit.named}
-    nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0), False
-    name, counter, worst, _ = max(seen, key=_severity) if seen else nobody
-    to_come = window and float(rounds_to_come(worst.rounds, len(seen), window)[0] - 1)
-    positions = unseen | {own: position for own, _, position, _ in seen}
-    return read(lambda books: _outlook(books, counter, worst, to_come)) | {  # type: ignore[no-any-return]
-        "group": name,
-        "groups": len(seen),
-        "groups_broken": sum(bool(position.miss) for _, _, position, _ in seen),
-        "by_group": {own: position.figures() for own, position in positions.items()},
+    return seen, len(seen), sum(bool(position.miss) for _, _, position, _ in seen)
+
+
+def _few_groups(limit: GroupLimit, period: Closed, books: Ledger) -> tuple[list[Group], int, int]:
+    """The same from the first slice, and those that are nearest their caps."""
+    overall = books.counter(period.span)
+    near = {
+        g: books.counter(period.span, limit.per, g) for g in overall.nearest.get(limit.name, ())
     }
+    found = _some_groups(limit, period, "", books) | _as_groups(books, limit, period, near)
+    seen = [group for group in found.values() if group[2].rounds]
+    count, broken = overall.groups.get(limit.per, 0), sum(bool(group[2].miss) for group in seen)
+    alerted = overall.broken.get(f"{limit}: {BROKEN}", 0) if count > len(seen) else 0
+    return seen, max(count, len(seen)), max(broken, alerted)
 
 
-def standing(read: Read, limit: Limit, period: Closed, window: Window | None) -> dict[str, Any]:
-    """Of a limit in a `period`, which is over if it has no `window`."""
+def _by_group(
+    read: Read, limit: GroupLimit, period: Closed, window: Window | None, is_brief: bool
+) -> dict[str, Any]:
+    """The figures are of the group that is worst off."""
+    few = functools.partial(_few_groups, limit, period)
+    seen, count, broken = read(few) if is_brief else _all_groups(read, limit, period)
+    share = 1 if limit.is_mean else period.share
+    nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0), False
+    worst = heapq.nlargest(verdicts.NEAREST if is_brief else 1, seen, key=_severity)
+
+    def outlooks(books: Ledger) -> list[dict[str, Any]]:
+        return [
+            _outlook(
+                books,
+                counter,
+                at,
+                window and float(rounds_to_come(at.rounds, count, window)[0] - 1),
+            )
+            | {"group": name}
+            for name, counter, at, _ in worst or [nobody]
+        ]
+
+    found: list[dict[str, Any]] = read(outlooks)
+    facts = found[0] | {"groups": count, "groups_broken": broken}
+    if is_brief:
+        return facts | {"nearest": found[: len(worst)]}
+    positions = {name: Position(limit, bound * share, 0, 0.0, 0.0) for name, bound in limit.named}
+    positions |= {name: position for name, _, position, _ in seen}
+    return facts | {"by_group": {name: position.figures() for name, position in positions.items()}}
+
+
+def standing(
+    read: Read, limit: Limit, period: Closed, window: Window | None, is_brief: bool = False
+) -> dict[str, Any]:
+    """Of a limit in a `period`, which is over if it has no `window`.
+
+    If it `is_brief`, it has the `nearest` groups in place of them all.
+    """
     facts = verdicts.described(limit, period.span)
     if isinstance(limit, GroupLimit):
-        return facts | _by_group(read, limit, period, window)
+        return facts | _by_group(read, limit, period, window, is_brief)
 
     def overall(books: Ledger) -> dict[str, Any]:
         counter = books.counter(period.span)

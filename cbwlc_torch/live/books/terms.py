@@ -57,6 +57,7 @@ class Terms:
     retired: tuple[str, ...] = ()
     since: Mapping[Scope, tuple[float, int]] = field(default_factory=dict)
     added: Mapping[str, int] = field(default_factory=dict)  # a later resource's first choice
+    files: tuple[str, ...] = ()  # what each service's file has stated, the one in force last
     has_folded_names: bool = False  # whether it was upgraded with groups that ignore letter case
     salt: str = field(default_factory=new_token)
     token: str = field(default_factory=new_token)

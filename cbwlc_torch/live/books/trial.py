@@ -18,6 +18,8 @@ ROUNDS = ""  # stands for an outcome that every round has
 OBJECTIVE = "objective"
 LEVEL = 0.05
 TUNED_FOR = 50  # the mixture's spread, in rounds; the interval is tightest at some ten times that
+SKEW_WEIGHT = -math.log(LEVEL / 2)
+MOST_SKEW = 10  # deviations; an outcome of both signs has a mean near 0, and no such tail
 FEWEST_REPORTS = 30  # on each side, for the normal approximation
 CHECK_EVERY = 100
 
@@ -80,9 +82,17 @@ def difference(bandit: Sums, control: Sums) -> dict[str, float]:
     # A small side may not yet have seen a rare outcome, so it gets at least the variance of both.
     pooled = sum(s.count * s.variance_about(both.mean) for s in (bandit, control))
     pooled /= bandit.count + control.count
+    if not pooled:  # nothing has varied yet, which says nothing of what a rare outcome would bring
+        return {"mean": mean, "low": -math.inf, "high": math.inf}
     variance = sum(max(s.variance_about(s.mean), pooled) / s.count for s in (bandit, control))
     growth = 1 + 1 / (1 / bandit.count + 1 / control.count) / TUNED_FOR
     reach = math.sqrt(variance * growth / (growth - 1) * math.log(growth / LEVEL**2))
+    # Bernstein's term, for a tail that the smaller side has yet to show. The variance over the mean
+    # is about 1 for a rare click, grows with a cost's skew, and is small for a steady outcome.
+    skew = pooled / max(abs(float(both.mean)), math.sqrt(pooled / (bandit.count + control.count)))
+    reach += (
+        SKEW_WEIGHT * min(skew, MOST_SKEW * math.sqrt(pooled)) / min(bandit.count, control.count)
+    )
     return {"mean": mean, "low": mean - reach, "high": mean + reach}
 
 

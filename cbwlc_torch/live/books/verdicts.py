@@ -12,6 +12,7 @@ from cbwlc_torch.live.books.records import Closed, Counter, Key, Notice, Span
 from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Scope
 
+NEAREST = 8
 GROUPS_AT_ONCE = 50  # that one transaction judges
 WHOSE = "\0"  # stands in a message for the group
 FORGOTTEN = "#"  # before the hash of a group whose name is gone
@@ -216,11 +217,29 @@ def _is_quiet(books: Ledger, limits: Sequence[Limit], key: Key, counter: Counter
     )
 
 
+def _note_if_near(books: Ledger, limits: Sequence[Limit], key: Key, counter: Counter) -> None:
+    """Keep the groups that have spent the most of their caps, so that none need be looked for."""
+    overall = books.counter(key[0])
+    for cap in (limit for limit in limits if limit.sign > 0 and not limit.is_mean):
+        share = float(counter.used.get(cap.resource, 0)) / (
+            books.terms.bound_for(cap, key[2]) or 1e-30
+        )
+        near = overall.nearest.setdefault(cap.name, {})
+        is_in = key[2] in near or len(near) < NEAREST or share > min(near.values())
+        if is_in and near.get(key[2], 0) != share:
+            near[key[2]] = share
+            if len(near) > NEAREST:
+                del near[min(near, key=near.__getitem__)]
+            books.records.put_counter((key[0], "", ""), overall)
+
+
 def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Counter]) -> None:
     """Each under the limits of its own period, which may have ended."""
     for (scope, key), counter in zip(keys.items(), counters, strict=True):
         if not (limits := books.terms.scopes[scope]):
             continue
+        if key[1]:
+            _note_if_near(books, limits, key, counter)
         if key[0] == books.span(scope[0]) and _is_quiet(books, limits, key, counter):
             continue
         if (running := present(books, scope[0])).span == key[0]:

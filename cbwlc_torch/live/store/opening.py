@@ -1,6 +1,6 @@
 """Opening a store: making it or migrating it, and finding the bandit of a name in it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from cbwlc_torch.core.database import Database
@@ -64,6 +64,7 @@ def open_store(
     options: Options,
     settings: Mapping[str, Any],
     origin: str | None,
+    may_differ: Collection[str] = (),
 ) -> SharedTeacher:
     """`books` and `player` are as the arguments state them, and start the bandit if it is new.
 
@@ -85,12 +86,16 @@ def open_store(
     if not isinstance(first := tables.decoded(rows.loads, found[0][0]), dict):
         raise CbwlcError(f"The store {database.name} is damaged: it lacks the bandit's definition.")
     with tables.transaction(writes=False):
-        definition.compare(database.name, wanted, first, first | definition.facts_of(tables.terms))
+        compared = {key: own for key, own in wanted.items() if key not in may_differ}
+        definition.compare(
+            database.name, compared, first, first | definition.facts_of(tables.terms)
+        )
     if origin and origin != first.get("origin"):
         warn(
             f"The store {database.name} holds the bandit {name!r} already, so its own model and "
             "books go on, and the file's are not used. To serve a run, use `deploy`."
         )
+    tables.definition = found[0][0]
     teacher = SharedTeacher(tables, player.builder.recipe, options)
 
     def applied(terms: Terms) -> Terms:

@@ -236,6 +236,12 @@ class Tables:
         found = self.database.read(f"{query} ORDER BY time DESC LIMIT ?", [self.name, ALERTS_KEPT])
         return [a for (text,) in found[::-1] for a in self.decoded(rows.loads, text)][-ALERTS_KEPT:]
 
+    def check(self) -> None:
+        look = self._look + " FOR UPDATE" * self.database.is_postgres, [self.name]
+        with self.database.session([look], "write", seconds=1) as (found, _):
+            if not found:
+                raise self.gone("was emptied")
+
     def scrub(self) -> None:
         if not self.database.is_postgres:
             self.database.vacuum(VACUUM_SECONDS)

@@ -1,0 +1,63 @@
+"""The calls of many callers, as a server has them: served together, and answered one by one."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.live.bandit import Bandit, Choice
+from cbwlc_torch.live.books import choices
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.choosing import AT_ONCE
+from cbwlc_torch.live.requests import checked_id
+
+Asked = tuple[str, Mapping[str, Any]]  # a method's name, and its arguments
+
+
+def _report(bandit: Bandit, method: str, id: Any, **given: Any) -> Callable[[Ledger], None]:
+    own = given | {"id": (id := checked_id(id))}
+    if method in ("learn", "cancel"):
+        own["may_be_retry"] = bandit._may_be_retry(id)
+    if method == "spend":
+        own["is_last"] = own.pop("last", False)
+    absent = dict.fromkeys({"learn": ("used", "arm"), "fail": ("used",)}.get(method, ()))
+    return functools.partial(getattr(choices, method), **absent | own)
+
+
+def _together(made: list[Any], serve: Callable[[list[Any]], Sequence[Any]]) -> list[Any]:
+    """`made` with each that is no error replaced by its outcome."""
+    places = [place for place, one in enumerate(made) if not isinstance(one, Exception)]
+    for first in range(0, len(places), AT_ONCE):
+        try:
+            outcomes = serve([made[place] for place in places[first : first + AT_ONCE]])
+        except StoreUnavailable as error:
+            outcomes = [error] * (len(places) - first)
+        for place, outcome in zip(places[first:], outcomes, strict=False):
+            made[place] = outcome
+        if isinstance(outcomes[-1], StoreUnavailable):  # the rest would each wait in vain
+            for place in places[first + len(outcomes) :]:
+                made[place] = outcomes[-1]
+            break
+    return made
+
+
+def _attempted(make: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    try:
+        return make(*given, **named)
+    except Exception as error:
+        return error
+
+
+def serve(bandit: Bandit, calls: Sequence[Asked]) -> list[Any]:
+    """Each one's `Choice`, None or error. Reports go first, since they may free what is held."""
+    worker = bandit._worker
+    reports = [_attempted(_report, bandit, name, **own) for name, own in calls if name != "choose"]
+    requests = [_attempted(bandit._request, **own) for name, own in calls if name == "choose"]
+    reported = iter(_together(reports, lambda some: [c.error for c in worker.turns.each(some)]))
+    chosen = iter(_together(requests, worker.chooser.choose_each))
+    if reports:
+        worker.teacher.after_feedback()
+    worker.turns.deliver()
+    bandit._after_choices(worker)
+    outcomes = [next(chosen if name == "choose" else reported) for name, _ in calls]
+    return [Choice(*one) if isinstance(one, tuple) else one for one in outcomes]
