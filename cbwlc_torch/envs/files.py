@@ -29,6 +29,7 @@ from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.oracles.candidates import candidates_in
 from cbwlc_torch.tables.arm_columns import CHOICE_ID, Availability, typed_arms
 from cbwlc_torch.tables.candidates import ID, PREFIX
+from cbwlc_torch.tables.encoders.columns import given_encoders, with_vectors
 from cbwlc_torch.tables.encoding.arm_features import arm_features
 from cbwlc_torch.tables.encoding.candidates import WithCandidates, fit_candidates
 from cbwlc_torch.tables.encoding.encoder import Contexts, Encoder
@@ -82,6 +83,7 @@ class FileEnv(Env):
     missing_outcomes: str = "refuse"
     recode: Mapping[str, Any] | None = None
     types: Mapping[str, str] | None = None
+    encoders: Mapping[str, Any] | None = None
     ranges: Mapping[str, Sequence[float]] | None = None
     format: Mapping[str, Any] | None = None
     limits: Limits | None = None
@@ -103,6 +105,12 @@ class FileEnv(Env):
         self.declared_limits = parse_limits(self.limits)
         self.table = read_table(required("path", self.path), self.format)
         self.table.recode(self.recode or {})
+        self.frozen = {
+            self.table.resolve(name, "env.encoders"): own
+            for name, own in given_encoders(self.encoders, "env.encoders").items()
+        }
+        if both := [n for n in map(self.table.find, self.types or ()) if n in self.frozen]:
+            raise CbwlcError(f"{quoted(both)} has an encoder, so take it out of env.types.")
         self.used_columns: set[str] = set()
         self.long: Long | None = None
         self.known_use: dict[str, Tensor] = {}  # by resource, [N, K]
@@ -251,19 +259,32 @@ class FileEnv(Env):
             counts = self.groups[:, position].bincount(minlength=len(limit.named)).tolist()
             if absent := [name for (name, _), n in zip(limit.named, counts, strict=False) if not n]:
                 warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
+        self._check_encoded(names)
+        encoded = with_vectors(table, self.frozen)
         if self.encoder is None:
-            self.encoder, self.contexts = Encoder.fit(table, names, self.types)
+            self.encoder, self.contexts = Encoder.fit(encoded, names, self.types)
+            if empty := [
+                c.name for c in self.encoder.columns if c.name in self.frozen and not c.width
+            ]:
+                raise CbwlcError(f"env.encoders: {quoted(empty)} has no values to encode.")
             self.encoder = self._with_candidates(self.encoder, of_candidates)
             lookalikes.warn_of_twins(f"{table.source}: the list of arms", () if self.arms else arms)
             lookalikes.warn_of_guessed(table, names, self.types)
         else:
-            self.contexts = self.encoder.encode(table)
+            self.contexts = self.encoder.encode(encoded)
         if isinstance(self.encoder, Encoder):
             stated["inputs"] = self.encoder.inputs
         if candidate := getattr(self.encoder, "candidate", None):
             stated["candidate_features"] = candidate.width
             self.contexts = shown_in(self.contexts, self.encoder, self.long, arms)
         self.problem = Problem(features=self.encoder.width, **stated)
+
+    def _check_encoded(self, context: Sequence[str]) -> None:
+        if self.encoder is None and (unused := [n for n in self.frozen if n not in context]):
+            raise CbwlcError(
+                f"env.encoders: {quoted(unused)} is not in a round's context. List it in "
+                "env.context. A candidate's own columns take no encoder."
+            )
 
     def _with_candidates(self, encoder: Encoder, names: Sequence[str]) -> Encoder:
         long = self.long

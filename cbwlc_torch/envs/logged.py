@@ -239,7 +239,8 @@ class LoggedEnv(FileEnv):
             chance,
             offered,
             weights,
-            types={table.resolve(n, "env.types"): kind for n, kind in (self.types or {}).items()},
+            types={table.resolve(n, "env.types"): kind for n, kind in (self.types or {}).items()}
+            | dict.fromkeys(self.frozen, "embedding"),
         )
         used = list(filter(None, map(table.find, getattr(self.encoder, "names", ()))))
         listed = None if self.context is None else names

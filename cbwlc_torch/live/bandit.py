@@ -41,6 +41,7 @@ from cbwlc_torch.live.teaching import Teacher
 from cbwlc_torch.live.turns import Options, Turns
 from cbwlc_torch.live.worker import Worker
 from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.tables.encoders.columns import given_encoders, names_of
 from cbwlc_torch.tables.encoding.growing import BUCKETS, GrowingEncoder
 
 OnAlert = Callable[[dict[str, Any]], object]
@@ -77,6 +78,7 @@ class Bandit:
     - `seed`: for the models and the draws. It does not make a bandit on a store repeatable.
     - `model`, `models`, `primal`, `dual`, `budget`, `preset`: the parts, as in a `Recipe`.
     - `features`: places to set aside for context keys, so that the model need not grow later.
+    - `encoders`: `{key: encoder}`, each turning raw values into vectors. See docs/python.md.
     - `max_waiting`: how many choices may await feedback before the oldest expires.
     - `log`: a JSON Lines file with a line for each outcome; or True, to keep them in the store.
     - `store`: a SQLite file or `postgresql://` URL, through which processes share one bandit.
@@ -121,6 +123,7 @@ class Bandit:
         budget: Spec = UNSET,
         preset: str | Mapping[str, Any] | None = None,
         features: int | None = None,
+        encoders: Mapping[str, Any] | None = None,
         max_waiting: int | None = None,
         log: str | Path | bool | None = None,
         store: str | Path | None = None,
@@ -163,6 +166,8 @@ class Bandit:
         for message in recipe.config_warnings(game).values():
             warn(message)
         player = Player(builder, game, None if features is None else GrowingEncoder(width))
+        player.encoder_names = names_of(frozen := given_encoders(encoders))
+        options.encoders.put(frozen, player.encoder_names)
         books = Memory(vetted(terms, game))
         books.definition = rows.dumps(facts_of(terms))
         self._open(books, player, options, store, settings)
@@ -213,6 +218,11 @@ class Bandit:
         encoder = self._worker.player.fixed_columns
         return encoder.names if encoder else None
 
+    def _vectors(self, rows: Sequence[Mapping[Any, Any]]) -> object:
+        """Encodes in batches, outside the player's lock. The caller keeps it while choosing."""
+        worker = self._worker
+        return worker.options.encoders.applied(rows, worker.player.encoder_names)
+
     @staticmethod
     def _after_choices(worker: Worker) -> None:
         if (folder := worker.options.tensorboard) and worker.chooser.has_passed(
@@ -248,6 +258,7 @@ class Bandit:
         id, row = None if id is None else checked_id(id), raw.one(context, self._columns())
         name = None if session is None else str(checked_id(session, "session"))
         request = Request(row, _listed(allowed), id, known, control, parsed(candidates), most, name)
+        _kept = self._vectors([row])
         answer = (worker := self._worker).chooser.choose(request)
         self._after_choices(worker)
         return Choice(*answer)
@@ -283,6 +294,7 @@ class Bandit:
             raise CbwlcError(f"`candidates` must be a list with those of each of {len(rows)} rows.")
         each = zip(rows, allowed, controls, map(parsed, offers), strict=True)
         asked = [Request(row, some, None, None, control, own) for row, some, control, own in each]
+        _kept = self._vectors(rows)
         answers = (worker := self._worker).chooser.choose_many(asked)
         self._after_choices(worker)
         return [answer and Choice(*answer) for answer in answers]
@@ -321,6 +333,7 @@ class Bandit:
         """
         row = raw.one(context, self._columns())
         request = Request(row, _listed(allowed), None, known, None, parsed(candidates), most)
+        _kept = self._vectors([row])
         return self._worker.chooser.explain(request)
 
     def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
@@ -396,12 +409,15 @@ class Bandit:
         stated = plain(limits), plain(prices), horizon, given, plain(resources), plain(ranges)
         restate(self._worker.teacher, lambda terms: arguments.updated(terms, *stated))
 
-    def deploy(self, run: str | Path, *, trust: bool = False) -> None:
+    def deploy(
+        self, run: str | Path, *, trust: bool = False, encoders: Mapping[str, Any] | None = None
+    ) -> None:
         """Go on, in all workers, from all that a training run has learned.
 
-        The books and the waiting choices stay. `trust` is as for `load`.
+        The books and the waiting choices stay. `trust` and `encoders` are as for `load`.
         """
-        rollout.deploy(self._worker.teacher, checkpoints.read(run, trust))
+        self._worker.options.encoders.open(saved := checkpoints.read(run, trust), encoders, trust)
+        rollout.deploy(self._worker.teacher, saved)
 
     def rollback(self) -> None:
         """Go back to the model as it was at the latest `deploy`. The books stay."""
@@ -482,6 +498,7 @@ class Bandit:
 
         Totals stay, a group's under a hash of its name. docs/live.md says what the model carries.
         """
+        self._worker.options.encoders.clear()
         return erasure.forget(self._worker.turns, match)
 
     def _content(self, write: Callable[[dict[str, Any]], Any], with_recipe: bool) -> Any:
@@ -508,6 +525,7 @@ class Bandit:
         path: str | Path,
         *,
         trust: bool = False,
+        encoders: Mapping[str, Any] | None = None,
         log: str | Path | bool | None = None,
         store: str | Path | None = None,
         clock: Callable[[], float] = time.time,
@@ -530,10 +548,12 @@ class Bandit:
         `trust` allows importing classes of your own that the file names. A new `store` starts
         from the file. The other arguments are as for a new `Bandit`. Those from `limits` on are
         for a run, and give it a new budget; after a run on a log, it has one in any case.
+        `encoders` gives again those that the file cannot name.
         """
         options = _options(name, clock, log, on_alert, store, tensorboard)
         settings = arguments.settings(None, None, hold_for, retain, alert_at, holdout)
         saved, bandit = checkpoints.read(path, trust), cls.__new__(cls)
+        options.encoders.open(saved, encoders, trust)
         origin = None if store is None else hashlib.sha256(saved.path.read_bytes()).hexdigest()
         calendar = period, timezone, wait, default_reward
         is_restated = (limits, horizon, *calendar) != (None, None, None, "UTC", None, None)

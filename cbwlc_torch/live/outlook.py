@@ -15,6 +15,7 @@ from cbwlc_torch.live.books.records import Span
 from cbwlc_torch.live.books.sums import committed
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.calendar import HOUR, HOURS_REMEMBERED, Calendar
+from cbwlc_torch.live.encoders import Shelf
 
 PATIENCE = 100  # choices, before the share that is judged says anything
 
@@ -28,6 +29,7 @@ class View(NamedTuple):
     choices: int
     awaited: dict[int, int]  # by the arm's number
     resting: dict[str, bool]
+    encoders: Shelf  # the worker's, since players come and go with each snapshot
 
 
 class Own(NamedTuple):
@@ -67,7 +69,8 @@ def of_groups(books: Ledger, names: Mapping[str, str]) -> Own:
 class Outlook:
     """Keeps a `Calendar` for each period, taught by the books' counts of each hour."""
 
-    def __init__(self) -> None:
+    def __init__(self, encoders: Shelf) -> None:
+        self.encoders = encoders
         self.calendars: dict[str, Calendar] = {}
         self.hour, self.token = -math.inf, ""
 
@@ -115,4 +118,6 @@ class Outlook:
         judged = (sum(count for count, _ in head.rewards.values()) + 1) / (head.choices + 1)
         share = judged if head.choices > PATIENCE else 1
         awaited = {places[arm]: math.ceil(share * count) for arm, count in head.awaited.items()}
-        return View(terms, spans, balance, head.choices, awaited, outages.resting(head))
+        return View(
+            terms, spans, balance, head.choices, awaited, outages.resting(head), self.encoders
+        )

@@ -28,6 +28,7 @@ from cbwlc_torch.oracles.base import SHARE_OF_PAST
 from cbwlc_torch.oracles.candidates import members_of
 from cbwlc_torch.runs.service import start_at_fitted_prices
 from cbwlc_torch.tables.candidates import ID
+from cbwlc_torch.tables.encoders.sources import Name
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import (
     BUCKETS,
@@ -82,6 +83,7 @@ class Player:
         self.judged_at = -1  # the position at which training was last considered
         self.specimen: Tensor | None = None  # contexts of the run that it came from, to price by
         self.left_out: list[str] | None = None  # the keys that a deployed run does without
+        self.encoder_names: dict[str, Name] = {}  # of the user's encoders, by column
         self._take_up(game)
 
     def _take_up(self, game: Game) -> None:
@@ -231,6 +233,9 @@ class Player:
 
     def encode(self, context: Mapping[Any, Any], view: View, adapts: bool = True) -> np.ndarray:
         """Only the learner's encoding takes in new keys and scales."""
+        return self._encode(view.encoders.applied([context], self.encoder_names)[0], view, adapts)
+
+    def _encode(self, context: Mapping[Any, Any], view: View, adapts: bool) -> np.ndarray:
         adapts, run, features = adapts and self.learns, self.fixed_columns, view.terms.features
         own = self._later_keys(context, run) if run else context
         if own and run and self.game.problem.candidate_features:
@@ -253,7 +258,7 @@ class Player:
                 self.encoder.encode_row(own, row, adapts, max(WIDEST, features, len(row)))
             except NoRoom as wanted:
                 self._widen(wanted.args[0], view)
-                return self.encode(context, view)
+                return self._encode(context, view, True)
         return row
 
     def encode_round(

@@ -67,7 +67,7 @@ def _taught(saved: Checkpoint, run: Player, builder: Builder, terms: Terms) -> P
             f"in the same order: {quoted(problem.arms)}; {quoted(terms.resources) or 'none'}."
         )
     player = Player(builder, game, run.encoder)
-    player.specimen = run.specimen
+    player.specimen, player.encoder_names = run.specimen, run.encoder_names
     return player
 
 

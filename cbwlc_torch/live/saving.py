@@ -51,6 +51,7 @@ def content_of(
         "encoder": encoder.to_plain(not only_to_choose)
         if isinstance(encoder, GrowingEncoder)
         else encoder and encoder.to_plain(),
+        "encoders": player.encoder_names,
         "live": {
             "terms": player.token,
             "spans": list(map(tuple, player.spans)),
@@ -95,6 +96,7 @@ def player_from(
     player = Player(
         builder, game, encoder.without_words() if isinstance(encoder, Encoder) else encoder
     )
+    player.encoder_names = saved.encoder_names
     player.token, player.position = live.get("terms"), live.get("position", 0)
     player.model, player.trained_at = live.get("model", ""), live.get("trained_at", time.time())
     player.left_out = live.get("left_out", [] if player.model else None)

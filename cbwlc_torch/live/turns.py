@@ -6,7 +6,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,6 +17,7 @@ from cbwlc_torch.live.batches import Batches, Call
 from cbwlc_torch.live.books import clock, periods, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import LOG, UNWRITTEN, Notice, Records
+from cbwlc_torch.live.encoders import Shelf
 from cbwlc_torch.live.outlook import Outlook
 
 Result = TypeVar("Result")
@@ -31,13 +32,17 @@ class Options:
     log: Path | bool | None = None
     on_alert: Callable[[dict[str, Any]], object] | None = None
     tensorboard: Path | None = None
+    encoders: Shelf = field(default_factory=Shelf, compare=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"encoders": Shelf()} | state)  # older pickles have none
 
 
 class Turns:
     """An action is a function of the `Ledger`. It may be run again, if it was rolled back."""
 
     def __init__(self, records: Records, options: Options) -> None:
-        self.records, self.options, self.outlook = records, options, Outlook()
+        self.records, self.options, self.outlook = records, options, Outlook(options.encoders)
         self.log = UNWRITTEN if isinstance(options.log, Path) else LOG if options.log else None
         self.now = -math.inf  # at its latest turn
         self.notices: deque[Notice] = deque()

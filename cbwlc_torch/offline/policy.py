@@ -37,6 +37,8 @@ from cbwlc_torch.offline.fitting.folds import Folds
 from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
+from cbwlc_torch.runs.encoders import encoders_of
+from cbwlc_torch.tables.encoders.columns import with_vectors
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading.datasets import is_dataset
 from cbwlc_torch.tables.reading.frames import is_pandas
@@ -53,11 +55,14 @@ class Policy:
     """What `cbwlc decide` applies and `cbwlc evaluate` estimates. See docs/policy.md.
 
     `run` is a run's folder or a checkpoint. `trust` allows importing classes of your own that it
-    names. `Policy.fit` makes one from a log.
+    names. `encoders` gives again those that it cannot name. `Policy.fit` makes one from a log.
     """
 
-    def __init__(self, run: str | Path, *, trust: bool = False) -> None:
+    def __init__(
+        self, run: str | Path, *, trust: bool = False, encoders: Mapping[str, Any] | None = None
+    ) -> None:
         saved = checkpoints.read(run, trust)
+        self._frozen = encoders_of(saved, encoders, trust)
         final = saved.content.get("final")
         if final and final["model"].get("regressors") is not None and not trust:
             raise CbwlcError(
@@ -112,6 +117,7 @@ class Policy:
         with fitted.one_thread():
             keys |= {"path": data, "replayed": False}
             log = LoggedEnv(**keys, limits=limits, seed=seed)
+            policy._frozen = log.frozen
             task = fitted.task_for(log, model, models or {}, budget, seed)
             policy._open(checkpoints.Checkpoint(Path("the policy"), fitted.fit(task)), task)
         policy._index = data.index if is_pandas(data) and not log.long else None
@@ -253,7 +259,8 @@ class Policy:
             raise CbwlcError("This bandit was given candidates. Fit a policy on its log instead.")
         by_position = getattr(encoder, "by_position", False)
         new = NewRows(table, self._env, self.problem, offered_all, by_position)
-        contexts, rows = encoder.encode(new.table), torch.arange(new.table.rows)
+        contexts = encoder.encode(with_vectors(new.table, self._frozen))
+        rows = torch.arange(new.table.rows)
         if self.problem.candidate_features:
             contexts = shown_in(contexts, encoder, new.long, new.problem.arms)
         if specimen:
@@ -372,6 +379,7 @@ class Policy:
         if keys.get("dose"):
             keys["arms"] = list(self.problem.arms)
         keys |= {"percentiles": [c for c in limits if c.tail], "encoder": self._encoder}
+        keys["encoders"] = self._frozen
         is_table = "propensity" not in keys and (
             keys.get("id") or ("arms" in keys and not keys.get("arm"))
         )

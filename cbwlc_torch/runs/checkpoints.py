@@ -22,6 +22,8 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.migrations import games, pickled_scalars
 from cbwlc_torch.runs.run import Run
+from cbwlc_torch.tables.encoders import sources
+from cbwlc_torch.tables.encoders.columns import given_encoders, names_of
 from cbwlc_torch.tables.encoding.columns import Number
 from cbwlc_torch.tables.encoding.encoder import Encoder
 from cbwlc_torch.tables.encoding.growing import GrowingEncoder
@@ -71,6 +73,8 @@ def check_run_trusted(config: Mapping[str, Any], source: Path, trust: bool) -> N
         if not isinstance(env, Mapping):
             return []
         named = [{key: env[key] for key in (building.TARGET, building.ARGS) if key in env}]
+        for name in names_of(given_encoders(env.get("encoders"), "env.encoders")).values():
+            named += sources.imported_by(name)
         return named + [env_targets(phase) for phase in env.get("phases") or ()]
 
     groups = "model", "models", "primal", "dual", "budget", "logger", "callbacks", "trainer"
@@ -98,6 +102,7 @@ def content_of_data(env: FileEnv | None) -> dict[str, Any]:
     marks = None if env is None else env.row_marks()
     return {
         "encoder": env.encoder.to_plain() if env and env.encoder else None,
+        "encoders": names_of(env.frozen) if env else {},
         "arm_values": env and env.arm_values(),
         "specimen": env and specimen_of(env),
         "run": {
@@ -138,6 +143,11 @@ class Checkpoint:
     @property
     def recipe(self) -> Recipe:
         return Recipe(**self.content["recipe"])
+
+    @property
+    def encoder_names(self) -> dict[str, sources.Name]:
+        """Of the users' encoders, by column."""
+        return dict(self.content.get("encoders") or {})
 
     def encoder(self) -> Encoder | GrowingEncoder:
         """A simulator has none: a context is the numbers x0, x1, ..., and a candidate z0, ..."""

@@ -116,6 +116,10 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     encoding = {"encoder": source.encoder()} if source and takes_encoder else {}
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
     run = Run(build_env(config, **encoding), recipe, config["seed"], config["device"], known)
+    if earlier and isinstance(run.env, FileEnv):
+        for column in earlier.encoder_names:
+            if run.env.table.find(column) not in run.env.frozen:
+                raise CbwlcError(f"{earlier.path} encodes {column!r}. Set env.encoders as it did.")
     if earlier:
         warm_starts.from_checkpoint(run.game, earlier)
     elif warm_start:
@@ -127,7 +131,13 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
             {**warm_start, building.TARGET: LoggedEnv}, "warm_start", nested=False
         )
         warm_starts.from_log(
-            run.game, log(encoder=run.env.encoder, seed=config["seed"], replayed=False)
+            run.game,
+            log(
+                encoder=run.env.encoder,
+                encoders=run.env.frozen,
+                seed=config["seed"],
+                replayed=False,
+            ),
         )
     return run
 

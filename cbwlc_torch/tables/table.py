@@ -105,7 +105,7 @@ class Table:
             cells = (selected if rows is None else selected.head(rows)).collect().to_series()
         except POLARS_ERRORS as error:
             raise CbwlcError(f"{self.source}, column {name!r} cannot be read: {error}") from error
-        if self.is_text and cells.str.starts_with("'").any():
+        if self.is_text and cells.dtype == pl.String and cells.str.starts_with("'").any():
             cells = cells.str.replace(GUARDED, "$1")
         return cells
 

@@ -13,5 +13,6 @@ arm_features: null
 missing_outcomes: refuse
 recode: {}
 types: {}
+encoders: {}
 ranges: {}
 format: {}

@@ -15,5 +15,6 @@ arm_features: null
 missing_outcomes: refuse
 recode: {}
 types: {}
+encoders: {}
 ranges: {}
 format: {}

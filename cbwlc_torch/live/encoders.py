@@ -1,0 +1,70 @@
+"""One worker's encoders. A model only names its own, since workers share it through a store."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.runs.checkpoints import Checkpoint
+from cbwlc_torch.runs.encoders import encoders_of
+from cbwlc_torch.tables.encoders.columns import Encoders
+from cbwlc_torch.tables.encoders.frozen import Frozen
+from cbwlc_torch.tables.encoders.sources import PRETRAINED, Name
+from cbwlc_torch.tables.table import loose
+
+Row = Mapping[Any, Any]
+
+
+def _key(column: str, name: Name) -> tuple[str, str]:
+    return loose(column), json.dumps(name, sort_keys=True, default=str)
+
+
+class Shelf:
+    """By column and name, so that a deployed model and the one before may each have their own."""
+
+    def __init__(self) -> None:
+        self.held: dict[tuple[str, str], Frozen] = {}
+
+    def put(self, encoders: Encoders, names: Mapping[str, Name]) -> None:
+        """They are loaded now, so that a wrong one fails before any request."""
+        for column, own in encoders.items():
+            earlier = self.held.get(key := _key(column, names[column]))
+            if earlier and names[column] is None and earlier.given is not own.given:
+                raise CbwlcError(
+                    f"The bandit has another encoder without a name for {column!r}, and could "
+                    "not tell the two apart. Train the run with one that has a dotted path."
+                )
+            if not earlier:
+                own.load()
+                self.held[key] = own
+
+    def open(self, saved: Checkpoint, given: Any, trust: bool) -> None:
+        """Take in those that `saved` needs."""
+        self.put(encoders_of(saved, given, trust), saved.encoder_names)
+
+    def _find(self, column: str, name: Name) -> Frozen:
+        if (key := _key(column, name)) not in self.held:
+            if name is None or list(name) != [PRETRAINED]:  # a store cannot make a worker import
+                raise CbwlcError(
+                    f"The model encodes {column!r} with {name or 'something that has no name'}, "
+                    f"which this worker lacks. Give it as encoders={{{column!r}: ...}}."
+                )
+            self.held.setdefault(key, Frozen(column, None, name))
+        return self.held[key]
+
+    def applied(self, rows: Sequence[Row], names: Mapping[str, Name]) -> Sequence[Row]:
+        """Copies of `rows` with vectors. While a caller keeps those, none is computed again."""
+        if not names:
+            return rows
+        copies = [dict(row) for row in rows]
+        for column, name in names.items():
+            wanted = loose(column)
+            cells = [(row, key) for row in copies for key in row if loose(str(key)) == wanted]
+            vectors = self._find(column, name).vectors([row[key] for row, key in cells])
+            for (row, key), vector in zip(cells, vectors, strict=True):
+                row[key] = vector
+        return copies
+
+    def clear(self) -> None:
+        for own in list(self.held.values()):
+            own.clear()
