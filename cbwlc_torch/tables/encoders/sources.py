@@ -85,7 +85,7 @@ def _through(module: nn.Module, values: list[Any]) -> Any:
 
 def function_of(given: Any, name: Name, key: str) -> Function:
     """From what was `given`, or else from its `name`."""
-    found = given
+    found: Any = given
     if not callable(given):
         spec = given if isinstance(given, Mapping) else name or {}
         if building.TARGET in spec:
@@ -100,7 +100,8 @@ def function_of(given: Any, name: Name, key: str) -> Function:
     if isinstance(
         found, getattr(sys.modules.get("sentence_transformers"), "SentenceTransformer", ())
     ):
-        return lambda values: found.encode(list(map(str, values)), show_progress_bar=False)
+        model: Any = found
+        return lambda values: model.encode(list(map(str, values)), show_progress_bar=False)
     if not callable(found) or isinstance(found, type):
         raise CbwlcError(f"{key} must give a torch module or a function, not {found!r:.80}.")
     if isinstance(found, nn.Module):
