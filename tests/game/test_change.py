@@ -82,7 +82,6 @@ def test_waiting_choices_are_counted_through_every_ending(tmp_path):
             if ending < 3:
                 del waiting[id_]
     bandit.save(tmp_path / "saved.ckpt")
-    arms = ["abc".index(arm) for arm in waiting.values()]
+    arms = list(waiting.values())
     for own in (bandit, Bandit.load(tmp_path / "saved.ckpt")):
-        own.choose()  # its game is shown the books just before
-        assert own._worker.player.game.learner.awaited == {arm: arms.count(arm) for arm in arms}
+        assert own._worker.records.head.awaited == {arm: arms.count(arm) for arm in arms}
