@@ -9,7 +9,7 @@ from cbwlc_torch.live.bandit import Bandit, Choice
 from cbwlc_torch.live.books import choices
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.choosing import AT_ONCE
-from cbwlc_torch.live.requests import checked_id
+from cbwlc_torch.live.requests import Request, checked_id
 
 Asked = tuple[str, Mapping[str, Any]]  # a method's name, and its arguments
 
@@ -53,6 +53,7 @@ def serve(bandit: Bandit, calls: Sequence[Asked]) -> list[Any]:
     worker = bandit._worker
     reports = [_attempted(_report, bandit, name, **own) for name, own in calls if name != "choose"]
     requests = [_attempted(bandit._request, **own) for name, own in calls if name == "choose"]
+    _kept = _attempted(bandit._vectors, [r.context for r in requests if isinstance(r, Request)])
     reported = iter(_together(reports, lambda some: [c.error for c in worker.turns.each(some)]))
     chosen = iter(_together(requests, worker.chooser.choose_each))
     if reports:

@@ -22,7 +22,9 @@ class Described(Bandit):
 
 
 def _stated(given: Mapping[str, Any]) -> Problem:
-    more = {key: given.get(key) for key in ("null_arm", "arm_features", "objective")}
+    more: dict[str, Any] = {
+        key: given.get(key) for key in ("null_arm", "arm_features", "objective")
+    }
     more |= {key: given.get(key) or {} for key in ("prices", "ranges", "resources")}
     return arguments.state_problem(
         given["arms"], given.get("horizon") or 1, given.get("limits"), **more

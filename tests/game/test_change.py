@@ -28,8 +28,9 @@ def test_an_arm_that_breaks_is_left_and_taken_back_when_it_recovers():
 
 
 def test_a_poor_arm_that_becomes_the_best_is_noticed():
-    bandit, rng = Bandit(["a", "b"], 20_000), np.random.default_rng(0)
-    assert share_of("b", bandit, 2000, {"a": 0.5, "b": 0.1}, rng) < 0.05
+    runs = [(Bandit(["a", "b"], 20_000, seed=s), np.random.default_rng(s)) for s in range(5)]
+    assert np.mean([share_of("b", b, 2000, {"a": 0.5, "b": 0.1}, rng) for b, rng in runs]) < 0.05
+    bandit, rng = runs[0]
     assert share_of("b", bandit, 3000, {"a": 0.5, "b": 0.9}, rng) > 0.9
 
 

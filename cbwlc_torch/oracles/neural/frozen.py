@@ -81,7 +81,7 @@ def hold_still(network: nn.Module) -> None:
     if network.training:
         for module in (module for module in network.modules() if not module.training):
             for weight in (w for w in module.parameters(recurse=False) if w.requires_grad):
-                weight.register_hook(torch.zeros_like)  # type: ignore[no-untyped-call]
+                weight.register_hook(torch.zeros_like)
 
 
 def remembering(network: nn.Module) -> nn.Module:

@@ -40,7 +40,7 @@ class WithImages(nn.Module):
                 nn.LayerNorm(CHANNELS * GRID**2),
             )
             if len(part.shape) > 1
-            else nn.LayerNorm(part.shape)
+            else nn.LayerNorm(part.shape[0])
             for part in raw
         )
         sizes = [CHANNELS * GRID**2 if len(part.shape) > 1 else part.shape[0] for part in raw]
