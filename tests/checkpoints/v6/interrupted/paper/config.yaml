@@ -1,0 +1,77 @@
+seed: 0
+horizon: 300
+models: {}
+game:
+  eta: null
+  block: 3
+  regress_on: outcomes
+warm_start: null
+final_fit: true
+device: cpu
+threads: 1
+checkpoint_seconds: 3
+callbacks: {}
+trainer: {}
+model:
+  _target_: cbwlc_torch.oracles.Linear
+  regularisation: 1.0
+primal:
+  _target_: cbwlc_torch.primals.Exp3P
+  exploration: null
+  delta: 0.05
+  min_probability: 0.0
+dual:
+  _target_: cbwlc_torch.duals.FixedShare
+  rate: null
+  step: 0.24
+  share: null
+budget:
+  _target_: cbwlc_torch.budgets.Paced
+  safety: 0.3
+  limits:
+    usd:
+      mean_at_most: 0.000235
+env:
+  _target_: cbwlc_torch.envs.TableEnv
+  path: bundled:llm_routing.csv
+  arms:
+  - llama
+  - mistral
+  - gemini
+  reward: quality_{arm}
+  id: null
+  arm: null
+  context:
+  - chars
+  - lines
+  resources:
+    usd: usd_{arm}
+  known: []
+  null_arm: null
+  shuffle: true
+  available: null
+  arm_features: null
+  missing_outcomes: refuse
+  recode: {}
+  types: {}
+  ranges: {}
+  format: {}
+preset:
+  name: paper
+  margin: null
+  error_bound: null
+  delta: 0.05
+  switches: null
+logger:
+  kind: tensorboard
+settings:
+  env: llm_routing
+  model: linear
+  primal: exp3p
+  dual: fixed_share
+  budget: paced
+  preset: paper
+  seed: 0
+  env.context: '[''chars'', ''lines'']'
+  horizon: 300
+  game.block: 3

@@ -1,0 +1,24 @@
+saved_by: Policy.save
+env:
+  recode: null
+  available: null
+  resources:
+    cost: paid
+  known: null
+  id: null
+  arm: offer
+  format: null
+  reward: sales
+  propensity: uniform
+  arms: null
+  null_arm: null
+  missing_outcomes: refuse
+  cluster: null
+  weight: null
+  ranges: null
+  chosen: null
+  candidates: null
+  dose: false
+  time: null
+  context:
+  - age
