@@ -34,7 +34,7 @@ def _from_task(options: argparse.Namespace) -> dict[str, Any]:
 
     config = compose([options.task, *options.overrides])
     experiment.check_keys(config)
-    log = building.prepare(config["env"], "env", nested=False)
+    log = building.prepare(experiment.split_delay(config["env"])[0], "env", nested=False)
     if log.func not in (LoggedEnv, TableEnv, LabelsEnv):
         raise CbwlcError(f"{options.task} must describe a file: a log, a table or labelled rows.")
     return {"limits": config["budget"].get("limits"), **log.keywords}

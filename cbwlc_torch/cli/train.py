@@ -5,11 +5,12 @@
   cbwlc train -m experiment=baselines
 
 Groups, with the default first:
-  model   mlp linear ogd finite neural_linear means
+  model   mlp linear ogd finite neural_linear neural_tangent means
   primal  squarecb fastcb ucb thompson softmax greedy plain_squarecb exp3p exp3s one_point kernel
-  dual    auto hedge fixed_share gradient virtual_queue
-  budget  paced strict hard_stop
+  dual    auto hedge fixed_share gradient virtual_queue doubling
+  budget  paced strict hard_stop even
   preset  none paper drifting; linucb lints neural_ts lincbwk squarecbwk virtual_queue
+          doubling_pgd neural_linear_ts neural_tangent_ts
   env     llm_routing pendigits open_bandit thornton; table logged labels; synthetic knapsacks han
           pricing bidding replenished fair catalogue candidates specialists wheel convex switching
   logger  tensorboard csv mlflow none

@@ -87,6 +87,10 @@ class Part(nn.Module):
         """Standard normal draws from the part's generator, with the dtype and device of `like`."""
         return torch.randn(shape, generator=self.generator, dtype=like.dtype).to(like.device)
 
+    def figures(self) -> dict[str, float]:
+        """Scalars by name, which a run logs under the part's group. It must change no state."""
+        return {}
+
     def get_extra_state(self) -> dict[str, Any]:
         plain = {name: getattr(self, name) for name in self.saved}
         plain |= {k: v.state_dict() for k, v in plain.items() if hasattr(v, "load_state_dict")}

@@ -22,6 +22,8 @@ STEP_FORGETTING = 2  # a slack's weight in the step size grows with this power o
 class Dual(Part, ABC):
     """Chooses the distribution lambda over the limits and the time resource."""
 
+    uses_predictions = False  # whether a run works out the predicted slack, for `learn_beside`
+
     @abstractmethod
     def weights(self) -> Tensor:
         """Lambda, [limits + 1] in float64, without changing any state. Time comes last."""
@@ -29,6 +31,10 @@ class Dual(Part, ABC):
     @abstractmethod
     def learn(self, slack: Tensor, rounds: int) -> None:
         """Take in each limit's slack, [limits], summed over `rounds`. Overspending is negative."""
+
+    def learn_beside(self, slack: Tensor, predicted_slack: Tensor, rounds: int) -> None:
+        """`learn`, with the slack that the played arms' predicted use would have left."""
+        self.learn(slack, rounds)
 
     def expect(self, horizon: float) -> None:
         """Take note of a new forecast of the number of rounds, as a calendar period brings."""

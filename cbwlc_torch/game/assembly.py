@@ -14,6 +14,7 @@ from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.books import Books
+from cbwlc_torch.game.delays import Delays
 from cbwlc_torch.game.lagrange import Learner, act, appraise
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.rounds import Decisions, Report, Request
@@ -88,15 +89,18 @@ class Game(Part):
         """The chances [n, K] with which `choose` would draw each arm."""
         policy, asked = self.learner.snapshot(), Request(*request, **more)
         found = appraise(policy, asked, self.books)
-        return self.primal.probabilities(*policy.for_primal(asked, found.scores, found.errors))
+        scored = policy.for_primal(asked, found.scores, found.errors)
+        return self.primal.probabilities_in(
+            asked.context, found.predicted, policy.payoff.prices, *scored
+        )
 
-    def learn(self, choice: Decisions, outcomes: Tensor) -> None:
+    def learn(self, choice: Decisions, outcomes: Tensor, delays: Delays | None = None) -> None:
         """Enter, settle and learn a block, given the played arms' `outcomes` [n, M]."""
         outcomes = outcomes.double()
         arms = np.zeros(len(outcomes), int) if self.problem.space else choice.arm.cpu().numpy()
         self.books.enter(choice.groups, len(arms))
         self.books.settle(arms, choice.groups, outcomes.cpu().numpy())
-        self.learner.learn(choice, outcomes, self.books)
+        self.learner.learn(choice, outcomes, self.books, delays)
 
     def study(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         """Learn from rounds that cost this game nothing, such as a log's. It then explores less."""

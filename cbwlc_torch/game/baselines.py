@@ -28,4 +28,12 @@ BASELINES = {
     "squarecbwk": Baseline({"primal": PLAIN_SQUARECB, "budget": "hard_stop"}, True),
     # Guo and Liu (2024)
     "virtual_queue": Baseline({"primal": PLAIN_SQUARECB, "dual": "virtual_queue"}, True),
+    # Chzhen, Giraud, Li and Stoltz (2023)
+    "doubling_pgd": Baseline(
+        {"model": "linear", "primal": "ucb", "dual": "doubling", "budget": "even"}, True
+    ),
+    # Zhang, Zhou, Li and Gu (2021)
+    "neural_tangent_ts": Baseline({"model": "neural_tangent", "primal": "thompson"}),
 }
+# `neural_ts` suggests Zhang and others' method, but stored runs have that name for this one.
+BY_ANY_NAME = BASELINES | {"neural_linear_ts": BASELINES["neural_ts"]}

@@ -31,10 +31,12 @@ from torch import Tensor
 
 from cbwlc_torch.duals import Dual
 from cbwlc_torch.game.books import Books
+from cbwlc_torch.game.delays import Delays
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.rounds import Appraisal, Decisions, Report, Request
 from cbwlc_torch.game.snapshot import Snapshot
 from cbwlc_torch.oracles import Oracle
+from cbwlc_torch.oracles.base import played
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.primals import Primal
 
@@ -53,7 +55,10 @@ def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
     """Draw an arm for each round of `request`, among those that the `books` allow."""
     predicted, errors, scores, allowed = appraise(policy, request, books)
     # 4. The primal draws an arm. Beyond the paper, it may also heed the scores' standard errors.
-    arm, probability = policy.primal.choose(*policy.for_primal(request, scores, errors))
+    scored = policy.for_primal(request, scores, errors)
+    arm, probability = policy.primal.choose_in(
+        request.context, predicted, policy.payoff.prices, *scored
+    )
     return Decisions(
         request.context, request.available, predicted, arm, probability, allowed, request.groups
     )
@@ -78,14 +83,31 @@ class Learner:
         self.plays: list[int] = []  # observed, and not yet counted by the primal
         self.awaited: dict[int, int] = {}  # for each arm, its choices whose reward has not come
 
-    def learn(self, choice: Decisions, outcomes: Tensor, books: Books) -> None:
-        """Step 5, from the played arms' `outcomes` [n, M], once the `books` have settled them."""
-        self.observe(
-            Report(choice.context, choice.arm, outcomes, choice.probability, choice.allowed)
-        )
+    def learn(
+        self, choice: Decisions, outcomes: Tensor, books: Books, delays: Delays | None = None
+    ) -> None:
+        """Step 5, from the played arms' `outcomes` [n, M], once the `books` have settled them.
+
+        With `delays`, the rewards wait there, and earlier ones that are due take their place.
+        """
+        report = Report(choice.context, choice.arm, outcomes, choice.probability, choice.allowed)
+        if delays is None:
+            self.observe(report)
+        else:
+            for heard in delays.exchange(report):
+                self.observe(heard)
+            self.await_rewards(delays.awaited())
         self.train_oracles()
-        self.move_prices(books, choice.predicted, choice.available)
+        self.move_prices(books, choice.predicted, choice.available, choice.arm)
         books.check_limits()
+
+    def hear_out(self, delays: Delays) -> None:
+        """Learn every reward that still waits, once no more rounds will come."""
+        for heard in delays.release():
+            self.observe(heard)
+        self.await_rewards({})
+        self.train_oracles()
+        self.count_plays()
 
     def await_rewards(self, awaited: dict[int, int]) -> None:
         """Note, for each arm, the choices whose reward is still to come."""
@@ -123,16 +145,29 @@ class Learner:
                     self.primal.note_change(*member.reward_changes.popitem())
 
     def move_prices(
-        self, books: Books, predicted: Tensor | None = None, available: Tensor | None = None
+        self,
+        books: Books,
+        predicted: Tensor | None = None,
+        available: Tensor | None = None,
+        arm: Tensor | None = None,
     ) -> None:
         """Show the dual every limit's slack since it last moved, and price the Lagrangian anew.
 
-        The budget may review the latest `predicted` outcomes.
+        The budget may review the latest `predicted` outcomes. With the `arm` played in each of
+        those rounds, the dual may see the predicted slack too.
         """
         self.count_plays()
         rounds, used = books.take_use()
         slack = torch.from_numpy(np.array(self.payoff.slack(used, rounds)))
-        self.dual.learn(slack if predicted is None else slack.to(predicted.device), rounds)
+        slack = slack if predicted is None else slack.to(predicted.device)
+        if self.dual.uses_predictions and self.oracle and predicted is not None and arm is not None:
+            totals = played(predicted, arm).double().sum(0).tolist()
+            foreseen = [account.sign * totals[account.column] for account in books.budget.accounts]
+            self.dual.learn_beside(
+                slack, slack.new_tensor(self.payoff.slack(foreseen, len(arm))), rounds
+            )
+        else:
+            self.dual.learn(slack, rounds)
         if predicted is not None:
             books.budget.review(predicted, available)
         self.reprice(books)

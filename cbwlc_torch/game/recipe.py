@@ -18,7 +18,7 @@ from cbwlc_torch.core.theory import Theory
 from cbwlc_torch.errors import CbwlcError, number, one_of, positive, unknown, warn, whole
 from cbwlc_torch.game import textbook
 from cbwlc_torch.game.assembly import Game
-from cbwlc_torch.game.baselines import BASELINES
+from cbwlc_torch.game.baselines import BY_ANY_NAME
 from cbwlc_torch.game.config_warnings import changed_options, config_warnings
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.schedule import head_start
@@ -34,6 +34,7 @@ BUILT_IN: dict[str, dict[str, type]] = {
         "ogd": oracles.OnlineGradientDescent,
         "finite": oracles.Finite,
         "neural_linear": oracles.NeuralLinear,
+        "neural_tangent": oracles.NeuralTangent,
         "means": oracles.Means,
     },
     "primal": {
@@ -53,8 +54,14 @@ BUILT_IN: dict[str, dict[str, type]] = {
         "fixed_share": duals.FixedShare,
         "gradient": duals.Gradient,
         "virtual_queue": duals.VirtualQueue,
+        "doubling": duals.Doubling,
     },
-    "budget": {"paced": budgets.Paced, "strict": budgets.Strict, "hard_stop": budgets.HardStop},
+    "budget": {
+        "paced": budgets.Paced,
+        "strict": budgets.Strict,
+        "hard_stop": budgets.HardStop,
+        "even": budgets.Even,
+    },
 }
 # A ceiling on prices, in deviations of the reward. Hedge moves their logs, so a high one is free.
 PRACTICAL_ETA = 100.0
@@ -78,7 +85,7 @@ class Preset:
     memory: float | None = None
 
     def __post_init__(self) -> None:
-        one_of("preset", self.name, ("none", "paper", "drifting", *BASELINES))
+        one_of("preset", self.name, ("none", "paper", "drifting", *BY_ANY_NAME))
         positive("preset.delta", self.delta, 0.999)
         for key, low, high in (
             ("margin", 0, 1),
@@ -207,7 +214,7 @@ class Recipe:
     regress_on: str = "outcomes"
 
     def __post_init__(self) -> None:
-        baseline = BASELINES.get(self._preset_options().get("name", ""))
+        baseline = BY_ANY_NAME.get(self._preset_options().get("name", ""))
         for name, part in (DEFAULT_PARTS | (baseline.parts if baseline else {})).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, part)
@@ -226,7 +233,9 @@ class Recipe:
         building.check_keys(Preset, self._preset_options(), "preset")
         preset = Preset(**self._preset_options())
         by_paper = preset.name == "paper"
-        is_textbook = by_paper or (preset.name in BASELINES and BASELINES[preset.name].is_textbook)
+        is_textbook = by_paper or (
+            preset.name in BY_ANY_NAME and BY_ANY_NAME[preset.name].is_textbook
+        )
         if is_textbook:
             problem.reward.known_range(f"preset={preset.name}")
         if problem.group_limits and (is_textbook or problem.space):

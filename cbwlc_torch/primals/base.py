@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -90,11 +90,25 @@ class Primal(Part, ABC):
 
     def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """An arm for each row, and the probability with which it was drawn."""
-        chances = self.probabilities(scores, *uncertainty)
+        return self._drawn_from(self.probabilities(scores, *uncertainty))
+
+    def probabilities_in(
+        self, context: Tensor, predicted: Tensor, prices: Sequence[float], *scored: Tensor
+    ) -> Tensor:
+        """What a game calls: `probabilities(*scored)`, beside what the scores were made from."""
+        return self.probabilities(*scored)
+
+    def choose_in(
+        self, context: Tensor, predicted: Tensor, prices: Sequence[float], *scored: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The same for `choose`. The two must agree, which `Informed` sees to."""
+        return self.choose(*scored)
+
+    def _drawn_from(self, chances: Tensor) -> tuple[Tensor, Tensor]:
         # Inverting the running sum is many times as fast as torch.multinomial. A draw is below
         # the total, so it never lands on an arm with no chance.
         running = chances.cumsum(1, dtype=torch.float64)
-        draw = self.uniform(len(scores), 1, like=running).mul_(running[:, -1:])
+        draw = self.uniform(len(chances), 1, like=running).mul_(running[:, -1:])
         arm = torch.searchsorted(running, draw, right=True)
         return arm.view(-1), chances.gather(1, arm).view(-1)
 

@@ -1,10 +1,12 @@
 """The parts of a sweep's report that compare methods by regret."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 
 from cbwlc_torch.display import words
 from cbwlc_torch.display.page import Section, add_legend
@@ -56,10 +58,22 @@ def tables(means: Sequence[Row], paired: Sequence[Row], slopes: Sequence[Row]) -
     ]
 
 
+def colours_of(methods: Sequence[str]) -> dict[str, str]:
+    """One for each method, to keep on every chart of a report."""
+    if (count := len(methods)) <= colormaps["tab10"].N:
+        return {name: f"C{place}" for place, name in enumerate(methods)}
+    return {name: to_hex(colormaps["turbo"](i / (count - 1))) for i, name in enumerate(methods)}
+
+
 def draw_band(
-    axes: Axes, x: Sequence[float], mean: np.ndarray, reach: np.ndarray, name: str
+    axes: Axes,
+    x: Sequence[float],
+    mean: np.ndarray,
+    reach: np.ndarray,
+    name: str,
+    colour: str | None,
 ) -> None:
-    (line,) = axes.plot(x, mean, label=f" {name}")
+    (line,) = axes.plot(x, mean, label=f" {name}", color=colour)
     axes.fill_between(
         x, mean - reach, mean + reach, color=line.get_color(), alpha=0.15, linewidth=0
     )
@@ -72,7 +86,7 @@ def _title(tag: str) -> str:
     return f"Violation of the {'floor' if 'least' in kind else 'cap'} on {resource}"
 
 
-def charts(curves: Sequence[Row]) -> Iterator[Section]:
+def charts(curves: Sequence[Row], colours: Mapping[str, str]) -> Iterator[Section]:
     """For each task, a chart for each kind of curve, with a line for each method."""
     lines: dict[str, dict[str, dict[str, list[Row]]]] = defaultdict(lambda: defaultdict(dict))
     for row in curves:
@@ -88,7 +102,14 @@ def charts(curves: Sequence[Row]) -> Iterator[Section]:
             with section.chart(_title(tag), "round") as axes:
                 for method, rows in shown:
                     mean, reach = np.array([(r["mean"], r["mean_ci"] or 0) for r in rows]).T
-                    draw_band(axes, [row["round"] for row in rows], mean, reach, method)
+                    draw_band(
+                        axes,
+                        [row["round"] for row in rows],
+                        mean,
+                        reach,
+                        method,
+                        colours.get(method),
+                    )
                 axes.axhline(0, color="0.3", linewidth=0.5)
                 add_legend(axes)
         yield section

@@ -1,6 +1,6 @@
 """The report on a sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -15,7 +15,8 @@ from cbwlc_torch.reports import comparisons, regret_sections
 from cbwlc_torch.reports.regret_sections import MOST_CURVES, draw_band
 from cbwlc_torch.reports.run_page import decisions_column
 from cbwlc_torch.reports.sweep_files import write_files
-from cbwlc_torch.reports.sweep_jobs import Job, grouped, read_jobs, varied
+from cbwlc_torch.reports.sweep_jobs import Job, grouped, is_of_the_task, read_jobs, varied
+from cbwlc_torch.reports.winners import winner
 
 CURVE_POINTS, FILES = 50, "report"
 
@@ -45,8 +46,9 @@ def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
     return Section(
         "Ranking",
         [
+            *([] if any(map(is_of_the_task, keys)) else winner(grouped(jobs, keys))),
             "By mean reward per round, with Student's 95% interval over seeds. "
-            "A run that broke a limit may owe its reward to that."
+            "A run that broke a limit may owe its reward to that.",
         ],
         ("", "settings", "reward", "95% interval", "runs", "limits"),
         [(str(place), *row[1:]) for place, row in enumerate(ranked, 1)],
@@ -72,7 +74,7 @@ def _policy_ranking(jobs: Sequence[Job], keys: Sequence[str]) -> list[Section]:
     return [Section("Ranking of the final policies", [text], header, rows)] if rows else []
 
 
-def _learning(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
+def _learning(jobs: Sequence[Job], keys: Sequence[str], colours: Mapping[str, str]) -> Section:
     groups = sorted(grouped(jobs, keys).items(), key=lambda g: -fmean(job.reward for job in g[1]))
     text = "The mean reward so far, with Student's 95% band over seeds"
     text += f", for the best {MOST_CURVES} settings." if len(groups) > MOST_CURVES else "."
@@ -88,12 +90,12 @@ def _learning(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
             ]
             points = [mean_over_seeds(values) for values in zip(*curves, strict=True)]
             mean, reach = np.array([(mean, reach or 0) for mean, reach in points]).T
-            draw_band(axes, ends.tolist(), mean, reach, name)
+            draw_band(axes, ends.tolist(), mean, reach, name, colours.get(name))
         add_legend(axes)
     return section
 
 
-def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
+def _curves(jobs: Sequence[Job], keys: Sequence[str], colours: Mapping[str, str]) -> Section:
     section = Section("Reward against budget")
     for resource, kind in dict.fromkeys(limit for job in jobs for limit in job.bounds()):
         having = [job for job in jobs if (resource, kind) in job.bounds()]
@@ -110,7 +112,15 @@ def _curves(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
                     for b in bounds
                 ]
                 means, reaches = zip(*((mean, reach or 0) for mean, reach in points), strict=True)
-                axes.errorbar(bounds, means, reaches, marker="o", capsize=3, label=f" {name}")
+                axes.errorbar(
+                    bounds,
+                    means,
+                    reaches,
+                    marker="o",
+                    capsize=3,
+                    label=f" {name}",
+                    color=colours.get(name),
+                )
             if broke := [job for job in having if job.broken]:
                 axes.plot(
                     [job.bounds()[resource, kind] for job in broke],
@@ -135,11 +145,25 @@ def sweep_page(path: Path, baseline: str | None = None) -> str:
     every = dict.fromkeys(key for job in jobs for key in job.settings if key != "seed")
     keys, sections = varied(jobs), list[Section]()
     of_env = [key for key in keys if key.partition(".")[0] == "env"]
+    of_method = [key for key in keys if not is_of_the_task(key)]
+    colours = regret_sections.colours_of(list(grouped(jobs, of_method)))
     for env, own in grouped(jobs, of_env).items():  # rewards on different envs do not compare
         rest = [key for key in keys if key not in of_env]
-        found = [*_policy_ranking(own, rest), _ranking(own, rest), _learning(own, rest)]
-        found += [_curves(own, rest)] * (not of_env or any("limits" in key for key in rest))
-        sections += [replace(s, title=s.title + f": {env}" * bool(of_env)) for s in found]
+        # With one method, the bounds or horizons are themselves what is compared.
+        apart = [key for key in rest if is_of_the_task(key)] if of_method else []
+        within = [key for key in rest if key not in apart]
+        for task, some in grouped(own, [*of_env, *apart]).items():
+            found = [
+                *_policy_ranking(some, within),
+                _ranking(some, within),
+                _learning(some, within, colours),
+            ]
+            sections += [
+                replace(s, title=s.title + f": {task}" * bool(of_env or apart)) for s in found
+            ]
+        if not of_env or any("limits" in key for key in rest):
+            curves = _curves(own, rest, colours)
+            sections.append(replace(curves, title=curves.title + f": {env}" * bool(of_env)))
     tables = {
         "runs": comparisons.runs(jobs, keys),
         "means": comparisons.means(jobs, keys),
@@ -148,7 +172,7 @@ def sweep_page(path: Path, baseline: str | None = None) -> str:
         "curves": comparisons.curves(jobs, keys),
     }
     compared = regret_sections.tables(tables["means"], tables["paired"], tables["slopes"])
-    compared += regret_sections.charts(tables["curves"])
+    compared += regret_sections.charts(tables["curves"], colours)
     sections = compared + sections if of_env else sections + compared
     write_files(path / FILES, tables, sections)
     if unfinished:

@@ -60,6 +60,15 @@ def check_keys(config: Mapping[str, Any]) -> None:
         raise CbwlcError(f"env.{key} is not a key: set {SET_ELSEWHERE[key]}.")
 
 
+def split_delay(env: Mapping[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The env's own keys, and the run's delay. An env that takes a `delay` itself keeps it."""
+    own = dict(env)
+    if "delay" not in own or building.TARGET not in own:
+        return own, 0
+    takes = building.keywords(building.locate(own[building.TARGET], "env")) or ()
+    return own, 0 if "delay" in takes else own.pop("delay")
+
+
 def build_env(config: Mapping[str, Any], **changes: Any) -> Env:
     check_keys(config)
     shared = {
@@ -67,7 +76,7 @@ def build_env(config: Mapping[str, Any], **changes: Any) -> Env:
         "horizon": config["horizon"],
         "seed": config["seed"],
     }
-    make = building.prepare(config["env"], "env", nested=False)
+    make = building.prepare(split_delay(config["env"])[0], "env", nested=False)
     if isinstance(source := make.keywords.get("path"), Mapping) and building.TARGET in source:
         changes = {"path": building.build(source, "env.path")} | changes
     name, takes = getattr(make.func, "__name__", "The env"), building.keywords(make.func)
@@ -115,7 +124,8 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     )
     encoding = {"encoder": source.encoder()} if source and takes_encoder else {}
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
-    run = Run(build_env(config, **encoding), recipe, config["seed"], config["device"], known)
+    env, delay = build_env(config, **encoding), split_delay(config["env"])[1]
+    run = Run(env, recipe, config["seed"], config["device"], known, delay)
     if earlier:
         warm_starts.from_checkpoint(run.game, earlier)
     elif warm_start:
@@ -124,7 +134,7 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
                 "warm_start takes a run; or, for an env on a file, a log or its task file."
             )
         log = building.prepare(
-            {**warm_start, building.TARGET: LoggedEnv}, "warm_start", nested=False
+            split_delay({**warm_start, building.TARGET: LoggedEnv})[0], "warm_start", nested=False
         )
         warm_starts.from_log(
             run.game, log(encoder=run.env.encoder, seed=config["seed"], replayed=False)

@@ -16,6 +16,7 @@ from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
 from cbwlc_torch.evaluation.yardsticks import Benchmarks, benchmarks
 from cbwlc_torch.game.assembly import Game
+from cbwlc_torch.game.delays import Delays
 from cbwlc_torch.game.recipe import Recipe
 
 
@@ -32,7 +33,8 @@ class Played:
 class Run:
     """One game on one `env`, built from `recipe` and `seed`, with its models on `device`.
 
-    `known` gives the env's optimum, where it has been worked out already.
+    `known` gives the env's optimum, where it has been worked out already. The learner hears
+    each reward `delay` rounds late.
 
     >>> from cbwlc_torch.envs import Knapsacks
     >>> summary = Run(Knapsacks(horizon=500), Recipe(model="linear")).play()
@@ -47,7 +49,9 @@ class Run:
         seed: int = 0,
         device: str = "cpu",
         known: Benchmarks | None = None,
+        delay: int = 0,
     ) -> None:
+        self.delays = Delays(delay)
         self.env, self.recipe, self.seed = env, recipe or Recipe(), seed
         self.device = torch.device(device)
         self.game: Game = self.recipe.build(env.problem, seed, whole_run=True).to(self.device)
@@ -71,6 +75,8 @@ class Run:
             if not (wanted := self.game.room()):
                 break
             yield self.env.draw(wanted)
+        if self.delays.count:
+            self.game.learner.hear_out(self.delays)
         # After a hard stop the rounds not played still count, as rounds that used nothing.
         self.game.books.check_limits(self.rounds + self.env.rounds_left()[0])
 
@@ -93,7 +99,9 @@ class Run:
             decisions, rows = decisions.select(feedback.kept), rows[feedback.kept]
         if len(rows):
             self.tally.add(game, decisions, feedback.outcomes, feedback.every_arm)
-            game.learn(decisions, feedback.outcomes.to(device))
+            game.learn(
+                decisions, feedback.outcomes.to(device), self.delays if self.delays.rounds else None
+            )
             self.regret.add(decisions.arm.cpu(), feedback.every_arm)
         if feedback.passed_by is not None:
             game.study(*(tensor.to(device) for tensor in feedback.passed_by))
@@ -126,6 +134,8 @@ class Run:
         """What the run holds beyond its game."""
         parts = {"env": self.env.state_dict(), "tally": self.tally.state_dict()}
         parts["regret"] = self.regret.state_dict()
+        if self.delays.count:
+            parts["delayed"] = {"reports": self.delays.state()}
         return parts | {"seconds": self.seconds, "exhausted": self.exhausted}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -133,4 +143,6 @@ class Run:
         self.tally.load_state_dict(state["tally"])
         # Before checkpoint format 5 a run kept no curves, nor its arms' mean rewards.
         self.regret.load_state_dict(state.get("regret", {"deserved": None, "points": []}))
+        self.delays.restore(state.get("delayed", {}).get("reports", []), self.device)
+        self.game.learner.await_rewards(self.delays.awaited())
         self.seconds, self.exhausted = state["seconds"], state["exhausted"]

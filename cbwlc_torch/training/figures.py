@@ -3,7 +3,9 @@
 import time
 from typing import Any
 
+from cbwlc_torch.core.parts import Part
 from cbwlc_torch.display.tags import MOST_ARMS_SHOWN, limit_tags, tags
+from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.evaluation.regret import POINTS
 from cbwlc_torch.oracles import MLP
 from cbwlc_torch.oracles.candidates import members_of
@@ -73,6 +75,23 @@ class Figures:
             figures[f"use/{tag}_pace"] = account.sign * account.pace * run.rounds
             figures[f"violation/{tag}"] = game.budget.load(account) - account.pace * run.rounds
             figures[f"price/{tag}"] = price
+        return figures | self._of_parts()
+
+    def _of_parts(self) -> dict[str, float]:
+        game, figures = self.run.game, dict[str, float]()
+        models = [game.direct.inner] if game.direct else list(members_of(game.oracle))
+        parts: dict[str, Part] = {"primal": game.primal, "dual": game.dual, "budget": game.budget}
+        for model in models:  # several are told apart by the first outcome that each predicts
+            parts["model" + f"/{tags([model.targets[0].name])[0]}" * (len(models) > 1)] = model
+        for group, part in parts.items():
+            own = part.figures()
+            try:
+                values = [float(value) for value in own.values()]
+            except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+                raise CbwlcError(
+                    f"{type(part).__name__}.figures must give a dict of single numbers: {error}"
+                ) from error
+            figures |= {f"{group}/{t}": v for t, v in zip(tags(map(str, own)), values, strict=True)}
         return figures
 
     def layout(self) -> dict[str, Any]:

@@ -9,5 +9,5 @@ hydra:
   sweeper:
     params:
       env: llm_routing,knapsacks,pricing,specialists,wheel,candidates
-      preset: none,linucb,lints,neural_ts,lincbwk,squarecbwk,virtual_queue
+      preset: none,linucb,lints,neural_ts,lincbwk,squarecbwk,virtual_queue,doubling_pgd,neural_tangent_ts
       seed: range(5)

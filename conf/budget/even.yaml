@@ -1,0 +1,2 @@
+_target_: cbwlc_torch.budgets.Even
+limits: {}
