@@ -26,7 +26,7 @@ class Doubling(Dual):
     scales: Tensor  # from a slack, which is in units of the pace
 
     def __init__(
-        self, setup: Setup, *, rate: float = 1.0, tolerance: float = 0.01, margin: float = 0.0
+        self, setup: Setup, *, rate: float = 1.0, tolerance: float = 0.05, margin: float = 0.0
     ) -> None:
         super().__init__(setup)
         self.rate = positive("dual.rate", rate)

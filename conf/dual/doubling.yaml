@@ -1,4 +1,4 @@
 _target_: cbwlc_torch.duals.Doubling
 rate: 1.0
-tolerance: 0.01
+tolerance: 0.05
 margin: 0.0

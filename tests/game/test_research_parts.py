@@ -35,7 +35,7 @@ class Blind(duals.Hedge):
 class BySign(primals.Informed):
     def chances(self, scores, situation):
         self.seen = situation
-        return (scores + situation.context[:, :1] * torch.arange(scores.shape[1])).softmax(1)
+        return (10 * scores + situation.context[:, :1] * torch.arange(scores.shape[1])).softmax(1)
 
 
 def test_even_aims_at_the_pace_and_a_dual_sees_the_predicted_slack():
@@ -51,7 +51,7 @@ def test_even_aims_at_the_pace_and_a_dual_sees_the_predicted_slack():
 def test_an_informed_primal_draws_by_the_context():
     check_primal(BySign)
     game = Recipe(model="means", primal=BySign).build(PROBLEM)
-    context = torch.tensor([[99.0, 0], [-99, 0]])
+    context = torch.tensor([[999.0, 0], [-999, 0]])
     assert game.choose(context).arm.tolist() == [2, 0]
     assert game.probabilities(context).argmax(1).tolist() == [2, 0]
     assert game.primal.seen.prices == game.payoff.prices
@@ -92,7 +92,7 @@ def test_a_negative_delay_is_refused():
 
 
 def test_doubling_restarts_with_twice_the_step():
-    dual, slack = duals.Doubling(Setup(PROBLEM)), torch.tensor([-2.5, 1.0]).double()
+    dual, slack = duals.Doubling(Setup(PROBLEM), tolerance=0.01), torch.tensor([-2.5, 1.0]).double()
     dual.learn(slack, 1)  # 1.5 too much; the threshold is 0.02 sqrt(2000 log 4000) = 2.58
     assert dual.prices.tolist() == pytest.approx([1.5 / math.sqrt(2000), 0])
     dual.learn(slack, 1)
