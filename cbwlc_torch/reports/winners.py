@@ -19,9 +19,10 @@ def winner(methods: Mapping[str, Sequence[Job]]) -> list[str]:
     if reach is None:
         verdict = f"It takes two seeds in common to tell its lead over {second} from noise."
     else:
+        judged = "more than" if lead > reach else "within the"
         verdict = (
-            f"Its lead over {second}, {words.figure(lead)} ± {words.figure(reach)} a round over "
-            f"{len(leads)} seeds, is {'more than' if lead > reach else 'within the'} noise."
+            f"Its lead over {second}, {words.figure(lead)} ± {words.figure(round(reach, 12))} "
+            f"a round over {len(leads)} seeds, is {judged} noise."
         )
     caveat = " But it broke a limit." * any(job.broken for job in methods[first])
     return [f"{first} earned the most. {verdict}{caveat}"]
