@@ -64,9 +64,8 @@ def _settle(bandit: Any, how: str, older_than: float) -> None:
         found = bandit.decision(id)
         if how == "cancel" and found["state"] in ("waiting", "expired") and not found["used"]:
             bandit.cancel(id)
-        else:  # it was carried out, so it stays a round
-            rest = {name: amount * (how == "held") for name, amount in found["held"].items()}
-            bandit.spend(id, rest, key="settled", last=True)
+        else:  # it was carried out, so it cost something and stays a round
+            bandit.spend(id, found["held"], key="settled", last=True)
     say(f"{len(ids):,} choices are settled.")
 
 

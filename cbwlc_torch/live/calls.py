@@ -1,6 +1,7 @@
 """The calls of many callers, as a server has them: served together, and answered one by one."""
 
 import functools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -56,9 +57,9 @@ def serve(bandit: Bandit, calls: Sequence[Asked]) -> list[Any]:
     _kept = _attempted(bandit._vectors, [r.context for r in requests if isinstance(r, Request)])
     reported = iter(_together(reports, lambda some: [c.error for c in worker.turns.each(some)]))
     chosen = iter(_together(requests, worker.chooser.choose_each))
-    if reports:
-        worker.teacher.after_feedback()
-    worker.turns.deliver()
-    bandit._after_choices(worker)
+    chores = [worker.turns.deliver, functools.partial(bandit._after_choices, worker)]
+    for chore in [worker.teacher.after_feedback, *chores] if reports else chores:
+        if isinstance(error := _attempted(chore), Exception):  # the calls are booked all the same
+            logging.getLogger(__name__).error("Work after the calls has failed.", exc_info=error)
     outcomes = [next(chosen if name == "choose" else reported) for name, _ in calls]
     return [Choice(*one) if isinstance(one, tuple) else one for one in outcomes]

@@ -78,6 +78,8 @@ def _arguments(model: type[Body], body: dict[str, Any]) -> dict[str, Any]:
         model.model_validate(body)
     except pydantic.ValidationError as error:
         first = error.errors(include_input=False)[0]
+        if not first["loc"]:
+            raise CbwlcError(f"{first['msg']}.") from None
         if first["type"] == "extra_forbidden":
             raise unknown("key", first["loc"][0], model.model_fields) from None
         raise CbwlcError(f"`{first['loc'][0]}`: {first['msg']}.") from None
@@ -86,6 +88,8 @@ def _arguments(model: type[Body], body: dict[str, Any]) -> dict[str, Any]:
 
 def _one_of_many(body: dict[str, Any], is_report: bool) -> Asked | CbwlcError:
     try:
+        if is_report and "call" not in body:
+            raise CbwlcError("`call` is missing.")
         method = one_of("call", body.pop("call", None), REPORTS) if is_report else "choose"
         return method, _arguments(CALLS[method], body)
     except CbwlcError as error:

@@ -41,7 +41,8 @@ def _when(time: float, course: Facts, form: str = "%d %b %H:%M") -> str:
 def _title(limit: Facts) -> str:
     kind = limit["kind"].replace("mean_", "a mean of ").replace("_", " ")
     if "threshold" in limit:
-        what = f"above {_figure(limit['threshold'])} in at most {limit['bound']:.0%} of the calls"
+        share = f"{100 * limit['bound']:.3g}%"
+        what = f"above {_figure(limit['threshold'])} in at most {share} of the calls"
     elif limit["per"] and "by group" in limit["name"]:
         what = f"{kind} its own bound"
     else:
@@ -61,11 +62,13 @@ def _standing(own: Facts, limit: Facts) -> dict[str, Any]:
         return {"colour": "", "verdict": "no limit", "text": f"{_figure(used)} so far"}
     if limit["kind"] in ("at_most", "at_least"):
         left = _figure(max(0, own["left"]))
-        rest = "left" if limit["kind"] == "at_most" else "still to reach"
-        text = f"{_figure(used - held)} spent of {_figure(bound)}, {left} {rest}."
+        done, rest = ("spent", "left") if limit["kind"] == "at_most" else ("reached", "to go")
+        text = f"{_figure(used - held)} {done} of {_figure(bound)}, {left} {rest}."
         text += f" {_figure(held)} more is held for calls that have not reported." * bool(held)
         is_capped = limit["hard"] and own["forecast"] >= bound
-        text += " At this rate it runs out before the end." * (is_capped and colour != "bad")
+        text += " At this rate it runs out before the end." * (
+            is_capped and own["state"] == "at_risk"
+        )
         text += f" At this rate it ends at {_figure(own['forecast'])}." * (not is_capped)
     else:
         text = (

@@ -59,6 +59,12 @@ def _limit_text(limit: Limit) -> str:
     return f"{limit.name} {limit.stated()[limit.stated_kind]!r}" + " hard" * limit.hard
 
 
+def limit_name(text: str) -> str:
+    """Of a limit among the facts, where its bound follows: a number, or one for each group."""
+    text = text.removesuffix(" hard")
+    return text.partition(" {")[0] if text.endswith("}") else text.rpartition(" ")[0]
+
+
 def facts_of(terms: Terms) -> dict[str, Any]:
     problem, features = terms.problem, terms.problem.arm_features
     stated = [outcome for outcome in problem.outcomes if not outcome.tail]

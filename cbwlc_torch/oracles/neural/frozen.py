@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 MOST_BYTES = 2**28  # of the outputs that are kept for one part
+ROWS_TRIED = 8  # two may happen to be padded alike
 
 
 class Remembered:
@@ -30,8 +31,9 @@ class Remembered:
 
     def _goes_by_row(self, run: Callable[[Tensor], Any], rows: Tensor) -> bool:
         try:
-            both, first, second = run(rows[[0, -1]]), run(rows[:1]), run(rows[-1:])
-            return len(both) == 2 and torch.allclose(both, torch.cat([first, second]), 1e-3, 1e-5)
+            some = rows[torch.linspace(0, len(rows) - 1, min(len(rows), ROWS_TRIED)).long()]
+            together, alone = run(some), torch.cat([run(row) for row in some.split(1)])
+            return len(together) == len(some) and torch.allclose(together, alone, 1e-3, 1e-5)
         except (RuntimeError, TypeError, ValueError, IndexError):
             return False
 
