@@ -11,13 +11,17 @@ def scaled_gaps(
     scores: list[float],
     errors: list[float],
     optimism: float,
+    watchfulness: float,
     gamma: float,
     widest: dict[int, float],
 ) -> list[float]:
     """gamma times each gap, as `SquareCB.probabilities` has them for one row."""
     hopeful = [score + optimism * error for score, error in zip(scores, errors, strict=True)]
-    best = max(hopeful)
-    scaled = [gamma * (best - score) for score in hopeful]
+    best, scaled = max(hopeful), []
+    for score, error in zip(hopeful, errors, strict=True):
+        gap, kept = best - score, watchfulness * error * error
+        watched = (gap * gap if gap > 1 else 1) / kept if kept else math.inf
+        scaled.append(min(gamma * gap, watched))
     for arm, most in widest.items():
         if scaled[arm] < math.inf:
             scaled[arm] = min(scaled[arm], most)

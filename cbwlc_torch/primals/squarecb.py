@@ -16,6 +16,8 @@ NEWTON_STEPS = 60
 SMALLEST_GAMMA = 1e-30  # 0 times the infinite gap of a barred arm would be NaN
 LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
+# At the default curiosity this gives an arm that is a deviation behind some sqrt(t / K) plays.
+CURIOSITY_UNIT = 1 / 90
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
 
 
@@ -53,8 +55,9 @@ class SquareCB(Optimistic):
     `gamma` fixes the paper's parameter, and the scores are then taken as they are. Otherwise it is
     `greed` times the square root of the rounds played for each arm, and each score first gets
     `optimism` standard errors added, or a few unlucky rounds could shut an arm out for thousands.
-    An arm whose reward fell abruptly s rounds ago may be well again, so it keeps a chance of about
-    `curiosity` / (3 sqrt(s)).
+    An arm far behind also keeps a chance in proportion to `curiosity` and to its squared standard
+    error, so that it is watched more closely the less is known of it. One whose reward fell
+    abruptly s rounds ago may be well again, so it keeps about `curiosity` / (3 sqrt(s)).
     `normalisation` is `closed_form`, or `exact` as in the paper's Algorithm 2.
     """
 
@@ -99,15 +102,20 @@ class SquareCB(Optimistic):
                 gamma = self.greed * max(1, arms / MANY_ARMS) * math.sqrt(evidence)
         return min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA)
 
-    def _gamma_for(self, arms: int) -> float:
-        return self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
+    def _settings(self, arms: int) -> tuple[float, float]:
+        """The watchfulness, and gamma. An arm keeps the chance watchfulness se^2 / gap^2, where a
+        gap counts as a deviation or more."""
+        gamma = self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
+        return CURIOSITY_UNIT * self.curiosity / arms, gamma
 
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         weigh = exact if self.normalisation == "exact" else closed_form
-        gamma, gaps = (
-            self._gamma_for(scores.shape[1]),
-            gaps_to_best(self.hopeful(scores, uncertainty)),
-        )
+        watchfulness, gamma = self._settings(scores.shape[1])
+        gaps = gaps_to_best(self.hopeful(scores, uncertainty))
+        if self.curiosity:
+            errors = self.standard_errors(scores, uncertainty)
+            # A chance is about 1 / (gamma gap), so this is the gap at which it would be kept.
+            gaps = gaps.minimum((gaps.clamp(min=1) / errors).square() / (watchfulness * gamma))
         for arm, widest in self._widest_gaps().items():
             gaps[:, arm] = gaps[:, arm].where(
                 gaps[:, arm].isinf(), gaps[:, arm].clamp(max=widest / gamma)
@@ -115,7 +123,7 @@ class SquareCB(Optimistic):
         return weigh(gaps, gamma)
 
     def _widest_gaps(self) -> dict[int, float]:
-        """Times gamma, for the arms that are watched. A chance is about 1 over that."""
+        """Times gamma, for the arms that have fallen. A chance is about 1 over that."""
         watched = self.fallen.items() if self.curiosity else ()
         return {
             arm: 3 * math.sqrt(self.rounds - since + 1) / self.curiosity for arm, since in watched
@@ -129,7 +137,7 @@ class SquareCB(Optimistic):
 
     def _choose_in_floats(self, scores: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """The same draws as `Primal.choose` makes, at a fraction of the cost on a few rows."""
-        settings = self.optimism, self._gamma_for(scores.shape[1]), self._widest_gaps()
+        settings = self.optimism, *self._settings(scores.shape[1]), self._widest_gaps()
         draws = torch.rand(len(scores), generator=self.generator, dtype=torch.float64).tolist()
         drawn, probabilities = [], []
         for row, errors, draw in zip(scores.tolist(), uncertainty.tolist(), draws, strict=True):

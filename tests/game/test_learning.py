@@ -95,7 +95,7 @@ def test_the_drifting_preset_follows_a_best_arm_that_flips():
     assert drifting > np.mean(unforgetting) + 0.05
 
 
-WATCHING_IS_DEAR = pytest.mark.xfail(strict=True, reason="this short run's regret is about 50")
+WATCHING_IS_DEAR = pytest.mark.xfail(strict=True, reason="this short run's regret is over 50")
 
 
 # Their own code's regret is 136, with a deviation of 17.

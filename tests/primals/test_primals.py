@@ -173,7 +173,14 @@ def test_without_standard_errors_doubt_fades_with_the_root_of_an_arms_plays():
     assert primal.uncertainty_by_counts(torch.zeros(1, 3)).tolist() == [[1, 0.5, 0.25]]
 
 
-def test_squarecb_adds_optimism_and_watches_only_an_arm_that_has_fallen():
+def test_squarecb_adds_optimism_and_keeps_watching_an_unsure_arm():
+    primal = primals.SquareCB(setup(3), greed=3**0.5 * 1000, optimism=1, curiosity=27)
+    found = primal.probabilities(torch.tensor([[0, -2.5, -2.0]]), torch.tensor([[0, 0.5, 0]]))
+    # Both gaps are 2, and gamma is 1000. The unsure arm keeps 27/90 / 3 * (0.5 / 2)^2 = 1 / 160.
+    assert found[0, 1:].tolist() == pytest.approx([1 / (3 + 160), 1 / (3 + 2000)])
+
+
+def test_squarecb_watches_an_arm_that_has_fallen_more_closely():
     primal = primals.SquareCB(setup(3), greed=3**0.5 * 1000, optimism=1, curiosity=0.03)
     scores, errors = torch.tensor([[0, -2.5, -2.0]]), torch.tensor([[0, 0.5, 0]])
     # Both gaps are 2, and gamma is 1000. The arm that has just fallen keeps 0.03 / 3.
