@@ -118,7 +118,11 @@ class Outlook:
         judged = sum(count for count, _ in head.rewards.values())
         passed_over = head.waiting + head.expired - (head.choices - head.judged_up_to)
         share = judged / (judged + passed_over) if judged and passed_over > PATIENCE else 1
-        awaited = {places[arm]: math.ceil(share * count) for arm, count in head.awaited.items()}
+        # Those of an arm that was never judged all count, or its hope would hardly fade.
+        awaited = {
+            places[arm]: math.ceil(count * (share if arm in head.rewards else 1))
+            for arm, count in head.awaited.items()
+        }
         return View(
             terms, spans, balance, head.choices, awaited, outages.resting(head), self.encoders
         )

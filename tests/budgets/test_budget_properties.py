@@ -194,6 +194,7 @@ def test_an_arm_that_never_reports_is_neither_barred_nor_given_everything(budget
         if choice.arm == "coupon":
             bandit.learn(choice.id, round_ % 2)
     assert 45 <= bandit.status()["used"]["usd"] <= 60
+    assert bandit.status()["limits"][0]["forecast"] == pytest.approx(bandit.status()["used"]["usd"])
 
 
 @pytest.mark.parametrize("seed", range(6))

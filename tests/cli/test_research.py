@@ -83,15 +83,17 @@ def test_a_table_has_no_expected_regret():
     assert Run(env, Recipe("means")).play()["expected_regret"] is None
 
 
-def test_the_virtual_queue_by_hand():
+# By default the queue is counted in paces, 1.25 * 4, over sqrt(100). A `patience` that is given
+# divides it in units of the largest use, and the pace's price is a quarter of that.
+@pytest.mark.parametrize(("patience", "price"), [(None, 0.5), (10, 0.125 / 4)])
+def test_the_virtual_queue_by_hand(patience, price):
     limits = (Limit("usd", "mean_at_most", 0.5),)
     problem = Problem(("a",), 100, resources=(Outcome("usd", 0, 2),), limits=limits)
-    dual = VirtualQueue(Setup(problem, eta=5))
+    dual = VirtualQueue(Setup(problem, eta=5), patience=patience)
     # Uses of 0, 2 and 1.5, in units of the largest, leave the queue at 0, 0.75 and 1.25.
     for use in (0, 2, 1.5):
         dual.learn(torch.tensor([1 - use / 0.5], dtype=torch.float64), 1)
-    # The price is 1.25 / sqrt(100) for the largest use, and so a quarter of that for the pace.
-    assert (5 * dual.weights()[0]).item() == pytest.approx(0.125 / 4)
+    assert (5 * dual.weights()[0]).item() == pytest.approx(price)
     check_dual(VirtualQueue)
 
 

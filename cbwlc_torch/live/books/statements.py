@@ -55,7 +55,8 @@ def _outlook(
     if to_come is None:
         state = state_of(limit, used, at.bound)
         return figures | {"held": held, "forecast": used, "state": state}
-    reports = counter.reports.get(name, 0)
+    is_listed = any(own.name == name and own.prices for own in books.terms.problem.outcomes)
+    reports = 0 if is_listed else counter.reports.get(name, 0)  # a listed price needs no report
     mean = (at.load - at.held) / reports if reports else at.load / max(at.rounds, 1)
     forecast = mean * (1 if limit.is_mean else at.rounds + to_come)
     is_judged = at.rounds >= FEWEST_ROUNDS and math.isfinite(at.bound)
