@@ -57,8 +57,9 @@ def serve(bandit: Bandit, calls: Sequence[Asked]) -> list[Any]:
     _kept = _attempted(bandit._vectors, [r.context for r in requests if isinstance(r, Request)])
     reported = iter(_together(reports, lambda some: [c.error for c in worker.turns.each(some)]))
     chosen = iter(_together(requests, worker.chooser.choose_each))
-    chores = [worker.turns.deliver, functools.partial(bandit._after_choices, worker)]
-    for chore in [worker.teacher.after_feedback, *chores] if reports else chores:
+    chores: list[Callable[[], Any]] = [worker.teacher.after_feedback] if reports else []
+    chores += [worker.turns.deliver, functools.partial(bandit._after_choices, worker)]
+    for chore in chores:
         if isinstance(error := _attempted(chore), Exception):  # the calls are booked all the same
             logging.getLogger(__name__).error("Work after the calls has failed.", exc_info=error)
     outcomes = [next(chosen if name == "choose" else reported) for name, _ in calls]
