@@ -137,7 +137,7 @@ def test_one_exhausted_customer_does_not_block_the_others(tmp_path):
 
 def test_a_broken_group_limit_is_warned_of():
     bandit = Bandit(["a"], 50, {"usd": {"at_most": 3, "per": "who"}}, model="means")
-    with pytest.warns(CbwlcWarning, match="broken in 1 of 1 groups: 'x' has used 4"):
+    with pytest.warns(CbwlcWarning, match="broken in 1 of 1 groups: one who has used 4"):
         bandit.learn(bandit.choose({"who": "x"}).id, 1, {"usd": 4})
 
 
