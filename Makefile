@@ -32,8 +32,9 @@ slurm-test: .venv/.installed-dev
 bench-tools: .venv/.installed-bench
 
 # LiteLLM's proxy holds several libraries at older versions, so it has a folder of its own.
+# It is older than the library that the other tests use: 1.115's proxy extra did not resolve.
 .venv/proxy: | $(BIN)/python
-	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.115,<1.116'
+	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.108,<1.109'
 	mv $@.partial $@
 
 $(BIN)/python:
