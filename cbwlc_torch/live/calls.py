@@ -32,7 +32,7 @@ def _together(made: list[Any], serve: Callable[[list[Any]], Sequence[Any]]) -> l
         try:
             outcomes = serve([made[place] for place in places[first : first + AT_ONCE]])
         except StoreUnavailable as error:
-            outcomes = [error] * (len(places) - first)
+            outcomes = [error]
         for place, outcome in zip(places[first:], outcomes, strict=False):
             made[place] = outcome
         if isinstance(outcomes[-1], StoreUnavailable):  # the rest would each wait in vain

@@ -64,10 +64,13 @@ def _edited_limits(now: Problem, stated: Problem, texts: set[str]) -> dict[str, 
 
 
 def _changed(
-    terms: Terms, given: Mapping[str, Any], stated: Problem, last: Mapping[str, Any]
+    terms: Terms,
+    ranges: Mapping[str, Any],
+    stated: Problem,
+    facts: Mapping[str, Any],
+    last: Mapping[str, Any],
 ) -> Terms:
     """Only what differs from the `last` file, so that a change by hand to the rest stays."""
-    facts, ranges = facts_of(Terms(stated)), given.get("ranges") or {}
     _refuse_what_cannot_change(facts, last, ranges)
     for arm in (arm for arm in facts["arms"] if arm not in (*last["arms"], *terms.arms)):
         listed = {r: own[arm] for r, own in facts["prices"].items() if r in terms.resources}
@@ -108,7 +111,8 @@ def apply(bandit: Bandit, given: Mapping[str, Any], is_asked_for: bool) -> list[
         last = json.loads(files[-1])
         changes[:] = [f"{k}: {last[k]} is now {facts[k]}" for k in KEYS if last[k] != facts[k]]
         kept = [file for file in files if file != text][-FILES_KEPT:]
-        return _changed(terms, given, stated, last).changed(files=(*kept, text))
+        edited = _changed(terms, given.get("ranges") or {}, stated, facts, last)
+        return edited.changed(files=(*kept, text))
 
     restate(worker.teacher, change)
     return changes
