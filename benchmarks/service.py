@@ -1,9 +1,10 @@
 """A Bandit in service: its cost with one worker and eight, its lock, kills, and rivals' cycles.
 
-    python benchmarks/service.py [workers lock latency rivals callback kills] [--against CHECKOUT]
+    python benchmarks/service.py [workers lock flat latency rivals callback kills] [--against DIR]
 
 `--against` is a checkout of another commit, which takes turns with this one in `workers`. Keep the
-machine idle. PostgreSQL is started as the tests start it.
+machine idle; `--busy` keeps a core occupied itself, and leaves PyTorch its default threads.
+PostgreSQL is started as the tests start it.
 """
 
 import argparse
@@ -130,6 +131,16 @@ def one_turn(store: str | None, count: int, threads: int, model: str) -> list[fl
     ]
 
 
+@contextlib.contextmanager
+def occupied(is_wanted: bool) -> Iterator[None]:
+    code = "while True: pass" if is_wanted else "pass"
+    with subprocess.Popen([sys.executable, "-c", code]) as other:
+        try:
+            yield
+        finally:
+            other.kill()
+
+
 def workers(options: argparse.Namespace) -> None:
     checkouts = [Path(__file__).parent.parent, *[options.against] * bool(options.against)]
     found: dict[tuple[Any, ...], list[list[float]]] = {}
@@ -137,10 +148,12 @@ def workers(options: argparse.Namespace) -> None:
     cases += [
         (name, *n, "mlp") for name in ("SQLite", "PostgreSQL") for n in ((1, 1), (1, 32), (8, 1))
     ]
-    with stores() as makers:
+    cases = cases[:3] if options.busy else cases
+    with stores() as makers, occupied(options.busy):
         for _, (name, *case), checkout in itertools.product(range(options.turns), cases, checkouts):
             store, own = makers.get(name, str)(), os.environ | {"PYTHONPATH": str(checkout)}
-            command = sys.executable, __file__, "--one-turn", store, *map(str, case)
+            command = [sys.executable, __file__, "--one-turn", store, *map(str, case)]
+            command += ["--busy"] * options.busy
             turn = json.loads(subprocess.check_output(command, env=own))
             found.setdefault((name, *case, checkout.resolve().name), []).append(turn)
     rows = [[*case, *map(with_interval, np.transpose(turns))] for case, turns in found.items()]
@@ -189,6 +202,46 @@ def lock(_: argparse.Namespace) -> None:
                 ]
             )
     print_table(["store", "case", "choose, median µs", "p99", "lock, median µs", "p99"], rows)
+
+
+def aged(store: str, choices: int, groups: int) -> Bandit:
+    """A bandit whose store has so many closed choices and groups, as copies of its first."""
+    from cbwlc_torch.live.store.schema import columns
+
+    limits = {"usd": {"at_most": 1, "per": "source"}}
+    bandit = Bandit(ARMS, 10**7, limits, store=store)
+    cycle(bandit, ROWS[:1])
+    copies = {
+        "choices": (choices, "number = 0", {"number": "n", "id": "CAST(n AS TEXT)"}),
+        "counters": (groups, "per <> ''", {"hash": "CAST(n * 7919 AS TEXT)"}),
+    }
+    for table, (count, first, changed) in copies.items():
+        values = ", ".join(changed.get(column, column) for column in columns(table))
+        for start in range(1, count, 50_000):
+            bandit._worker.records.database.write(
+                f"WITH RECURSIVE s(n) AS (SELECT {start} UNION ALL SELECT n + 1 FROM s WHERE n + 1 "
+                f"< {min(start + 50_000, count)}) INSERT INTO cbwlc_{table} SELECT bandit, "
+                f"{values} FROM s, (SELECT * FROM cbwlc_{table} WHERE {first} LIMIT 1) AS one"
+            )
+    bandit._worker.turn(lambda books: vars(books.head).update(choices=choices, next_id=choices))
+    return bandit
+
+
+def flat(options: argparse.Namespace) -> None:
+    """A cycle's time with ten times the history, and ten times the groups, in turns."""
+    sizes, rows = ((10**5, 10**4), (10**6, 10**4), (10**5, 10**5)), []
+    with stores() as makers:
+        for name, make in makers.items():
+            bandits, times = [aged(make(), *size) for size in sizes], []
+            for turn, bandit in itertools.product(range(options.turns), bandits):
+                start = time.perf_counter()
+                cycle(bandit, ROWS[200 * turn : 200 * (turn + 1)])
+                times.append(time.perf_counter() - start)
+            small, *larger = np.reshape(times, (-1, len(sizes))).T
+            rows.append([name, *(with_interval(own / small) for own in larger)])
+            for bandit in bandits:
+                bandit.close()
+    print_table(["store", "10^6 choices over 10^5", "10^5 groups over 10^4"], rows)
 
 
 def latency(_: argparse.Namespace) -> None:
@@ -330,15 +383,19 @@ def kills(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (workers, lock, latency, rivals, callback, kills)}
+    parts = {
+        part.__name__: part for part in (workers, lock, flat, latency, rivals, callback, kills)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
     parser.add_argument("--kills", type=int, default=1000)
     parser.add_argument("--turns", type=int, default=5)
     parser.add_argument("--against", type=Path)
+    parser.add_argument("--busy", action="store_true")
     parser.add_argument("--one-turn", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
-    torch.set_num_threads(1)
+    if not options.busy:
+        torch.set_num_threads(1)
     warnings.simplefilter("ignore")
     if options.one_turn:
         store, count, threads, model = options.one_turn
