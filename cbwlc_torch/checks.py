@@ -109,7 +109,7 @@ def check_oracle(make: Callable[[Setup], Oracle]) -> None:
             context = torch.ones(count, 2)
             context[:, 0].normal_(generator=generator)
             arm = torch.randint(2, (count,), generator=generator)
-            oracle.learn(context, arm, means[arm])
+            oracle.learn_with_autograd(context, arm, means[arm])
         return oracle.predict(contexts)
 
     oracle = make(Setup(PROBLEM))
@@ -137,7 +137,9 @@ def _check_uncertainty(oracle: Oracle, contexts: Tensor, means: Tensor) -> None:
             context = torch.ones(10, 2)
             context[:, 0].normal_(generator=generator)
             arm = torch.randint(2, (10,), generator=generator)
-            oracle.learn(context, arm, torch.bernoulli(means[arm], generator=generator))
+            oracle.learn_with_autograd(
+                context, arm, torch.bernoulli(means[arm], generator=generator)
+            )
         errors = _without_side_effect(oracle, partial(oracle.uncertainty, contexts), "uncertainty")  # type: ignore[arg-type]
         _require(errors.shape == (3, 3, 2), "uncertainty must give [rows, arms, outcomes]")
         _require((errors >= 0).all(), "a standard error cannot be negative")
@@ -207,6 +209,7 @@ def _check_probabilities(primal: Primal, arms: int) -> None:
             partial(primal.probabilities, *_arguments(primal, scores, error)),
             "probabilities",
         )
+        chances = primal.floored(chances, scores)
         sums = chances.sum(1, dtype=torch.float64)
         _require(
             (chances >= 0).all() and (sums - 1).abs().max() < 1e-4, "probabilities must sum to 1"
@@ -216,7 +219,8 @@ def _check_probabilities(primal: Primal, arms: int) -> None:
             [primal.probabilities(*_arguments(primal, row[None], error)) for row in scores]
         )
         _require(
-            torch.allclose(chances, singly, atol=1e-5), "a block's probabilities must be its rows'"
+            torch.allclose(chances, primal.floored(singly, scores), atol=1e-5),
+            "a block's probabilities must be its rows'",
         )
         arm, probability = primal.choose(*_arguments(primal, scores, error))
         exact = chances[torch.arange(len(arm)), arm]

@@ -135,7 +135,7 @@ class Learner:
                 if self.oracle and new:
                     self.oracle.learn_part(context, arm, learned, torch.tensor(new))
                 elif self.oracle:
-                    self.oracle.learn(context, arm, learned)
+                    self.oracle.learn_with_autograd(context, arm, learned)
                 if self.direct and not outcomes.isnan().any():
                     self.direct.learn(
                         context, arm, outcomes, self.payoff.coefficients(context.device)

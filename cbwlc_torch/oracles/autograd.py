@@ -4,9 +4,10 @@ Autograd is on, so `backward` works from anywhere. What code written for `no_gra
 kept too: an operation that autograd refuses runs without it, and no graph outlives the call.
 """
 
+import contextlib
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -36,18 +37,14 @@ class _Lenient(torch.overrides.TorchFunctionMode):
         return result
 
 
-def with_autograd(learn: Callable[..., None]) -> Callable[..., None]:
-    """Wrap an oracle's `learn` as this module describes."""
-
-    @functools.wraps(learn)
-    def wrapped(oracle: Any, *rounds: Any, **named: Any) -> None:
-        with torch.enable_grad(), _Lenient() as mode:
-            learn(oracle, *rounds, **named)
-        # An oracle that differentiates may sum its loss over several calls.
-        has_optimiser = any(isinstance(v, torch.optim.Optimizer) for v in vars(oracle).values())
-        oracle.keeps_graphs |= mode.has_differentiated or has_optimiser
-        for reference in () if oracle.keeps_graphs else mode.recorded:
-            if (tensor := reference()) is not None and tensor.grad_fn:
-                tensor.detach_()
-
-    return wrapped
+@contextlib.contextmanager
+def lenient_autograd(oracle: Any) -> Iterator[None]:
+    """Around a call of that oracle's `learn`, as this module describes."""
+    with torch.enable_grad(), _Lenient() as mode:
+        yield
+    # An oracle that differentiates may sum its loss over several calls.
+    has_optimiser = any(isinstance(v, torch.optim.Optimizer) for v in vars(oracle).values())
+    oracle.keeps_graphs |= mode.has_differentiated or has_optimiser
+    for reference in () if oracle.keeps_graphs else mode.recorded:
+        if (tensor := reference()) is not None and tensor.grad_fn:
+            tensor.detach_()

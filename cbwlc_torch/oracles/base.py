@@ -2,12 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup
-from cbwlc_torch.oracles.autograd import with_autograd
+from cbwlc_torch.oracles.autograd import lenient_autograd
 
 SHARE_OF_PAST = 1 / 20  # so few new rounds are too little data to matter to an oracle
 
@@ -22,14 +21,6 @@ class Oracle(Part, ABC):
     predicts_while_learning = False  # whether one thread may predict while another learns
 
     keeps_graphs = False  # whether it differentiates, so that `learn` may leave a graph behind
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "learn" in vars(cls) and not cls.__module__.startswith(__package__):
-            cls.learn = with_autograd(cls.learn)  # type: ignore[method-assign]
-        # A parent's shortcut must not pass over what a subclass has written.
-        if {"predict", "uncertainty"} & vars(cls).keys() and "forecast" not in vars(cls):
-            cls.forecast = Oracle.forecast  # type: ignore[method-assign]
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -54,9 +45,22 @@ class Oracle(Part, ABC):
         """`predict` and `uncertainty` together. Override it only if they share work."""
         return self.predict(context), self.uncertainty(context)
 
+    def predicts_as(self, parent: type["Oracle"]) -> bool:
+        """Whether that class's own `forecast` would pass over nothing that a subclass wrote."""
+        own = type(self)
+        return own.predict is parent.predict and own.uncertainty is parent.uncertainty
+
     @abstractmethod
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         """Take in contexts [n, F], played arms [n] and their outcomes [n, M]."""
+
+    def learn_with_autograd(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
+        """What a game calls: `learn`, so that `loss.backward()` works in a user's own."""
+        if self.learn.__module__.startswith(__package__):
+            self.learn(context, arm, outcomes)
+        else:
+            with lenient_autograd(self):
+                self.learn(context, arm, outcomes)
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
         """Take in rounds whose outcomes come one by one, as a cost before its reward.
@@ -65,7 +69,7 @@ class Oracle(Part, ABC):
         Unless overridden, a round is learned once it is whole.
         """
         if not outcomes.isnan().any():
-            self.learn(context, arm, outcomes)
+            self.learn_with_autograd(context, arm, outcomes)
 
     def capacity(self) -> float:
         """The paper's U_0, for preset=paper. Unless overridden, a linear class's: b log(T / b)."""

@@ -126,7 +126,7 @@ class PerCandidate(Oracle):
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         if rounds := self._as_pairs(context, arm, outcomes):
-            self.inner.learn(*rounds)
+            self.inner.learn_with_autograd(*rounds)
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
         if rounds := self._as_pairs(context, arm, outcomes):

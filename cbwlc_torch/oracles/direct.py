@@ -58,4 +58,4 @@ class DirectLagrangian(nn.Module):
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor, coefficients: Tensor) -> None:
         inputs, size = self._inputs(context, coefficients)
         target = (outcomes - self.origins).float() @ coefficients / size
-        self.inner.learn(inputs, arm, target[:, None].double())
+        self.inner.learn_with_autograd(inputs, arm, target[:, None].double())

@@ -46,7 +46,7 @@ class Fundamental(Oracle):
         telling = recover.flatten(1).any(1)  # the null arm's outcome says nothing
         if telling.any():
             fundamental = (recover @ outcomes.double()[..., None]).squeeze(2)
-            self.inner.learn(context[telling], arm[telling], fundamental[telling])
+            self.inner.learn_with_autograd(context[telling], arm[telling], fundamental[telling])
 
     def capacity(self) -> float:
         return self.inner.capacity()

@@ -33,7 +33,9 @@ class Linear(Residual):
     def uncertainty(self, context: Tensor) -> Tensor:
         return self.ridge.uncertainty(self.ridge.leverage(context), self.means)
 
-    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor]:
+    def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not self.predicts_as(Linear):
+            return super().forecast(context)
         leverage = self.ridge.leverage(context)
         return self._predict(context, leverage), self.ridge.uncertainty(leverage, self.means)
 

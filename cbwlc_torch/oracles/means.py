@@ -51,7 +51,7 @@ class Means(Oracle):
         self.add(arm, outcomes)
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
-        self.learn(context, arm, outcomes.where(new, math.nan))
+        self.learn_with_autograd(context, arm, outcomes.where(new, math.nan))
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The usual range of each outcome. Some arm must keep a limit, so it reaches the pace."""

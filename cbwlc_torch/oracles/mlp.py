@@ -217,6 +217,8 @@ class MLP(Oracle):
         return self._forecast(context, with_errors=True)[1]
 
     def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
+        if not self.predicts_as(MLP):
+            return super().forecast(context)
         return self._forecast(context, with_errors=True)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
@@ -233,7 +235,7 @@ class MLP(Oracle):
             self._catch_up()
 
     def learn_part(self, context: Tensor, arm: Tensor, outcomes: Tensor, new: Tensor) -> None:
-        self.learn(context, arm, outcomes.where(new, math.nan))
+        self.learn_with_autograd(context, arm, outcomes.where(new, math.nan))
 
     def _catch_up(self) -> None:
         newest = self.replay.latest(self.unseen)

@@ -117,7 +117,7 @@ class MultiOutput(Oracle):
             context, arm, outcomes = (t.index_select(0, rows) for t in (context, arm, outcomes))
         if len(arm):
             for member, columns in zip(self.members, self.columns, strict=True):
-                member.learn(
+                member.learn_with_autograd(
                     context,
                     arm,
                     outcomes if self.in_order and len(self.members) == 1 else outcomes[:, columns],

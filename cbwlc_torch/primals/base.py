@@ -1,10 +1,11 @@
 """The primal player: it turns estimated Lagrangian payoffs into a choice of arm."""
 
 import functools
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup, tensor_like
 from cbwlc_torch.errors import CbwlcError, number
+
+Method = TypeVar("Method", bound=Callable[..., Tensor])
 
 
 def floored(chances: Tensor, allowed: Tensor, least: float) -> Tensor:
@@ -25,16 +28,22 @@ def floored(chances: Tensor, allowed: Tensor, least: float) -> Tensor:
     return floor + above * (spare / above.sum(1, keepdim=True).clamp(min=1e-30))
 
 
-def _with_floor(probabilities: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """So that the floor holds for any primal, in what it draws from and in what it reports."""
+def with_floor(probabilities: Method) -> Method:
+    """For a built-in primal's `probabilities`, so that a direct call keeps the floor too."""
 
     @functools.wraps(probabilities)
     def wrapped(primal: "Primal", scores: Tensor, *more: Any, **named: Any) -> Tensor:
-        chances, least = probabilities(primal, scores, *more, **named), primal.min_probability
-        least = min(least, 1 / scores.shape[1])  # a round may bring any number of candidates
-        return floored(chances, scores > -math.inf, least) if least else chances
+        return primal.floored(probabilities(primal, scores, *more, **named), scores)
 
-    return wrapped
+    return cast(Method, wrapped)
+
+
+def _takes_two(method: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(method).bind(None, None)
+    except TypeError:
+        return False
+    return True
 
 
 class Primal(Part, ABC):
@@ -50,16 +59,10 @@ class Primal(Part, ABC):
     from_lowest: ClassVar[bool] = False  # whether scores start from 0, not centre on it
     saved: ClassVar[tuple[str, ...]] = ("rounds",)
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        own = vars(cls)
-        if "probabilities" in own:
-            cls.probabilities = _with_floor(own["probabilities"])  # type: ignore[method-assign]
-        if {"probabilities", "choose"} & own.keys() and "uses_uncertainty" not in own:
-            cls.uses_uncertainty = False  # its methods may have no place for it
-
     def __init__(self, setup: Setup, *, min_probability: float = 0.0) -> None:
         super().__init__(setup)
+        if self.uses_uncertainty and not all(map(_takes_two, (self.probabilities, self.choose))):
+            self.uses_uncertainty = False  # a subclass of one that uses it may have no place for it
         self.rounds, arms = 0, len(setup.problem.arms)
         self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember
         self.fallen: dict[int, int] = {}  # arms whose reward has dropped, with the round of that
@@ -90,13 +93,18 @@ class Primal(Part, ABC):
 
     def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         """An arm for each row, and the probability with which it was drawn."""
-        return self._drawn_from(self.probabilities(scores, *uncertainty))
+        return self._drawn_from(self.floored(self.probabilities(scores, *uncertainty), scores))
+
+    def floored(self, chances: Tensor, scores: Tensor) -> Tensor:
+        """`chances` with `min_probability` for each arm that may be played."""
+        least = min(self.min_probability, 1 / scores.shape[1])  # candidates come in any number
+        return floored(chances, scores > -math.inf, least) if least else chances
 
     def probabilities_in(
         self, context: Tensor, predicted: Tensor, prices: Sequence[float], *scored: Tensor
     ) -> Tensor:
         """What a game calls: `probabilities(*scored)`, beside what the scores were made from."""
-        return self.probabilities(*scored)
+        return self.floored(self.probabilities(*scored), scored[0])
 
     def choose_in(
         self, context: Tensor, predicted: Tensor, prices: Sequence[float], *scored: Tensor

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
-from cbwlc_torch.primals.base import Primal, leaders
+from cbwlc_torch.primals.base import Primal, leaders, with_floor
 
 
 class ExponentialWeights(Primal):
@@ -28,6 +28,7 @@ class ExponentialWeights(Primal):
         arms = len(setup.problem.arms)
         self.register_buffer("log_weights", torch.zeros(arms, dtype=torch.float64))
 
+    @with_floor
     def probabilities(self, scores: Tensor) -> Tensor:
         barred = scores.isinf()
         weighted = torch.where(barred, -math.inf, self.log_weights).softmax(-1)

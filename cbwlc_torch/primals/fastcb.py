@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
-from cbwlc_torch.primals.base import gaps_to_best
+from cbwlc_torch.primals.base import gaps_to_best, with_floor
 from cbwlc_torch.primals.squarecb import SquareCB, closed_form
 
 
@@ -46,5 +46,6 @@ class FastCB(SquareCB):
             min_probability=min_probability,
         )
 
+    @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         return reweighted(self.hopeful(scores, uncertainty), self.gamma)

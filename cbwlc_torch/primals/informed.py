@@ -1,13 +1,12 @@
 """The base of primals that go by more than the scores."""
 
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from cbwlc_torch.primals.base import Primal, floored
+from cbwlc_torch.primals.base import Primal
 
 
 class Situation(NamedTuple):
@@ -31,8 +30,7 @@ class Informed(Primal):
     ) -> Tensor:
         scores, errors = scored[0], scored[1] if len(scored) > 1 else None
         chances = self.chances(scores, Situation(context, predicted, prices, errors))
-        least = min(self.min_probability, 1 / scores.shape[1])
-        return floored(chances, scores > -math.inf, least) if least else chances
+        return self.floored(chances, scores)
 
     def choose_in(
         self, context: Tensor, predicted: Tensor, prices: Sequence[float], *scored: Tensor

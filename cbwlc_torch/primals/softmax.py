@@ -6,7 +6,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import positive
-from cbwlc_torch.primals.base import gaps_to_best
+from cbwlc_torch.primals.base import gaps_to_best, with_floor
 from cbwlc_torch.primals.optimistic import Optimistic
 
 
@@ -33,6 +33,7 @@ class Softmax(Optimistic):
             None if temperature is None else positive("primal.temperature", temperature)
         )
 
+    @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         temperature = self.temperature or 1 / math.sqrt(self.plays_by_arm.mean() + 1)
         gaps = gaps_to_best(self.hopeful(scores, uncertainty)).double()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, one_of
-from cbwlc_torch.primals.base import gaps_to_best
+from cbwlc_torch.primals.base import gaps_to_best, with_floor
 from cbwlc_torch.primals.floats import MOST_SCORES_IN_FLOATS, draw_by_closed_form, scaled_gaps
 from cbwlc_torch.primals.optimistic import Optimistic
 
@@ -108,6 +108,7 @@ class SquareCB(Optimistic):
         gamma = self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
         return CURIOSITY_UNIT * self.curiosity / arms, gamma
 
+    @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         weigh = exact if self.normalisation == "exact" else closed_form
         watchfulness, gamma = self._settings(scores.shape[1])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import positive
-from cbwlc_torch.primals.base import Primal
+from cbwlc_torch.primals.base import Primal, with_floor
 
 CELLS = 96  # of the integral, which is then good to a few thousandths
 TAIL = 5.0  # standard errors; an arm that needs more to win has no chance
@@ -50,6 +50,7 @@ class Thompson(Primal):
         super().__init__(setup, min_probability=min_probability)
         self.width = positive("primal.width", width)
 
+    @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         errors = self.standard_errors(scores, uncertainty)
         rows = max(1, MOST_NUMBERS // (CELLS * scores.shape[1]))

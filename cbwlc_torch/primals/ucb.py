@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Setup
-from cbwlc_torch.primals.base import gaps_to_best, leaders
+from cbwlc_torch.primals.base import gaps_to_best, leaders, with_floor
 from cbwlc_torch.primals.optimistic import Optimistic
 
 
@@ -21,5 +21,6 @@ class UCB(Optimistic):
     ) -> None:
         super().__init__(setup, optimism=optimism, min_probability=min_probability)
 
+    @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         return leaders(gaps_to_best(self.hopeful(scores, uncertainty)))

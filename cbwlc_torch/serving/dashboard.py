@@ -139,6 +139,8 @@ def _gain(name: str, gain: Mapping[str, float]) -> dict[str, Any]:
         return {"name": name, "text": "too few rounds to tell", "verdict": "", "state": ""}
     side = (gain["low"] > 0) - (gain["high"] < 0)
     verdict = ["not yet told from noise", "higher than the control", "lower than the control"][side]
+    if side < 0 and name not in ("reward", "objective"):
+        verdict += f": it saves at least {_figure(-gain['high'])} a round"
     reach = 2.1 * max(abs(gain["low"]), abs(gain["high"])) or 1
     return {
         "name": name,

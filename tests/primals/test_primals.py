@@ -238,3 +238,13 @@ def test_a_subclass_written_without_uncertainty_is_not_handed_any():
             return super().probabilities(2 * scores)
 
     assert Bandit(["a", "b"], 10, primal=Mine).choose({"x": 1}).probability == 0.5
+
+
+def test_a_users_primal_is_left_as_written_and_still_keeps_the_least_chance():
+    def probabilities(self, scores):
+        return primals.base.leaders(primals.base.gaps_to_best(scores))
+
+    kind = type("Own", (primals.Primal,), {"probabilities": probabilities})
+    assert vars(kind)["probabilities"] is probabilities
+    arm, chance = kind(setup(2), min_probability=0.25).choose(torch.eye(2)[[0] * 200])
+    assert set(zip(arm.tolist(), chance.tolist(), strict=True)) == {(0, 0.75), (1, 0.25)}

@@ -18,6 +18,8 @@ import pytest
 
 PAGE = (Path(__file__).parents[2] / "docs" / "serving.md").read_text()
 ROUTER = "/v1/bandits/router"
+PRICES = {"small": 0.0005, "large": 0.004}
+EACH_STEP = 200
 
 
 @contextlib.contextmanager
@@ -39,15 +41,16 @@ def route(client, number):
     rng, closing = random.Random(number), {"Connection": "close"}
     asked = {"context": rng.choice(["Add 2 and 2", "Prove this lemma"]), "control": "large"}
     choice = client.post(f"{ROUTER}/choose", json=asked, headers=closing).json()
-    told = {"id": choice["id"], "reward": rng.random(), "used": {"usd": 0.001}}
+    usd = PRICES[choice["arm"]] * rng.uniform(0.9, 1.1)
+    told = {"id": choice["id"], "reward": rng.uniform(0.85, 1), "used": {"usd": usd}}
     client.post(f"{ROUTER}/learn", json=told, headers=closing).raise_for_status()
-    return choice["is_control"]
+    return choice["is_control"], usd
 
 
-def test_from_a_shadow_to_full_traffic(cbwlc, tmp_path):
+def test_from_a_shadow_to_a_stated_saving(cbwlc, tmp_path):
     Path("bandits.yaml").write_text(re.search(r"```yaml\n(.*?)```", PAGE, re.DOTALL)[1])
     first, *blocks = re.findall(r"```bash\n(.*?)```", PAGE, re.DOTALL)
-    shares = []
+    shares, bill = [], 0.004
     with served(first.replace("8000", "0").split()[1:], tmp_path) as (server, client):
         for block in blocks:
             for line in block.splitlines():
@@ -62,13 +65,18 @@ def test_from_a_shadow_to_full_traffic(cbwlc, tmp_path):
                 )
                 answer.raise_for_status()
             with ThreadPoolExecutor(4) as pool:
-                numbers = range(60 * len(shares), 60 * len(shares) + 60)
-                shares.append(sum(pool.map(lambda n: route(client, n), numbers)) / 60)
+                numbers = range(EACH_STEP * len(shares), EACH_STEP * (len(shares) + 1))
+                controls, costs = zip(*pool.map(lambda n: route(client, n), numbers), strict=True)
+            shares.append(sum(controls) / EACH_STEP)
+            bill += sum(costs)
         assert shares[0] == 1 and 0.5 < shares[1] < 1 and shares[-1] < 0.2
         status = client.get(f"{ROUTER}/status").json()
-        assert status["rounds"] == 301 and status["used"]["usd"] == pytest.approx(0.304)
+        assert status["rounds"] == 1201 and status["used"]["usd"] == pytest.approx(bill)
+        saving = status["gain"]["usd"]
+        assert saving["high"] < 0 and saving["mean"] > PRICES["small"] - 2 * PRICES["large"]
+        assert f"it saves at least {-saving['high']:.3g} a round" in client.get("/").text
         assert status["limits"][0]["bound"] == 30
-        counted = 'cbwlc_request_seconds_count{bandit="router",route="choose",status="200"} 301.0'
+        counted = 'cbwlc_request_seconds_count{bandit="router",route="choose",status="200"} 1201.0'
         assert counted in client.get("/metrics").text
 
         # A call whose body is still to come is in flight.

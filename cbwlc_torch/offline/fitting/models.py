@@ -68,7 +68,7 @@ class Copies(FoldModels):
                 if index >= self.blocks[fold]:
                     batch = folds.batch(positions, self.columns)
                     rounds = batch.context, batch.arm, batch.outcomes
-                    oracle.learn(*(tensor.to(self.device) for tensor in rounds))
+                    oracle.learn_with_autograd(*(tensor.to(self.device) for tensor in rounds))
                     self.blocks[fold] += 1
                     yield (fold + int(positions[-1]) / len(folds)) / FOLDS
 
