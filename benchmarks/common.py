@@ -1,5 +1,6 @@
 """What the benchmark commands share."""
 
+import itertools
 import multiprocessing
 import os
 import platform
@@ -46,6 +47,6 @@ def with_interval(values: Sequence[float]) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
     print()

@@ -19,5 +19,10 @@ class Input:
     ids: int = 0
 
     @property
+    def is_tokens(self) -> bool:
+        """Whether it is a sequence of whole numbers, other than bytes."""
+        return self.dtype == "int64" and len(self.shape) == 1 < self.shape[0]
+
+    @property
     def places(self) -> slice:
         return slice(self.start, self.start + math.prod(self.shape))

@@ -1,5 +1,6 @@
 """The default oracle: a neural network beside a linear model, trained from a bounded replay."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -9,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.core.parts import Setup, seeded
-from cbwlc_torch.errors import number, positive, whole
+from cbwlc_torch.errors import CbwlcError, number, positive, whole
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
@@ -21,10 +23,10 @@ from cbwlc_torch.oracles.neural.cusum import Cusum
 from cbwlc_torch.oracles.neural.error_model import ErrorModel, thinned
 from cbwlc_torch.oracles.neural.frozen import hold_still
 from cbwlc_torch.oracles.neural.gaussian_process import GaussianProcess
-from cbwlc_torch.oracles.neural.images import WithImages
 from cbwlc_torch.oracles.neural.link import EDGE, Link
 from cbwlc_torch.oracles.neural.mixture import Mixture
 from cbwlc_torch.oracles.neural.networks import ArmHead, Perceptron, checked
+from cbwlc_torch.oracles.neural.raw_inputs import WithRawInputs, comparable
 from cbwlc_torch.oracles.neural.readout import CompiledReadout, MixedReadout, Readout
 from cbwlc_torch.oracles.neural.replay import Replay
 from cbwlc_torch.oracles.neural.stacking import Stacking, next_caution
@@ -106,39 +108,70 @@ class MLP(Oracle):
         if has_arm_features or not (self.is_built_in and self.features):
             self.neighbours = 0
         self.mixture = Mixture(outcomes, is_retired=not self.neighbours)
-        widths = hidden if isinstance(hidden, Sequence) else [hidden]
+        self._network, self._widths = network, hidden if isinstance(hidden, Sequence) else [hidden]
+        # Raw inputs may have any scale, so the linear part leaves them to the network.
+        self.plain = plain_places(special, inputs) if special else None
+        has_tokens = any(part.is_tokens for part in special)
+        try:
+            self._build(special, has_tokens)
+        except CbwlcError:
+            if not (network and has_tokens):
+                raise
+            self._build(special, with_tokens=False)  # it takes them within the flat context
+        self.errors = self._error_model() if track_errors is not False else None
+        self._link: Link | None = None
+        self._readout: MixedReadout | None = None
+
+    def _build(self, special: Sequence[Input], with_tokens: bool) -> None:
+        """The network, the linear part, and what trains them."""
+        inputs, outcomes, shared = (
+            max(self.features, 1),
+            len(self.targets),
+            self.problem.arm_features,
+        )
 
         def build(width: int) -> nn.Module:
-            if network is not None:
-                hold_still(own := network(width, self.arms * outcomes))
+            if self._network is not None:
+                hold_still(own := self._network(width, self.arms * outcomes))
                 return own
-            sizes = [whole("model.hidden", size) for size in widths]
-            if any(len(part.shape) > 1 for part in special):
-                raw, is_alone = (
-                    [part for part in special if not part.ids],
-                    special[0].places == slice(0, inputs),
-                )
-                return WithImages(raw, 0 if is_alone else width, self.arms * outcomes, sizes)
+            sizes = [whole("model.hidden", size) for size in self._widths]
+            if with_tokens or any(len(part.shape) > 1 for part in special):
+                raw = [part for part in special if not part.ids]
+                is_alone = special[0].places == slice(0, inputs)
+                return WithRawInputs(raw, 0 if is_alone else width, self.arms * outcomes, sizes)
             return Perceptron(width, self.arms, outcomes, sizes, shared)
 
-        with seeded(setup.seed):
-            built = Adapter(special, inputs, build) if special else build(inputs)
+        with seeded(self.setup.seed):
+            built = Adapter(special, inputs, build, with_tokens) if special else build(inputs)
             self.network = (
                 built if self.is_built_in else checked(built, inputs, self.arms, outcomes)
             )
-        # Raw inputs may have any scale, so the linear part leaves them to the network.
-        self.plain = plain_places(special, inputs) if special else None
         self.linear = ArmHead(inputs, self.arms, outcomes, shared)
         self.trainer = trainer = Trainer(
             self.network, self.optimiser_config, self.is_users, self.linear, self.plain
         )
         self.steady_network, self.steady_linear = trainer.steady, trainer.steady_linear
         self.descent, self.own_training = trainer.descent, trainer.own_training
-        is_plain = (torch.ones(inputs) if self.plain is None else self.plain).float().cpu()
-        self.errors = ErrorModel(self.means, is_plain) if track_errors is not False else None
-        self._link: Link | None = None
-        self._readout: MixedReadout | None = None
         self._kernel = self.trainer.kernel()
+
+    def _error_model(self) -> ErrorModel:
+        """An id, or a lone raw number of unknown scale, has no distances."""
+        special = self.problem.inputs
+        raw = [part for part in special if math.prod(part.shape) > 1]
+        has_distances = plain_places([p for p in special if p not in raw], self.features).cpu()
+        view = functools.partial(comparable, raw) if raw else None
+        return ErrorModel(self.means, has_distances, view)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Before checkpoint format 6, the built-in network took tokens for plain numbers.
+        special = self.problem.inputs
+        is_older = not any(key.startswith(prefix) and ".bag." in key for key in state)
+        if is_older and not self.is_users and any(part.is_tokens for part in special):
+            self._build(
+                [replace(part, dtype="float32") if part.is_tokens else part for part in special],
+                False,
+            )
+        super()._load_from_state_dict(state, prefix, *rest)
 
     @property
     def link(self) -> Link:
@@ -374,7 +407,7 @@ class MLP(Oracle):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         if self.errors:
-            self.errors = ErrorModel(self.means, self.errors.is_plain)
+            self.errors = self._error_model()
         if self.errors and state.get("errors"):
             self.errors.load(state["errors"])
         self._link = self._readout = None

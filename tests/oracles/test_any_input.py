@@ -2,12 +2,14 @@
 
 import random
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
 from cbwlc_torch import Bandit, Recipe, Run
+from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.envs import LabelsEnv, Synthetic
 from cbwlc_torch.live.chats import described
 from cbwlc_torch.oracles.neural.frozen import Remembered
@@ -79,3 +81,56 @@ def test_a_part_that_is_named_wins_over_the_presets():
     assert Recipe(preset="linucb").model == "linear"
     recipe = Recipe(preset="lincbwk", model="mlp", budget="paced")
     assert (recipe.model, recipe.primal, recipe.budget) == ("mlp", "ucb", "paced")
+
+
+def token_rows(count, beside=False):
+    """The label is whether one of three words occurs, anywhere."""
+    rng = np.random.default_rng(0)
+    tokens, label = rng.integers(10, 200, (count, 8)), rng.integers(2, size=count)
+    tokens[label == 1, rng.integers(8, size=label.sum())] = rng.choice([50, 120, 190], label.sum())
+    label = np.isin(tokens, [50, 120, 190]).any(1).astype(int)
+    table = {"text": tokens, "label": label} | ({"x": rng.random(count)} if beside else {})
+    return LabelsEnv(path=table, label="label", types={"text": "raw"})
+
+
+@pytest.mark.parametrize("beside", [False, True])
+def test_the_default_reads_tokens_and_doubts_some_more_than_others(beside):
+    (run := Run(env := token_rows(1200, beside))).play()
+    shown = env.contexts[torch.arange(1200)].clone()
+    assert run.summary()["mean_reward"] > 0.75
+    if beside:
+        shown[:, env.problem.inputs[0].places.stop :] = 0
+    errors = run.game.oracle.uncertainty(shown)[:, 0, 0]
+    assert errors.max() > 1.3 * errors.min()
+
+
+def test_standard_errors_are_larger_on_a_kind_of_image_that_is_new():
+    generator = torch.Generator().manual_seed(0)
+    images, label = torch.rand(300, 1, 6, 6, generator=generator) / 5, torch.arange(300) % 2
+    images[torch.arange(300), 0, label] += 1
+    (run := Run(LabelsEnv(path=TensorDataset(images, label)))).play()
+    known, new = (run.game.oracle.uncertainty(x.flatten(1)) for x in (images, images.mT))
+    assert new.median() > 2 * known.median()
+
+
+def test_tokens_beside_other_columns_reach_a_network_as_integers_if_it_takes_a_dict():
+    kinds = set()
+
+    class Reader(nn.Linear):
+        def forward(self, given):
+            kinds.add(given["text"].dtype)
+            return super().forward(given["features"])
+
+    Run(token_rows(30, beside=True), Recipe(model=Reader)).play()
+    assert kinds == {torch.int64}
+    flat = Run(token_rows(30, beside=True), Recipe(model=nn.Linear))
+    assert flat.game.oracle.members[0].network.network.in_features == flat.game.problem.features
+
+
+def test_a_model_from_before_tokens_were_read_predicts_as_it_did(monkeypatch):
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Input, "is_tokens", False)
+        (old := Run(env := token_rows(100, beside=True), Recipe({"track_errors": False}))).play()
+    new, shown = Run(env, Recipe({"track_errors": False})).game, env.contexts[torch.arange(9)]
+    new.load_state_dict(old.game.state_dict())
+    assert torch.equal(new.oracle.predict(shown), old.game.oracle.predict(shown))

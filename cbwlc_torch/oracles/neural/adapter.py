@@ -23,12 +23,17 @@ class Adapter(nn.Module):
     """`build(in_features)` makes the network. What that is given depends on the raw inputs:
 
     - one alone: that tensor, in its own shape and dtype;
-    - one with several dimensions, beside other columns: a dict of them, and of "features";
+    - one with several dimensions, or `with_tokens`, beside other columns: a dict of them, and of
+      "features";
     - otherwise: the flat context, followed by each id's embedding.
     """
 
     def __init__(
-        self, inputs: Sequence[Input], features: int, build: Callable[[int], nn.Module]
+        self,
+        inputs: Sequence[Input],
+        features: int,
+        build: Callable[[int], nn.Module],
+        with_tokens: bool,
     ) -> None:
         super().__init__()
         self.ids, self.raw = ([i for i in inputs if bool(i.ids) == flag] for flag in (True, False))
@@ -38,7 +43,8 @@ class Adapter(nn.Module):
         self.is_alone = (
             len(inputs) == len(self.raw) == 1 and not plain_places(inputs, features).any()
         )
-        self.is_dict = not self.is_alone and any(len(part.shape) > 1 for part in self.raw)
+        has_shapes = with_tokens or any(len(part.shape) > 1 for part in self.raw)
+        self.is_dict = has_shapes and not self.is_alone
         self.kept = plain_places(inputs if self.is_dict else self.ids, features).nonzero()[:, 0]
         self.keeps_dtype = True
         self.network = build(len(self.kept) + ID_WIDTH * len(self.ids))

@@ -1,6 +1,7 @@
 """The default oracle's error model, solved: a correction and a standard error for any context."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,11 @@ from cbwlc_torch.oracles.standard_errors import StandardErrors
 ROWS_AT_ONCE = 4096  # so that a whole file takes little memory
 
 pairs_of = functools.cache(np.triu_indices)
+View = Callable[[Tensor], Tensor]  # from contexts [n, F] to what the basis takes of them
+
+
+def unchanged(context: Tensor) -> Tensor:
+    return context
 
 
 class Terms(NamedTuple):
@@ -45,7 +51,9 @@ class Corrections:
         errors: StandardErrors,
         variance: np.ndarray,
         bounds: tuple[np.ndarray, np.ndarray],
+        view: View = unchanged,
     ) -> None:
+        self.view = view
         self.basis, self.trust, self.variance = basis, trust, variance
         self.span = bounds[1] - bounds[0]
         self.coefficients = torch.from_numpy(coefficients.astype(np.float32))
@@ -70,7 +78,7 @@ class Corrections:
         if predicted.dtype != torch.float32:
             corrected, errors = self(context, predicted.float(), with_errors)
             return corrected.to(predicted), None if errors is None else errors.to(predicted)
-        predicted = predicted.contiguous()
+        predicted, context = predicted.contiguous(), self.view(context)
         if self.kernel and context.is_cpu and not predicted.requires_grad:
             return predicted, self.kernel.correct(context, predicted, with_errors)
         if context.device not in self._moved:
@@ -91,6 +99,7 @@ class Corrections:
 
     def sums(self, context: Tensor, arm: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
         """What `basis_sums` gives, and each round's slow and fast correction, [n, M, 2]."""
+        context = self.view(context)
         if self.kernel:
             return self.kernel.sums(context, arm, errors)
         values = self.basis(context)

@@ -20,7 +20,13 @@ from torch import Tensor
 from cbwlc_torch.core.moments import LARGEST_SURPRISE, Measures
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.basis import ANCHORS, Basis, distinct
-from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections, basis_sums
+from cbwlc_torch.oracles.neural.corrections import (
+    ROWS_AT_ONCE,
+    Corrections,
+    View,
+    basis_sums,
+    unchanged,
+)
 from cbwlc_torch.oracles.neural.networks import standardised
 from cbwlc_torch.oracles.neural.stacking import FIRST_TRUST, bounded_weights
 from cbwlc_torch.oracles.standard_errors import StandardErrors, range_of
@@ -71,12 +77,14 @@ class ErrorModel:
     """Sums over the rounds so far. `corrections` solves them.
 
     The oracle goes on learning, so an old error overstates what is still wrong. `follow` takes what
-    it has learned since off the sums.
+    it has learned since off the sums. Distances are between the `is_plain` places of each
+    context's `view`.
     """
 
     SUMS = ("gram", "pull", "fit", "squares", "recent")  # these run over arms first
 
-    def __init__(self, means: Means, is_plain: Tensor) -> None:
+    def __init__(self, means: Means, is_plain: Tensor, view: View | None = None) -> None:
+        self.view = view or unchanged
         self.means, self.is_plain, shared = means, is_plain, means.problem.arm_features
         arms, outcomes = means.arms, len(means.targets)
         self.size = min(MOST_FUNCTIONS, math.isqrt(MOST_PRODUCTS // (arms * outcomes)))
@@ -95,7 +103,7 @@ class ErrorModel:
         self.rounds = self.renewed_at = 0
 
     def _take_up(self, basis: Basis) -> None:
-        self.basis, self.at_anchors = basis, basis(self.anchors).double().numpy()
+        self.basis, self.at_anchors = basis, basis(self.view(self.anchors)).double().numpy()
         # On the anchors the functions are orthogonal, and novelty is 0.
         self.projection = self.at_anchors / np.maximum((self.at_anchors**2).sum(0), 1e-3)
 
@@ -139,7 +147,7 @@ class ErrorModel:
         self._renew(context[:: math.ceil(len(arm) / ROWS_AT_ONCE)])
         for rows, columns in _alike_rounds(outcomes[:kept].numpy()):
             none = torch.zeros_like(outcomes[rows])
-            sums = basis_sums(self.basis(context[rows]), arm[rows], none, len(self.gram))
+            sums = basis_sums(self.basis(self.view(context[rows])), arm[rows], none, len(self.gram))
             self._add(sums.numpy(), columns, np.ones(len(sums)))
         self.squares += self.counts * self.means.estimates()[1]
 
@@ -221,11 +229,11 @@ class ErrorModel:
         """Move to a basis on these `contexts`, with the sums as near as it can express them."""
         anchors = distinct(contexts)
         old, self.anchors, self.renewed_at = (
-            self.basis(anchors).double().numpy(),
+            self.basis(self.view(anchors)).double().numpy(),
             anchors,
             self.rounds,
         )
-        self._take_up(Basis.of(anchors, self.is_plain, self.size))
+        self._take_up(Basis.of(self.view(anchors), self.is_plain, self.size))
         system = old.T @ old + 1e-4 * len(old) * np.eye(old.shape[1])
         change = np.linalg.solve(system, old.T @ self.at_anchors)
         change[:, 0] = np.eye(len(change))[0]  # exactly, so that counts stay counts
@@ -281,6 +289,7 @@ class ErrorModel:
             StandardErrors(noise * sharing, floor + surprise),
             np.maximum(variance, noise) * (1 + 1 / (counts + 1)),
             (low, high),
+            self.view,
         )
 
     def to_plain(self) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def checked(network: nn.Module, inputs: int, arms: int, outcomes: int) -> nn.Mod
     still = still_parts(network)
     try:
         output = network.float().eval()(torch.zeros(2, inputs).float())
-    except (RuntimeError, TypeError, IndexError) as error:
+    except (RuntimeError, TypeError, LookupError, AttributeError) as error:
         if isinstance(network, Adapter) and network.keeps_dtype:  # it may want its pixels as floats
             network.keeps_dtype = False
             return checked(_in_training(network, still), inputs, arms, outcomes)
