@@ -1,8 +1,8 @@
-"""A rollout on real prompts through two HTTP workers; the routes' speed; and false gains.
+"""A rollout on real prompts through two HTTP workers, and false gains.
 
-    python benchmarks/rollout.py [prompts speed false_gains] [--seeds 3]
+    python benchmarks/rollout.py [prompts false_gains] [--seeds 3]
 
-The prompts' text comes from the `paretobandit` package. Keep the machine idle for `speed`.
+The prompts' text comes from the `paretobandit` package.
 """
 
 import argparse
@@ -148,43 +148,6 @@ def real_prompts(options: argparse.Namespace) -> None:
     print(f"By the text alone, in one process and with no mishap: {with_interval(plain)}\n")
 
 
-def speed(_: argparse.Namespace) -> None:
-    rows, table = prompts(0), collections.defaultdict(list)
-
-    def client(port: int, is_empty: bool, rows: list[dict[str, Any]]) -> list[float]:
-        connection, times = http.client.HTTPConnection("127.0.0.1", port), []
-
-        def timed(path: str, body: Any = None) -> Any:
-            start, answer = time.perf_counter(), call(port, path, body, connection)
-            times.append(time.perf_counter() - start)
-            return answer
-
-        for row in rows:
-            if is_empty:
-                timed("/healthz"), timed("/healthz")
-            else:
-                arm = (choice := timed(f"{ROUTER}/choose", {"context": row["prompt"]}))["arm"]
-                told = {"reward": row[f"quality_{arm}"], "used": {"usd": row[f"usd_{arm}"]}}
-                timed(f"{ROUTER}/learn", {"id": choice["id"], **told})
-        return times
-
-    with tempfile.TemporaryDirectory() as folder, served(folder, len(rows)) as port:
-        for turn in range(8):
-            is_empty, some = turn % 2 == 1, rows[900 * (turn // 2) :][:900]
-            start, parts = time.perf_counter(), [some[n::CLIENTS] for n in range(CLIENTS)]
-            with ThreadPoolExecutor(CLIENTS) as pool:
-                times = np.concatenate(
-                    list(pool.map(client, [port] * CLIENTS, [is_empty] * CLIENTS, parts))
-                )
-            rate = len(times) / (time.perf_counter() - start)
-            table["/healthz" if is_empty else "choose and learn"].append(
-                [rate, 1e3 * np.quantile(times, 0.99)]
-            )
-    # The first turn of each is the warm-up.
-    rows = [[name, *map(with_interval, np.transpose(turns[1:]))] for name, turns in table.items()]
-    print_table(["route", "requests a second", "p99, ms"], rows)
-
-
 def ever_claims(seed: int) -> bool:
     """No arm is better. The world drifts, the holdout changes, and bad news comes late."""
     rng, rate = random.Random(seed), (0.03, 0.2, 0.5)[seed % 3]
@@ -211,7 +174,7 @@ def false_gains(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"prompts": real_prompts, "speed": speed, "false_gains": false_gains}
+    parts = {"prompts": real_prompts, "false_gains": false_gains}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
     parser.add_argument("--seeds", type=int, default=3)

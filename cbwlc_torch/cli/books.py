@@ -46,13 +46,16 @@ def _restore(arguments: dict[str, Any], backup: str, trust: bool) -> None:
 
 
 def _decision(bandit: Any, id: str) -> dict[str, Any]:
-    """An id of digits is text if the caller gave it so."""
+    """The id is the caller's own text, or else JSON, as `waiting` prints it."""
     from cbwlc_torch.live.books.choices import UnknownChoice
 
     try:
         found: dict[str, Any] = bandit.decision(id)
-    except UnknownChoice:
-        found = bandit.decision(int(id) if id.removeprefix("-").isdecimal() else id)
+    except UnknownChoice as error:
+        try:
+            found = bandit.decision(json.loads(id))
+        except ValueError:
+            raise error from None
     if found["context"] is not None:
         with contextlib.suppress(CbwlcError):  # its candidates or its `known` are not kept
             found["as it is judged now"] = bandit.explain(found["context"])

@@ -20,9 +20,9 @@ from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, quoted, warn, whole
 from cbwlc_torch.game.recipe import UNSET, Recipe, Spec
-from cbwlc_torch.live import arguments, erasure, log_file, monitoring, rollout, saving
+from cbwlc_torch.live import arguments, erasure, feedback, log_file, monitoring, rollout, saving
 from cbwlc_torch.live import contexts as raw
-from cbwlc_torch.live.books import choices, rows, statements
+from cbwlc_torch.live.books import rows, statements
 from cbwlc_torch.live.books.clock import checked as checked_time
 from cbwlc_torch.live.books.memory import Memory
 from cbwlc_torch.live.books.records import Id
@@ -351,14 +351,10 @@ class Bandit:
         _kept = self._vectors([row])
         return self._worker.chooser.explain(request)
 
-    def _report(self, action: Callable[..., None], id: Id, *arguments: Any) -> None:
-        id = checked_id(id)
-        (worker := self._worker).report(lambda books: action(books, id, *arguments))
+    def _report(self, method: str, id: Id, **given: Any) -> None:
+        worker = self._worker
+        worker.report(feedback.action(method, worker.records.is_shared, id, **given))
         worker.sweeper.step()
-
-    def _may_be_retry(self, id: Id) -> bool:
-        """Only with a store or a caller's own id can a call's answer have been lost."""
-        return self._worker.records.is_shared or isinstance(id, str)
 
     def spend(
         self,
@@ -376,8 +372,7 @@ class Bandit:
         stays, until the reward, a charge with no key, or one that is the `last`. `id` and `arm`
         are as for `learn`.
         """
-        key = None if key is None else checked_id(key, "key")
-        self._report(choices.spend, id, used, key, arm, bool(last))
+        self._report("spend", id, used=used, key=key, arm=arm, last=bool(last))
 
     def learn(
         self, id: Id, reward: float, used: Mapping[str, float] | None = None, *, arm: Any = None
@@ -387,22 +382,22 @@ class Bandit:
         `id` is the choice's. `used` is `{resource: amount}`, unless that comes through `spend`.
         `arm` is the one that was really used, if that was a fallback.
         """
-        self._report(choices.learn, id, reward, used, arm, self._may_be_retry(id))
+        self._report("learn", id, reward=reward, used=used, arm=arm)
 
     def correct(self, id: Id, used: Mapping[str, float]) -> None:
         """Put `used` in the place of all that the choice was charged for those resources."""
-        self._report(choices.correct, id, used)
+        self._report("correct", id, used=used)
 
     def fail(self, id: Id, used: Mapping[str, float] | None = None) -> None:
         """The arm did not work. The choice's hold is free again, and what it `used` is booked.
 
         An arm that keeps failing is rested, and probed until it is well.
         """
-        self._report(choices.fail, id, used)
+        self._report("fail", id, used=used)
 
     def cancel(self, id: Id) -> None:
         """A choice was not carried out. What it held is free again; what it has spent stays."""
-        self._report(choices.cancel, id, self._may_be_retry(id))
+        self._report("cancel", id)
 
     def update(
         self,

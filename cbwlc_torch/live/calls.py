@@ -6,23 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.live import feedback
 from cbwlc_torch.live.bandit import Bandit, Choice
-from cbwlc_torch.live.books import choices
-from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.choosing import AT_ONCE
-from cbwlc_torch.live.requests import Request, checked_id
+from cbwlc_torch.live.requests import Request
 
 Asked = tuple[str, Mapping[str, Any]]  # a method's name, and its arguments
-
-
-def _report(bandit: Bandit, method: str, id: Any, **given: Any) -> Callable[[Ledger], None]:
-    own = given | {"id": (id := checked_id(id))}
-    if method in ("learn", "cancel"):
-        own["may_be_retry"] = bandit._may_be_retry(id)
-    if method == "spend":
-        own["is_last"] = own.pop("last", False)
-    absent = dict.fromkeys({"learn": ("used", "arm"), "fail": ("used",)}.get(method, ()))
-    return functools.partial(getattr(choices, method), **absent | own)
 
 
 def _together(made: list[Any], serve: Callable[[list[Any]], Sequence[Any]]) -> list[Any]:
@@ -52,7 +41,8 @@ def _attempted(make: Callable[..., Any], *given: Any, **named: Any) -> Any:
 def serve(bandit: Bandit, calls: Sequence[Asked]) -> list[Any]:
     """Each one's `Choice`, None or error. Reports go first, since they may free what is held."""
     worker = bandit._worker
-    reports = [_attempted(_report, bandit, name, **own) for name, own in calls if name != "choose"]
+    report = functools.partial(_attempted, feedback.action, is_shared=worker.records.is_shared)
+    reports = [report(name, **own) for name, own in calls if name != "choose"]
     requests = [_attempted(bandit._request, **own) for name, own in calls if name == "choose"]
     _kept = _attempted(bandit._vectors, [r.context for r in requests if isinstance(r, Request)])
     reported = iter(_together(reports, lambda some: [c.error for c in worker.turns.each(some)]))

@@ -14,19 +14,17 @@ from cbwlc_torch.live.books.terms import Terms
 
 
 def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[str, Tensor]:
-    """For each limit, the arms [K] that it would bar by itself."""
+    """For each limit, the arms [K] that it would bar by itself. The narrowest come first."""
     budget, (_, available, known, groups) = game.budget, request
     offered = torch.ones_like(predicted[..., 0]).bool() if available is None else available
-    found = {
-        str(limit): own.expand_as(offered[0])
-        for limit, own in budget.barred_by(predicted, offered, known).items()
-    }
+    found = {}
     for books, group in zip(game.groups, () if groups is None else groups.numpy().T, strict=False):
         found[str(books.limit)] = torch.ones_like(offered[0])
         with contextlib.suppress(BudgetExhausted):
             use = books.expected_use(predicted, known)
             found[str(books.limit)] = ~books.screen(use, offered, known, group, budget)[0]
-    return found
+    overall = budget.barred_by(predicted, offered, known).items()
+    return found | {str(limit): own.expand_as(offered[0]) for limit, own in overall}
 
 
 @torch.no_grad()

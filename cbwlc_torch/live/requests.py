@@ -77,7 +77,8 @@ def offer_of(
     names = problem.arms if allowed is None else [allowed] if isinstance(allowed, str) else allowed
     found = (find_arm(name, problem.arms, "allowed") for name in names)
     if not (offer := [arm for arm in found if arm not in retired]):
-        raise CbwlcError("No arm is allowed, so none can be chosen.")
+        why = " Those in `allowed` were removed." * bool(retired and names)
+        raise CbwlcError(f"No arm is allowed, so none can be chosen.{why}")
     return offer
 
 

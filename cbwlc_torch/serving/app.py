@@ -86,8 +86,10 @@ def _arguments(model: type[Body], body: dict[str, Any]) -> dict[str, Any]:
     return body
 
 
-def _one_of_many(body: dict[str, Any], is_report: bool) -> Asked | CbwlcError:
+def _one_of_many(body: Any, is_report: bool) -> Asked | CbwlcError:
     try:
+        if not isinstance(body, dict):
+            raise CbwlcError("Each of the `calls` must be a JSON object.")
         if is_report and "call" not in body:
             raise CbwlcError("`call` is missing.")
         method = one_of("call", body.pop("call", None), REPORTS) if is_report else "choose"

@@ -73,7 +73,7 @@ REPORTS = ("spend", "learn", "correct", "fail", "cancel")
 class Many(Body):
     """Up to 1,000 calls. Each has its own answer or error, in the same order."""
 
-    calls: list[dict[str, Any]] = Field(max_length=1000)
+    calls: list[Any] = Field(max_length=1000)
 
 
 class Chosen(Body):

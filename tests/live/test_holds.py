@@ -165,3 +165,14 @@ def test_a_cap_is_exhausted_only_while_it_refuses_requests_with_their_own_most()
     assert bandit.status()["limits"][0]["state"] == "exhausted"
     bandit.learn(first.id, 1, {"usd": 0.1})
     assert bandit.status()["limits"][0]["state"] == "on_course"
+
+
+def test_a_negative_cost_makes_no_room_under_a_hard_cap():
+    bandit = Bandit(["a"], 9, {"usd": {"at_most": 2, "hard": True}}, ranges={"usd": (0, 1)})
+    bandit.spend(id_ := bandit.choose().id, {"usd": 0.5})
+    for report in (bandit.correct, lambda *told: bandit.spend(*told, key="refund")):
+        with pytest.raises(CbwlcError, match="can be negative"):
+            report(id_, {"usd": -0.75})
+    for _ in range(2):  # the second is a retry
+        bandit.spend(id_, {"usd": -0.5}, key="refund")
+    assert bandit.status()["used"] == {"usd": 0}

@@ -390,6 +390,20 @@ def amounts_of(books: Ledger, used: Any) -> Amounts:
     return amounts
 
 
+def refuse_negative(books: Ledger, id: Id, used: Any, replaces: bool) -> None:
+    """A refund may undo a choice's charges. More would make room under a hard cap for nothing."""
+    amounts = amounts_of(books, used) if books.terms.hard else {}
+    for name in (name for name in books.terms.guarded if amounts.get(name, 0) < 0):
+        entry = find(books, id)
+        is_retry = any((c.resource, c.amount) == (name, amounts[name]) for c in entry.charges)
+        total = amounts[name] + (0 if replaces else entry.used.get(name, 0))
+        if total < 0 <= (books.terms.outcomes[name].low or 0) and not is_retry:
+            raise CbwlcError(
+                f"This choice's use of {name!r} would come to {total:g}, under a hard cap. If use "
+                "can be negative, say so in `ranges`."
+            )
+
+
 def _news(entry: Entry, amounts: Amounts, key: Id | None) -> Amounts:
     """Those of `amounts` that are no retry. Another amount under the same key is an error."""
     news = {}
@@ -438,12 +452,12 @@ def _compare(books: Ledger, entry: Entry, news: Amounts) -> None:
 
 
 def spend(
-    books: Ledger, id: Id, used: Any, key: Id | None = None, arm: Any = None, is_last: bool = False
+    books: Ledger, id: Id, used: Any, key: Id | None = None, arm: Any = None, last: bool = False
 ) -> None:
-    entry = find(books, id)
-    arm, news = _used_arm(books, entry, arm, key), _news(entry, amounts_of(books, used), key)
-    if news or (arm != entry.arm and entry.is_open) or (is_last and not entry.is_last):
-        entry.is_last |= is_last
+    entry, amounts = find(books, id), amounts_of(books, used)
+    arm, news = _used_arm(books, entry, arm, key), _news(entry, amounts, key)
+    if news or (arm != entry.arm and entry.is_open) or (last and not entry.is_last):
+        entry.is_last |= last
         settle(books, entry, entry.state, _with_charges(entry, news, key), arm=arm)
         outages.note_report(books, entry)
         _compare(books, entry, news)
@@ -469,12 +483,19 @@ def _refusal(entry: Entry) -> CbwlcError:
     )
 
 
-def learn(books: Ledger, id: Id, reward: Any, used: Any, arm: Any, may_be_retry: bool) -> None:
+def learn(
+    books: Ledger,
+    id: Id,
+    reward: Any,
+    used: Any = None,
+    arm: Any = None,
+    may_be_retry: bool = False,
+) -> None:
     entry, amounts = find(books, id), amounts_of(books, used)
     reward = number("reward", reward, -LARGEST_AMOUNT, LARGEST_AMOUNT)
     has_rest = any(name in entry.used for name in entry.held)  # of a hold, after keyed charges
     if entry.state in (DEFAULTED, UNJUDGED) and (amounts or has_rest):
-        spend(books, id, amounts, arm=arm, is_last=True)  # that must not be lost with the reward
+        spend(books, id, amounts, arm=arm, last=True)  # that must not be lost with the reward
         books.say_once("late reward", f"{_refusal(entry)} Only its use is booked.")
         return
     if entry.state not in (WAITING, EXPIRED, FAILED):
@@ -521,7 +542,7 @@ def correct(books: Ledger, id: Id, used: Any) -> None:
     _compare(books, entry, amounts)
 
 
-def fail(books: Ledger, id: Id, used: Any) -> None:
+def fail(books: Ledger, id: Id, used: Any = None) -> None:
     """What the attempt used has a key of its own, since a fallback's cost may follow."""
     entry, amounts = find(books, id), amounts_of(books, used)
     if entry.state in (CANCELLED, REWARDED) and not entry.has_failed:
