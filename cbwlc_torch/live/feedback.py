@@ -9,7 +9,7 @@ from cbwlc_torch.live.requests import checked_id
 
 
 def action(method: str, is_shared: bool, id: Any, **given: Any) -> Callable[[Ledger], None]:
-    """For that `method` of `Bandit`, with its arguments."""
+    """For that function of `choices`, with its arguments as `Bandit` names them."""
     id = checked_id(id)
     if given.get("key") is not None:
         given["key"] = checked_id(given["key"], "key")

@@ -231,3 +231,8 @@ def test_a_thousand_candidates_fit_and_alike_limits_have_their_own_series():
     series = [line.rpartition(" ")[0] for line in client.get("/metrics").text.splitlines()]
     series = [name for name in series if name.startswith("cbwlc_")]
     assert len(series) == len(set(series))
+
+
+def test_an_entry_that_is_no_object_fails_alone(client):
+    first, second = call(client, "choose_many", calls=[7, {}])["answers"]
+    assert first["status"] == 422 and "arm" in second

@@ -112,7 +112,7 @@ class Attempts:
             else:
                 bandit.spend(id, used, arm=attempt.arm)
             if would_cost is not None and self.cost in used:
-                bandit._report(choices.price_suggestion, id, {self.cost: would_cost})
+                bandit._report("price_suggestion", id, would_use={self.cost: would_cost})
 
         with self.lock:
             is_first = self._closed(attempt)
