@@ -174,6 +174,7 @@ class Budget(Part, ABC):
         is_confirmed = (second_worst > listed) & (count > 1)
         return (account.sign * seen.mean[:, column] - listed).clip(0) * is_confirmed  # type: ignore[no-any-return]
 
+    @once_for_the_measures
     def safe_use(self, account: Account) -> float:
         """A signed use that one arm can be relied on for: its mean plus a standard error.
 
@@ -188,6 +189,15 @@ class Budget(Part, ABC):
         error = math.sqrt(seen.scatter[arm, column]) / max(seen.count[arm, column], 1)
         is_safe = means[arm] + LARGEST_SURPRISE * error < account.pace
         return float(means[arm]) + error if is_safe else -math.inf
+
+    def is_in_doubt(self) -> bool:
+        """Whether some limit on a learned use has no arm that is known to keep it."""
+        learned = (a for a in self.accounts if self.problem.outcomes[a.column].is_learned)
+        return any(
+            self.safe_use(account) == -math.inf
+            for account in learned
+            if not (self.is_hard(account.limit) and self.may_stop)  # that one is kept by stopping
+        )
 
     def expected_use(
         self, account: Account, predicted: Tensor, known: Tensor | None = None

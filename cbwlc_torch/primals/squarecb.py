@@ -55,9 +55,9 @@ class SquareCB(Optimistic):
     `gamma` fixes the paper's parameter, and the scores are then taken as they are. Otherwise it is
     `greed` times the square root of the rounds played for each arm, and each score first gets
     `optimism` standard errors added, or a few unlucky rounds could shut an arm out for thousands.
-    An arm far behind also keeps a chance in proportion to `curiosity` and to its squared standard
-    error, so that it is watched more closely the less is known of it. One whose reward fell
-    abruptly s rounds ago may be well again, so it keeps about `curiosity` / (3 sqrt(s)).
+    While no arm is known to keep some limit, one far behind also keeps a chance in proportion to
+    `curiosity` and to its squared standard error. One whose reward fell abruptly s rounds ago may
+    be well again, so it keeps about `curiosity` / (3 sqrt(s)).
     `normalisation` is `closed_form`, or `exact` as in the paper's Algorithm 2.
     """
 
@@ -106,14 +106,14 @@ class SquareCB(Optimistic):
         """The watchfulness, and gamma. An arm keeps the chance watchfulness se^2 / gap^2, where a
         gap counts as a deviation or more."""
         gamma = self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
-        return CURIOSITY_UNIT * self.curiosity / arms, gamma
+        return CURIOSITY_UNIT * self.curiosity * self.is_in_doubt / arms, gamma
 
     @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:
         weigh = exact if self.normalisation == "exact" else closed_form
         watchfulness, gamma = self._settings(scores.shape[1])
         gaps = gaps_to_best(self.hopeful(scores, uncertainty))
-        if self.curiosity:
+        if watchfulness:
             errors = self.standard_errors(scores, uncertainty)
             # A chance is about 1 / (gamma gap), so this is the gap at which it would be kept.
             gaps = gaps.minimum((gaps.clamp(min=1) / errors).square() / (watchfulness * gamma))
