@@ -13,7 +13,7 @@ from cbwlc_torch.core.moments import ROUNDS_TO_JUDGE, Moments
 
 # Arms that look poor get about this many times sqrt(rounds) plays among them. It trades a steady
 # world's regret against the time that a rare prize or a comeback goes unnoticed.
-SUSPICION = 0.8
+SUSPICION = 1.6
 # However large a lone outlier is, it counts as at most this many times sqrt(rounds) deviations,
 # so a glitch wastes about the root of all rounds.
 OUTLIER_CREDIT = 3.0
