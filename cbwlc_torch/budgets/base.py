@@ -190,14 +190,14 @@ class Budget(Part, ABC):
         is_safe = means[arm] + LARGEST_SURPRISE * error < account.pace
         return float(means[arm]) + error if is_safe else -math.inf
 
-    def is_in_doubt(self) -> bool:
-        """Whether some limit on a learned use has no arm that is known to keep it."""
+    def stakes(self) -> float:
+        """What a better arm could win: the reward's distance from its highest, in deviations,
+        squared and at most 1. It is 1 while no arm is known to keep some limit."""
         learned = (a for a in self.accounts if self.problem.outcomes[a.column].is_learned)
-        return any(
-            self.safe_use(account) == -math.inf
-            for account in learned
-            if not (self.is_hard(account.limit) and self.may_stop)  # that one is kept by stopping
-        )
+        if any(self.safe_use(account) == -math.inf for account in learned):
+            return 1.0
+        seen, spread = self.ledger.measures, self.ledger.spread(0)
+        return min(1.0, float(seen.highest[0] - seen.centre[0]) / spread) ** 2 if spread else 1.0
 
     def expected_use(
         self, account: Account, predicted: Tensor, known: Tensor | None = None

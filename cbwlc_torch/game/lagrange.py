@@ -175,7 +175,7 @@ class Learner:
     def reprice(self, books: Books) -> None:
         """Step 1: the Lagrangian at the dual's present weights."""
         self.payoff = self.payoff.of(self.dual.setup, self.dual, books.budget)
-        self.primal.note_doubt(books.budget.is_in_doubt())
+        self.primal.note_stakes(books.budget.stakes())
 
     def count_plays(self) -> None:
         """Tell the primal of the plays that the oracles learn from, so that it explores less."""

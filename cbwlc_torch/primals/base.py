@@ -66,7 +66,7 @@ class Primal(Part, ABC):
         self.rounds, arms = 0, len(setup.problem.arms)
         self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember
         self.fallen: dict[int, int] = {}  # arms whose reward has dropped, with the round of that
-        self.is_in_doubt = True
+        self.stakes = 1.0
         self.min_probability = number("primal.min_probability", min_probability, 0, 1)
         if self.min_probability * arms > 1 + 1e-9:
             raise CbwlcError(
@@ -146,10 +146,9 @@ class Primal(Part, ABC):
         others = {own: since for own, since in self.fallen.items() if own != arm}
         self.fallen = others | {arm: self.rounds} if has_fallen else others
 
-    def note_doubt(self, is_in_doubt: bool) -> None:
-        """Whether no arm is known to keep some limit, so that one which looks poor may be
-        needed."""
-        self.is_in_doubt = is_in_doubt
+    def note_stakes(self, stakes: float) -> None:
+        """From 0 to 1: how much it could pay to find that an arm which looks poor is good."""
+        self.stakes = stakes
 
     def standard_errors(self, scores: Tensor, given: Tensor | None) -> Tensor:
         """Those `given` for the `scores` [n, K], or else what the arms' counts say."""
@@ -170,13 +169,13 @@ class Primal(Part, ABC):
 
     def get_extra_state(self) -> dict[str, Any]:
         own = {"plays_by_arm": torch.tensor(self.plays_by_arm), "fallen": self.fallen}
-        return super().get_extra_state() | own | {"is_in_doubt": self.is_in_doubt}
+        return super().get_extra_state() | own | {"stakes": self.stakes}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         """Arms that the state lacks have no plays. If it has no counts, all share the rounds."""
         super().set_extra_state(state)
         arms, self.fallen = len(self.plays_by_arm), state.get("fallen", {})
-        self.is_in_doubt = state.get("is_in_doubt", True)
+        self.stakes = state.get("stakes", 1.0)
         plays = (
             state.get("plays_by_arm", torch.full((arms,), self.rounds / max(arms, 1))).cpu().numpy()
         )

@@ -18,7 +18,6 @@ LARGEST_GAMMA = 1e30
 MEMORIES_OF_EVIDENCE = 2
 # At the default curiosity this gives an arm that is a deviation behind some sqrt(t / K) plays.
 CURIOSITY_UNIT = 1 / 90
-AT_EASE = 1 / 3  # of that, where every limit has an arm that keeps it; enough to find a rare prize
 MANY_ARMS = 32  # with more, a still smaller gamma would leave few rounds for the best arm
 
 
@@ -57,7 +56,7 @@ class SquareCB(Optimistic):
     `greed` times the square root of the rounds played for each arm, and each score first gets
     `optimism` standard errors added, or a few unlucky rounds could shut an arm out for thousands.
     An arm far behind also keeps a chance in proportion to `curiosity` and to its squared standard
-    error, most of all while no arm is known to keep some limit. One whose reward fell abruptly s
+    error, as far as finding a better arm could pay. One whose reward fell abruptly s
     rounds ago may be well again, so it keeps about `curiosity` / (3 sqrt(s)).
     `normalisation` is `closed_form`, or `exact` as in the paper's Algorithm 2.
     """
@@ -107,7 +106,7 @@ class SquareCB(Optimistic):
         """The watchfulness, and gamma. An arm keeps the chance watchfulness se^2 / gap^2, where a
         gap counts as a deviation or more."""
         gamma = self.gamma_among(arms) if self.problem.takes_any_arms else self.gamma
-        return CURIOSITY_UNIT * self.curiosity * (1 if self.is_in_doubt else AT_EASE) / arms, gamma
+        return CURIOSITY_UNIT * self.curiosity * self.stakes / arms, gamma
 
     @with_floor
     def probabilities(self, scores: Tensor, uncertainty: Tensor | None = None) -> Tensor:

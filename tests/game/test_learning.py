@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from cbwlc_torch import Recipe, Run, envs
+from cbwlc_torch import CbwlcWarning, Recipe, Run, envs
+from cbwlc_torch.envs import TableEnv
+from cbwlc_torch.evaluation import Benchmarks
 
 SMALL = {"name": "mlp", "effort": 150, "hidden": [32]}
 
@@ -134,3 +136,19 @@ def test_results_do_not_depend_on_units(model):
     )
     assert plain > 0.62
     assert [large, small] == pytest.approx([plain, plain], abs=0.005)
+
+
+def test_poor_arms_are_watched_as_far_as_a_better_one_could_pay():
+    def stakes(rewards, ok):
+        limits = {"ok": {"mean_at_least": 0.9}}
+        table = {"r_a": np.tile(rewards, 40), "ok_a": np.full(40 * len(rewards), ok)}
+        env = TableEnv(
+            path=table, arms=["a"], reward="r_{arm}", resources={"ok": "ok_{arm}"}, limits=limits
+        )
+        (run := Run(env, Recipe("means"), known=Benchmarks())).play()
+        return run.game.primal.stakes
+
+    assert stakes([0, 1, 1, 1, 1], 1.0) == pytest.approx((0.2 / 0.4) ** 2, abs=0.02)
+    assert stakes([0, 0, 1], 1.0) == 1
+    with pytest.warns(CbwlcWarning):
+        assert stakes([0, 1, 1, 1, 1], 0.5) == 1
