@@ -1,13 +1,17 @@
-"""Limits that hold for each group, such as a region or a customer.
+"""Limits that hold for each group, such as a region, a customer or a campaign.
 
 A group may have only a few rounds, too few for a dual of its own to find a price. So the price is
 read off a demand curve: what the recent contexts would have used at each price, by the model.
+
+Groups come as [n, 1], one for each request, or as [n, K], one for each of its candidates.
 """
 
+import functools
+import hashlib
 import math
 import zlib
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +19,7 @@ from torch import Tensor
 
 from cbwlc_torch.budgets.balance import Window
 from cbwlc_torch.budgets.base import Budget
+from cbwlc_torch.budgets.demand import PRICES, demands, neighbours
 from cbwlc_torch.budgets.guard import HardGuard, bar, with_known
 from cbwlc_torch.budgets.states import ROUNDING
 from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit, group_name
@@ -22,12 +27,25 @@ from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.parts import Part, Setup
 from cbwlc_torch.errors import CbwlcError
 
-# The prices on the demand curve, in standard deviations of reward for one deviation of use.
-PRICES = np.append(0, np.geomspace(2.0**-7, 2.0**7, 29))
 SHARED_ROUNDS = 10  # until a group has had this many rounds, its curve is mostly that of all
-SHARED_CURVES = 256  # in a live bandit, which may meet any number of groups
+SHARED_CURVES = 256  # for requests' groups in a live bandit, which may meet any number
+RIVALS_FADING = 4  # a round counts by this power of its number, where groups compete
 SURE_DEVIATIONS = 3  # of a group's rounds to come
 RISK_DEVIATIONS = 2  # of an arm's learned use, that must fit beside the expected use
+
+
+class Counted(NamedTuple):
+    """A live request's groups under one limit, with their counters; and how many there are."""
+
+    names: Sequence[str]
+    rounds: Sequence[int]
+    use: Sequence[float]
+    groups: int
+
+
+@functools.lru_cache(2**14)
+def _digest(name: str) -> str:
+    return hashlib.blake2b(name.encode(errors="replace"), digest_size=8).hexdigest()
 
 
 def _earlier_in_block(group: np.ndarray) -> np.ndarray:
@@ -62,12 +80,15 @@ class GroupBooks(Part):
     Groups are numbered as they are first named.
     """
 
-    ARRAYS = ("rounds", "loads", "curves", "weights")
+    ARRAYS = ("rounds", "loads", "curves", "weights", "arrivals")
 
     def __init__(self, setup: Setup, limit: GroupLimit, is_hard: bool) -> None:
         super().__init__(setup)
         self.limit, self.is_hard = limit, is_hard
-        self.column = setup.problem.column(limit)
+        self.column, self.by_candidate = (
+            setup.problem.column(limit),
+            setup.problem.is_by_candidate(limit),
+        )
         self.resource = setup.problem.outcomes[self.column]
         self.guard = HardGuard(setup.problem, [self.column], "A hard stop") if is_hard else None
         self.numbers: dict[str, int] = {}
@@ -76,7 +97,10 @@ class GroupBooks(Part):
         # Summed signed use at each price, in which later rounds weigh more, as the model is better.
         self.curves, self.weights = np.zeros((0, len(PRICES))), np.zeros(0)
         self.pooled = np.zeros(len(PRICES) + 1)  # all groups' curves, and last their weights
-        self._asking: tuple[str, int] | None = None  # a group's name, and how many there are
+        # The weight of all rounds so far, and what that was when each group first came.
+        self.elapsed, self.arrivals = 0.0, np.zeros(0)
+        self.is_live = False  # then it keeps no group's name
+        self._asking: Counted | None = None
 
     def _grow(self, size: int) -> None:
         for key in (*self.ARRAYS, "bounds") if size > len(self.rounds) else ():
@@ -95,20 +119,44 @@ class GroupBooks(Part):
         self.bounds[numbers] = list(map(self.limit.bound_for, names))
         return numbers
 
-    def go_by(self, name: str, rounds: int, use: float, groups: int) -> int:
-        """Read one group's counter, among so many `groups`, from a live bandit's books.
+    def _weight(self, window: Window) -> float:
+        """Of the present round. Campaigns' prices all depend on each other, so old demand soon
+        says little."""
+        return (window.rounds + 1.0) ** (RIVALS_FADING if self.by_candidate else 1)
 
-        Returns the number by which it goes for this request. No name is kept, so groups
-        share a few demand curves by their hash.
-        """
-        if self.numbers or len(self.rounds) != SHARED_CURVES:
-            self.numbers = {}
-            for key in (*self.ARRAYS, "bounds"):
-                setattr(self, key, np.zeros((SHARED_CURVES, *getattr(self, key).shape[1:])))
-        number = zlib.crc32(name.encode(errors="replace")) % SHARED_CURVES
-        self.rounds[number], self.loads[number] = rounds, self.limit.sign * use
-        self.bounds[number], self._asking = self.limit.bound_for(name), (name, groups)
-        return number
+    def _clear(self, size: int) -> None:
+        self.numbers = {}
+        for key in (*self.ARRAYS, "bounds"):
+            setattr(self, key, np.zeros((size, *getattr(self, key).shape[1:])))
+
+    def go_live(self) -> None:
+        """A run's groups stand by name, and a live bandit may keep none."""
+        if not self.is_live and (self.numbers or len(self.rounds) != SHARED_CURVES):
+            self._clear(SHARED_CURVES)
+        self.is_live = True
+
+    def _live_number(self, name: str) -> int:
+        """Requests' groups share a few demand curves by their hash. A campaign has its own."""
+        if not self.by_candidate:
+            return zlib.crc32(name.encode(errors="replace")) % SHARED_CURVES
+        return self.numbers.setdefault(_digest(name), len(self.numbers))
+
+    def go_by(self, counted: Counted) -> list[int]:
+        """Read a request's counters from a live bandit's books. Returns its groups' numbers."""
+        if len(self.numbers) > MOST_GROUPS:  # most of them have long gone
+            self._clear(SHARED_CURVES)
+        numbers, self._asking = list(map(self._live_number, counted.names)), counted
+        if len(self.numbers) > len(self.rounds):
+            self._grow(2 * len(self.numbers))
+        self.rounds[numbers] = counted.rounds
+        self.loads[numbers] = self.limit.sign * np.array(counted.use)
+        self.bounds[numbers] = list(map(self.limit.bound_for, counted.names))
+        return numbers
+
+    def own_part(self, groups: np.ndarray) -> np.ndarray:
+        """[n, 1] or [n, K], from this limit's place in `Request.groups`."""
+        groups = groups.reshape(len(groups), -1)
+        return groups if self.by_candidate else groups[:, :1]
 
     def enter(self, group: Any, use: Any, rounds: int = 1) -> None:
         """Add `use` and `rounds` to each entry of `group`."""
@@ -122,8 +170,17 @@ class GroupBooks(Part):
         return limit.sign * self.bounds[group] * scale
 
     def _to_come(self, group: np.ndarray, window: Window) -> tuple[np.ndarray, np.ndarray]:
-        groups = self._asking[1] if self._asking else int(np.count_nonzero(self.rounds))
-        return rounds_to_come(self.rounds[group], groups, window)
+        """The rounds in which it is on offer, from this one on: as expected, and at the least."""
+        if not self.by_candidate:
+            groups = self._asking.groups if self._asking else int(np.count_nonzero(self.rounds))
+            return rounds_to_come(self.rounds[group], groups, window)
+        # Its share of the rounds since it came. The first of those counts as any group's would.
+        weight, seen = self._weight(window), self.weights[group]
+        usual = (self.pooled[-1] + weight) / (self.elapsed + weight) / max(len(self.numbers), 1)
+        since = np.where(seen > 0, self.elapsed - self.arrivals[group], 0)
+        share = np.minimum(1, np.maximum(seen, weight) / (since + weight / usual))
+        later = share * (window.rounds_left - 1)
+        return 1 + later, 1 + np.maximum(later - SURE_DEVIATIONS * np.sqrt(later * (1 - share)), 0)
 
     def _left(self, group: np.ndarray, to_come: Any, horizon: float) -> np.ndarray:
         return self.allowance(group, self.rounds[group] + to_come, horizon) - self.loads[group]  # type: ignore[no-any-return]
@@ -163,6 +220,8 @@ class GroupBooks(Part):
         window, growth = budget.window(self.limit), 0.0
         if self.is_hard:
             room = self._left(group, 1, max(window.sure, 1))
+        elif self.by_candidate:  # it can always be passed over, and a floor is kept by its price
+            room = self._left(group, 1, window.horizon).clip(0 if self.limit.sign > 0 else np.inf)
         else:  # what a frugal finish would leave, however many rounds the group has to come
             growth = self.allowance(group, 1, 1) if self.limit.is_mean else 0.0
             frugal = np.where(offered, expected, np.inf).min(1).mean()
@@ -172,44 +231,67 @@ class GroupBooks(Part):
             )
             room = np.minimum(*rooms)
         room = room + ROUNDING * abs(self.bounds[group])
-        room -= _earlier_in_block(group) * np.maximum(0.0, use.numpy()[offered].max() - growth)
+        if len(group) > 1 and not self.by_candidate:  # a game takes those one round at a time
+            most = np.maximum(0.0, use.numpy()[offered].max() - growth)
+            room -= _earlier_in_block(group[:, 0])[:, None] * most
 
         def lacking(row: int) -> str:
-            name = self._asking[0] if self._asking else list(self.numbers)[group[row]]
+            if self.by_candidate:
+                return f"what its group has left of '{self.limit}'"
+            name = self._asking.names[0] if self._asking else list(self.numbers)[group[row, 0]]
             return f"what {group_name(name)} has left of '{self.limit}'"
 
-        overshoot = use - torch.from_numpy(room.clip(0 if self.is_hard else -np.inf))[:, None]
+        overshoot = use - torch.from_numpy(room.clip(0 if self.is_hard else -np.inf))
         return bar(overshoot.relu_(), available, lacking if self.is_hard else None)
 
-    def charges(self, scores: Tensor, use: np.ndarray, group: np.ndarray, budget: Budget) -> Tensor:
-        """What to take off `scores` [n, K], so that each group is expected to meet its target."""
-        spread = budget.ledger.spread(self.column) or float(np.ptp(use)) or 1.0
-        values = scores.double().cpu().numpy()
-        picks = np.stack([(values - price / spread * use).argmax(1) for price in PRICES], 1)
-        window = budget.window(self.limit)
-        weight, demand = window.rounds + 1.0, np.take_along_axis(use, picks, 1)
-        np.add.at(self.curves, group, weight * demand)
-        np.add.at(self.weights, group, weight)
-        self.pooled += weight * np.append(demand.sum(0), len(group))
-        shared = SHARED_ROUNDS * weight
-        curve = self.curves[group] + shared * self.pooled[:-1] / self.pooled[-1]
-        curve /= (self.weights[group] + shared)[:, None]
+    def _unit(self, use: np.ndarray, budget: Budget) -> float:
+        """How far the use of two arms differs. Outside a campaign, all use nothing of its bound."""
+        ledger = budget.ledger
+        level = ledger.measures.centre[self.column] * self.by_candidate
+        return math.hypot(ledger.spread(self.column), level) or float(np.ptp(use)) or 1.0
 
-        to_come = self._to_come(group, window)[0]
-        target = (self._left(group, to_come, window.horizon) / to_come).clip(None, 1e30)
-        # The target lies between the use at two neighbouring prices. Drawing one of them at random
-        # meets it on average, even where all rows would switch arms at the same price.
-        high = (curve > target[:, None]).sum(1).clip(0, len(PRICES) - 1)
-        low, rows = (high - 1).clip(0), np.arange(len(group))
-        chance = (target - curve[rows, high]) / (curve[rows, low] - curve[rows, high] + 1e-200)
-        coin = torch.rand(len(group), generator=self.generator, dtype=torch.float32).numpy()
-        price = PRICES[np.where(coin < chance, low, high)] / spread
-        centre = target.clip(use.min(1), use.max(1))
-        return scores.new_tensor(price[:, None] * (use - centre[:, None]))
+    def note(
+        self,
+        scores: np.ndarray,
+        rivals: np.ndarray,
+        use: np.ndarray,
+        group: np.ndarray,
+        budget: Budget,
+    ) -> None:
+        """Add these rounds to the demand curves. The arguments are as for `demands`."""
+        unit, weight = self._unit(use, budget), self._weight(budget.window(self.limit))
+        groups, found = demands(scores, use / unit, np.broadcast_to(group, use.shape), rivals)
+        self.arrivals[groups[self.weights[groups] == 0]] = self.elapsed
+        self.elapsed += weight * len(use)
+        if len(use) == 1:  # no group comes twice, and this is several times as fast
+            self.curves[groups] += weight * unit * found
+        else:
+            np.add.at(self.curves, groups, weight * unit * found)
+        np.add.at(self.weights, groups, weight)
+        self.pooled += weight * np.append(unit * found.sum(0), len(groups))
+
+    def charges(self, use: np.ndarray, group: np.ndarray, budget: Budget) -> np.ndarray:
+        """What to take off the scores [n, K], so that each group is expected to meet its target."""
+        window = budget.window(self.limit)
+        shared = SHARED_ROUNDS * self._weight(window)
+        curve = self.curves[group] + shared * self.pooled[:-1] / max(self.pooled[-1], 1)
+        curve /= (self.weights[group] + shared)[..., None]
+        to_come = self._to_come(group, window)[self.by_candidate]
+        target = (self._left(group, to_come, window.horizon) / to_come).clip(-1e30, 1e30)
+        low, high, weight = neighbours(curve, target)
+        if self.by_candidate:
+            return (high + weight * (low - high)) / self._unit(use, budget) * use  # type: ignore[no-any-return]
+        # Drawing one of the two prices meets the target on average, even where all of a group's
+        # requests would switch arms at the same price.
+        coin = torch.rand(len(group), 1, generator=self.generator, dtype=torch.float32).numpy()
+        price = np.where(coin < weight, low, high) / self._unit(use, budget)
+        return price * (use - target.clip(use.min(1, keepdims=True), use.max(1, keepdims=True)))  # type: ignore[no-any-return]
 
     def standing(self, horizon: float) -> dict[str, Any]:
         """In the bound's own terms: the group that is worst off, and how many break the limit."""
-        limit, active = self.limit, np.flatnonzero((self.rounds > 0) & np.isfinite(self.bounds))
+        limit = self.limit
+        is_owed = self.by_candidate and limit.sign < 0  # also to a group that was never chosen
+        active = np.flatnonzero(((self.rounds > 0) | is_owed) & np.isfinite(self.bounds))
         bounds = limit.sign * self.allowance(active, 1, max(horizon, 1))
         used = limit.sign * self.loads[active] / (self.rounds[active] if limit.is_mean else 1)
         misses = limit.sign * (used - bounds)
@@ -219,16 +301,19 @@ class GroupBooks(Part):
             "bound": limit.least_bound if worst is None else float(bounds[worst]),
             "used": 0.0 if worst is None else float(used[worst]),
             "group": None if worst is None else list(self.numbers)[active[worst]],
-            "groups": int(np.count_nonzero(self.rounds)),
+            "groups": len(active) if is_owed else int(np.count_nonzero(self.rounds)),
             "groups_broken": int((misses > ROUNDING * sizes).sum()),
         }
 
     def get_extra_state(self) -> dict[str, Any]:
         arrays = {key: torch.tensor(getattr(self, key)) for key in (*self.ARRAYS, "pooled")}
-        return super().get_extra_state() | arrays | {"names": list(self.numbers)}
+        own = {"names": list(self.numbers), "elapsed": self.elapsed, "is_live": self.is_live}
+        return super().get_extra_state() | arrays | own
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
+        state = {"arrivals": 0 * state["weights"], "elapsed": 0.0, "is_live": False} | state
+        self.elapsed, self.is_live = state["elapsed"], state["is_live"]
         stored = {key: state[key].cpu().numpy().copy() for key in self.ARRAYS}
         names = state["names"]
         if "pooled" in state:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ PERCENTILE = re.compile(r"p(\d+(?:\.\d+)?)_at_most")
 QUALIFIERS = ("per", "period", "hard")
 OTHERS = "*"
 MOST_GROUPS = 100_000  # in a file
+CANDIDATE = "candidate."  # before a key of the candidates' own
 
 Tail = tuple[str, float]  # an outcome, and a threshold
 
@@ -124,8 +125,8 @@ class Limit:
         return {"resource": self.resource, "kind": self.kind, "bound": bound} | per
 
     def __str__(self) -> str:
-        bound = self.stated()[self.stated_kind]
-        shown = "by group" if isinstance(bound, Mapping) else f"{bound:g}"
+        bound = self.tail[1] if self.tail else self.bound
+        shown = "by group" if getattr(self, "named", ()) else f"{bound:g}"
         return f"{self.source} {self.stated_kind} {shown}{self._scope()}"
 
 
@@ -138,7 +139,7 @@ class GroupLimit(Limit):
     """
 
     per: str
-    named: tuple[tuple[str, float], ...] = ()
+    named: tuple[tuple[str, float], ...] = field(default=(), hash=False)  # there may be thousands
 
     def _check_bounds(self, key: str) -> None:
         given: Any = self.bound
@@ -159,7 +160,7 @@ class GroupLimit(Limit):
     def bound_for(self, group: str) -> float:
         return self._by_name.get(group, self.bound)
 
-    @property
+    @cached_property
     def least_bound(self) -> float:
         return min([self.bound, *self._by_name.values()])
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.inputs import Input
-from cbwlc_torch.core.limits import GroupLimit, Limit, Tail, tail_name
+from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, Limit, Tail, tail_name
 from cbwlc_torch.core.plain import plain
 from cbwlc_torch.errors import CbwlcError, quoted, unknown, whole
 from cbwlc_torch.spaces import Space
@@ -187,6 +187,11 @@ class Problem:
                     f"'{limit}' needs a model of how often {limit.source!r} is above that bound. "
                     "Only a Bandit, or a run on a file that has this bound, learns one."
                 )
+            if limit.is_mean and self.is_by_candidate(limit):
+                raise CbwlcError(
+                    f"'{limit}' must bound a total, as at_most and at_least do. For a mean, report "
+                    "each use less that mean as a resource, and bound its total by 0."
+                )
             if limit.hard and limit.resource == "reward":
                 raise CbwlcError(f"'{limit}' cannot be hard, since no choice reserves a reward.")
         for cap in (limit for limit in self.limits if limit.sign > 0):
@@ -221,6 +226,10 @@ class Problem:
     def every_limit(self) -> tuple[Limit, ...]:
         """The limits over all rounds, then those for each group."""
         return (*self.limits, *self.group_limits)
+
+    def is_by_candidate(self, limit: Limit) -> bool:
+        """Whether it is kept for the chosen candidate's group, and not the request's."""
+        return bool(self.candidate_features) and getattr(limit, "per", "").startswith(CANDIDATE)
 
     @property
     def width(self) -> int:

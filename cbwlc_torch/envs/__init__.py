@@ -3,6 +3,7 @@
 from cbwlc_torch.envs.base import Env, Feedback, Population, Rounds
 from cbwlc_torch.envs.logged import LoggedEnv
 from cbwlc_torch.envs.simulators.bidding import Bidding
+from cbwlc_torch.envs.simulators.campaigns import Campaigns
 from cbwlc_torch.envs.simulators.candidates import Candidates
 from cbwlc_torch.envs.simulators.catalogue import Catalogue
 from cbwlc_torch.envs.simulators.convex import Convex
@@ -18,6 +19,7 @@ from cbwlc_torch.envs.table import LabelsEnv, TableEnv
 
 __all__ = [
     "Bidding",
+    "Campaigns",
     "Candidates",
     "Catalogue",
     "Convex",

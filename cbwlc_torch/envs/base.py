@@ -35,7 +35,8 @@ class Rounds:
     rows: Tensor  # [n]: where in the source each round comes from
     wanted: int  # the most that may count as played; a log offers more, since few will match
     known: Tensor | None = None  # [n, K, M]: the use that is known beforehand, and NaN for the rest
-    groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`
+    # [n, L]: each round's group under each limit that has `per`. [n, L, K] has each candidate's.
+    groups: Tensor | None = None
     arm_features: Tensor | None = None  # [n, K, G], where `Problem.candidate_features` is G
 
     def shown(self, problem: Problem) -> Tensor:
@@ -76,7 +77,7 @@ class Population:
 
     outcomes: Tensor  # [N, K, M]
     available: Tensor | None = None
-    groups: Tensor | None = None  # [N, L]
+    groups: Tensor | None = None  # [N, L] or [N, L, K]
     group_names: Sequence[Sequence[str]] = ()
 
     def __post_init__(self) -> None:

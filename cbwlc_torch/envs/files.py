@@ -10,7 +10,7 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.limits import Limit, parse_limits
+from cbwlc_torch.core.limits import GroupLimit, Limit, parse_limits
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.core.problem import Outcome, Problem, with_tails
 from cbwlc_torch.envs.amounts import Amount, Amounts, as_list, required
@@ -24,7 +24,7 @@ from cbwlc_torch.envs.candidates import (
     outcome_columns,
 )
 from cbwlc_torch.envs.design import Design
-from cbwlc_torch.envs.groups import read_groups
+from cbwlc_torch.envs.groups import candidates_column, read_groups
 from cbwlc_torch.errors import CbwlcError, number, one_of, quoted, warn, whole
 from cbwlc_torch.oracles.candidates import candidates_in
 from cbwlc_torch.tables.arm_columns import CHOICE_ID, Availability, typed_arms
@@ -252,13 +252,7 @@ class FileEnv(Env):
             **more,
         }
         grouped = Problem(**stated).group_limits  # a mistake in limits shows before the slow step
-        self._check_known_beforehand([table.find(c.per) or "" for c in grouped], "per")
-        self.groups, self.group_names = read_groups(table, grouped)
-        for position, limit in enumerate(grouped):
-            assert self.groups is not None
-            counts = self.groups[:, position].bincount(minlength=len(limit.named)).tolist()
-            if absent := [name for (name, _), n in zip(limit.named, counts, strict=False) if not n]:
-                warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
+        self._read_groups(grouped, len(arms), of_candidates)
         self._check_encoded(names)
         encoded = with_vectors(table, self.frozen)
         if self.encoder is None:
@@ -278,6 +272,31 @@ class FileEnv(Env):
             stated["candidate_features"] = candidate.width
             self.contexts = shown_in(self.contexts, self.encoder, self.long, arms)
         self.problem = Problem(features=self.encoder.width, **stated)
+
+    def _read_groups(
+        self, limits: Sequence[GroupLimit], arms: int, features: Sequence[str]
+    ) -> None:
+        own = {limit: candidates_column(self.long, limit) for limit in limits}
+        self._check_known_beforehand(
+            [self.table.find(c.per) or "" for c in own if not own[c]], "per"
+        )
+        for limit in filter(own.get, limits):
+            if not (features or self.by_position) or self.arm_features is not None:
+                raise CbwlcError(
+                    f"'{limit}' needs candidates with features. List {own[limit]!r} in "
+                    f"env.context, "
+                    "and give no env.arm_features."
+                )
+        self.groups, self.group_names = read_groups(self.table, limits, self.long, arms)
+        for position, limit in enumerate(limits):
+            assert self.groups is not None
+            counts = self.groups[:, position].flatten().bincount(minlength=len(limit.named))
+            if absent := [name for (name, _), n in zip(limit.named, counts, strict=False) if not n]:
+                warn(f"'{limit}' names {quoted(absent)}, which no row has. Names must be exact.")
+
+    def groups_under(self, limits: Sequence[GroupLimit]) -> tuple[Tensor | None, list[list[str]]]:
+        """As `read_groups` gives them, for other limits than its own."""
+        return read_groups(self.table, limits, self.long, len(self.problem.arms))
 
     def _check_encoded(self, context: Sequence[str]) -> None:
         if self.encoder is None and (unused := [n for n in self.frozen if n not in context]):
@@ -359,6 +378,7 @@ class FileEnv(Env):
         for name in filter(None, names) if self.long else ():
             assert self.long
             problem = f"differs within one id, so it cannot serve for {key}."
+            problem += f" For each candidate's group, write {PREFIX}{name}." * (key == "per")
             self.long.table.refuse(name, self.long.differing(name), problem)
 
     def may_be_context(self) -> set[str]:

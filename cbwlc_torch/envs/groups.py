@@ -8,9 +8,11 @@ import polars as pl
 import torch
 from torch import Tensor
 
-from cbwlc_torch.core.limits import MOST_GROUPS, GroupLimit
+from cbwlc_torch.core.limits import CANDIDATE, MOST_GROUPS, GroupLimit
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.candidates import ID
 from cbwlc_torch.tables.encoding.columns import Category
+from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.table import Table
 
 
@@ -19,24 +21,47 @@ def _exact(cell: str) -> str:
     return cell[:-2] if re.fullmatch(r"-?\d+\.0", cell) else cell
 
 
+def _numbered(table: Table, limit: GroupLimit, column: object) -> tuple[np.ndarray, list[str]]:
+    key = f"budget.limits.{limit.source}.per"
+    cells = Category.read(table, table.resolve(column, key))
+    spellings = cells.unique(maintain_order=True)
+    if len(spellings) > MOST_GROUPS:
+        raise CbwlcError(
+            f"{key}: {limit.per!r} has {len(spellings):,} values; the limit is {MOST_GROUPS:,}."
+        )
+    names = {name: number for number, (name, _) in enumerate(limit.named)}
+    numbers = [names.setdefault(_exact(spelling), len(names)) for spelling in spellings]
+    return cells.replace_strict(spellings, pl.Series(numbers)).to_numpy(), list(names)
+
+
+def candidates_column(long: Long | None, limit: GroupLimit) -> str | None:
+    """The long table's column, if the limit is for its candidates' groups."""
+    if long is None or not limit.per.startswith(CANDIDATE):
+        return None
+    own = long.arm if limit.per == ID else long.table.find(limit.per)
+    key = f"budget.limits.{limit.source}.per"
+    return own or long.table.resolve(limit.per.removeprefix(CANDIDATE), key)
+
+
 def read_groups(
-    table: Table, limits: Sequence[GroupLimit]
+    table: Table, limits: Sequence[GroupLimit], long: Long | None = None, arms: int = 1
 ) -> tuple[Tensor | None, list[list[str]]]:
     """Each row's group under each limit, [N, L], and each limit's names for those numbers.
 
-    The groups that a limit names come first, in its order.
+    The groups that a limit names come first, in its order. Where a limit is for the candidates of
+    the `long` table, each of so many `arms` has its own, [N, L, K]. An arm with no row uses
+    nothing, and takes the group of the first that has one.
     """
     numbered, named = [], []
     for limit in limits:
-        key = f"budget.limits.{limit.source}.per"
-        cells = Category.read(table, table.resolve(limit.per, key))
-        spellings = cells.unique(maintain_order=True)
-        if len(spellings) > MOST_GROUPS:
-            raise CbwlcError(
-                f"{key}: {limit.per!r} has {len(spellings):,} values; the limit is {MOST_GROUPS:,}."
-            )
-        names = {name: number for number, (name, _) in enumerate(limit.named)}
-        numbers = [names.setdefault(_exact(spelling), len(names)) for spelling in spellings]
-        numbered.append(cells.replace_strict(spellings, pl.Series(numbers)).to_numpy())
-        named.append(list(names))
-    return (torch.from_numpy(np.stack(numbered, 1)) if limits else None), named
+        if long and (column := candidates_column(long, limit)):
+            numbers, names = _numbered(long.table, limit, column)
+            rows = np.pad(long.rows, ((0, 0), (0, arms - len(long.arms))), constant_values=-1)
+            numbered.append(numbers[np.where(rows < 0, long.first[:, None], rows)])
+        else:
+            numbers, names = _numbered(table, limit, limit.per)
+            numbered.append(numbers[:, None])
+        named.append(names)
+    if not limits:
+        return None, named
+    return torch.from_numpy(np.stack(np.broadcast_arrays(*numbered), 1)).squeeze(2), named

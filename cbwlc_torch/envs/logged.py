@@ -125,6 +125,12 @@ class LoggedEnv(FileEnv):
         self.doses: Doses | None = None
         arms, indices = self._arms_of_long(candidates) if is_long else self._named_arms()
         table = self.table
+        if CHOICE_ID in table.columns:  # a later line for a choice has all that the earlier had
+            marks = pl.DataFrame([table.text(n).alias(n) for n in (CHOICE_ID, *logged_time(table))])
+            if marks.width > 1:
+                self.usable &= (
+                    marks.select(pl.struct(pl.all()).is_last_distinct()).to_series().to_numpy()
+                )
         self.has_arm, self.doubts = indices >= 0, list[str]()
         self.left_out: dict[str, str] = {}
         self.logged_arm = torch.tensor(indices).long().clamp_(min=0)

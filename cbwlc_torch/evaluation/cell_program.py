@@ -5,6 +5,7 @@ prices name each cell's next one. Limits may be missed at a high price, so it ne
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,7 +21,7 @@ from cbwlc_torch.oracles.base import played
 
 MISS_PRICE = 1e6  # in typical rewards for a typical use
 GAP = 1e-5  # between the bounds on the optimum, in typical rewards a row
-MOST_PASSES = 300
+MOST_PASSES, ARMS_AT_ONCE = 300, 3
 MISSED_BY = 1e-7  # a row
 
 
@@ -35,18 +36,82 @@ class Solution:
     is_by_fold: bool  # whether each limit stands for several, one for each part of the rows
 
 
-class CellProgram:
-    """It can be solved again with other room, and then starts from the policies it has."""
+class GroupProgram(ABC):
+    """The best policy for a `population`, within `constraints`."""
 
     def __init__(self, constraints: Constraints, population: Population) -> None:
         self.constraints, self.population = constraints, population
+        self.reward_unit = population.outcomes[..., 0].abs().mean().item() or 1.0
+
+    @abstractmethod
+    def solve(self, room: np.ndarray | None = None) -> Solution:
+        """With that `room` in place of the constraints' own."""
+
+    def solve_or_refuse(self, room: np.ndarray | None = None) -> Solution:
+        if len((solution := self.solve(room)).missed):
+            names = [self.constraints.describe(index) for index in solution.missed]
+            more = f", and {len(names) - 1:,} more cannot either" * (len(names) > 1)
+            raise Infeasible(
+                f"The limit {names[0]} cannot be met by any choice of arms that keeps the others"
+                f"{more}. Loosen budget.limits."
+            )
+        return solution
+
+
+class ArmProgram(GroupProgram):
+    """With a variable for each row and arm. It starts from each row's best few, and adds those that
+    the prices call for."""
+
+    def solve(self, room: np.ndarray | None = None) -> Solution:
+        constraints, available = self.constraints, self.population.available
+        outcomes = self.population.outcomes.double().numpy()
+        room, rows = constraints.room if room is None else room, len(outcomes)
+        rewards, loads = outcomes[..., 0] / self.reward_unit, outcomes @ constraints.to_loads.T
+        if available is not None:
+            rewards = np.where(available.numpy(), rewards, -np.inf)
+        is_in, scores = np.zeros(rewards.shape, bool), rewards
+        is_in[np.arange(rows), np.where(rewards > -np.inf, loads.sum(2), np.inf).argmin(1)] = True
+        worth = np.full(rows, -np.inf)
+        while True:
+            best = np.argsort(np.where(is_in, np.inf, -scores), 1)[:, :ARMS_AT_ONCE]
+            is_better = (
+                np.take_along_axis(np.where(is_in, -np.inf, scores), best, 1) > worth[:, None]
+            )
+            if worth[0] > -np.inf and not is_better.any():
+                break
+            is_in[np.nonzero(is_better)[0], best[is_better]] = True
+            row, arm = np.nonzero(is_in)
+            uses, count = constraints.matrix(row, arm, outcomes[row, arm]), len(row)
+            one_each = (np.ones(count), (row, np.arange(count)))
+            result = highs.linear_program(
+                np.r_[-rewards[row, arm], np.full(len(room), MISS_PRICE)],
+                sparse.hstack([uses, -sparse.eye_array(len(room))]),
+                room,
+                sparse.csr_array(one_each, shape=(rows, count + len(room))),
+                np.ones(rows),
+                method="highs-ipm",
+            )
+            scores = rewards + (result.ineqlin.marginals[constraints.by_arm] * loads).sum(2)
+            worth = GAP - result.eqlin.marginals
+        shares = np.zeros(rewards.shape)
+        shares[row, arm] = result.x[:count].clip(0)
+        value = float(result.x[:count] @ outcomes[row, arm, 0]) / rows
+        missed = np.flatnonzero(result.x[count:] > MISSED_BY * constraints.sizes)
+        found = torch.from_numpy(shares), torch.from_numpy(scores)
+        return Solution(*found, value, missed, constraints.has_parts)
+
+
+class CellProgram(GroupProgram):
+    """It can be solved again with other room, and then starts from the policies it has."""
+
+    def __init__(self, constraints: Constraints, population: Population) -> None:
+        super().__init__(constraints, population)
         outcomes = population.outcomes
         key = np.zeros(len(outcomes), np.int64)
         for column in constraints.index.T:
             key = np.unique(key * len(constraints.room) + column, return_inverse=True)[1]
         self.first, cell = np.unique(key, return_index=True, return_inverse=True)[1:]
         self.cell = torch.from_numpy(cell)
-        self.reward_unit = outcomes[..., 0].abs().mean().item() or 1.0
         self.policies: list[Tensor] = []  # each an arm for every row
         # The master's columns: which policy, for which cell, with what summed outcomes.
         self.pairs, self.sums = np.zeros((0, 2), int), np.zeros((0, outcomes.shape[2]))
@@ -83,7 +148,7 @@ class CellProgram:
         scale = rows / cells  # so that HiGHS's tolerances mean the same for cells of any size
         for _ in range(MOST_PASSES):
             count, cell = len(self.pairs), self.pairs[:, 1]
-            loads = constraints.matrix(self.first[cell], self.sums / scale)
+            loads = constraints.matrix(self.first[cell], 0, self.sums / scale)
             result = highs.linear_program(
                 np.r_[-self.sums[:, 0] / self.reward_unit / scale, np.full(len(room), MISS_PRICE)],
                 sparse.hstack([loads, -sparse.eye_array(len(room))]),
@@ -106,12 +171,7 @@ class CellProgram:
         missed = np.flatnonzero(result.x[count:] * scale > MISSED_BY * constraints.sizes)
         return Solution(shares, self._scores(prices), value, missed, constraints.has_parts)
 
-    def solve_or_refuse(self, room: np.ndarray | None = None) -> Solution:
-        if len((solution := self.solve(room)).missed):
-            names = [self.constraints.describe(index) for index in solution.missed]
-            more = f", and {len(names) - 1:,} more cannot either" * (len(names) > 1)
-            raise Infeasible(
-                f"The limit {names[0]} cannot be met by any choice of arms that keeps the others"
-                f"{more}. Loosen budget.limits."
-            )
-        return solution
+
+def program_for(constraints: Constraints, population: Population) -> GroupProgram:
+    """Campaigns cut across the rows, which then form no cells."""
+    return (ArmProgram if constraints.by_candidate else CellProgram)(constraints, population)

@@ -1,6 +1,7 @@
 """Every limit of a problem as rows of one sparse system: one row for each group that it has."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +17,7 @@ SAMPLE_ROWS = 20_000
 
 class Constraints:
     """Loads are signed, and in units of a typical use. Limits without groups hold in each of
-    `parts` [N].
+    `parts` [N]. Where a limit is `by_candidate`, a row's constraint depends on its arm.
     """
 
     def __init__(
@@ -26,15 +27,20 @@ class Constraints:
         self.problem, self.names, self.count = problem, population.group_names, len(outcomes)
         self.has_parts = parts is not None
         whole = np.zeros(len(outcomes), int) if parts is None else parts.numpy()
-        labels = [whole] * len(problem.limits)
-        if problem.group_limits:
+        labels = [whole[:, None]] * len(problem.limits)
+        for place, limit in enumerate(problem.group_limits):
             assert population.groups is not None
-            labels += list(population.groups.numpy().T)
+            own = population.groups[:, place].reshape(len(outcomes), -1).numpy()
+            labels.append(own if problem.is_by_candidate(limit) else own[:, :1])
+        self.by_candidate = any(map(problem.is_by_candidate, self.limits))
         found = [np.unique(label, return_inverse=True, return_counts=True) for label in labels]
         starts = np.cumsum([0, *(len(groups) for groups, _, _ in found)])
-        self.index = np.zeros((len(outcomes), len(labels)), np.int32)  # [N, L]: each row's rows
+        # [N, K or 1, L]: each row's and arm's constraints
+        arms = outcomes.shape[1] if self.by_candidate else 1
+        self.by_arm = np.zeros((len(outcomes), arms, len(labels)), np.int32)
         for position, (_, inverse, _) in enumerate(found):
-            self.index[:, position] = starts[position] + inverse
+            self.by_arm[..., position] = starts[position] + inverse.reshape(len(outcomes), -1)
+        self.index = self.by_arm[:, 0]
         self.owner = np.repeat(np.arange(len(labels)), np.diff(starts))  # [C]: the limit
         self.group = np.concatenate([np.zeros(0, int), *(groups for groups, _, _ in found)])
         self.sizes = np.concatenate([np.zeros(0), *(sizes for _, _, sizes in found)])
@@ -75,16 +81,23 @@ class Constraints:
             room[is_free] = (10 * self.ample[self.owner] * self.sizes)[is_free]
         return room
 
-    def matrix(self, rows: np.ndarray, outcomes: np.ndarray) -> sparse.csr_array:
-        """[C, n]: the loads of `outcomes` [n, M], which belong to these rows of the population."""
+    def matrix(self, rows: np.ndarray, arm: Any, outcomes: np.ndarray) -> sparse.csr_array:
+        """[C, n]: the loads of `outcomes` [n, M], which that `arm` has in these `rows`."""
         loads, columns = outcomes @ self.to_loads.T, np.arange(len(rows)).repeat(len(self.limits))
-        places = self.index[rows].ravel(), columns
+        places = self.by_arm[rows, arm * self.by_candidate].ravel(), columns
         return sparse.csr_array((loads.ravel(), places), shape=(len(self.room), len(rows)))
 
-    def loads(self, outcomes: Tensor) -> np.ndarray:
-        """[C], of one outcome vector for each row."""
+    def loads(self, outcomes: Tensor, arm: Tensor) -> np.ndarray:
+        """[C], of one `arm` for each row, and its `outcomes`."""
         loads = outcomes.double() @ torch.from_numpy(self.to_loads.T)
-        return np.bincount(self.index.ravel(), loads.numpy().ravel(), len(self.room))
+        places = self.by_arm[np.arange(len(arm)), arm.numpy() * self.by_candidate]
+        return np.bincount(places.ravel(), loads.numpy().ravel(), len(self.room))
+
+    def expected_loads(self, outcomes: Tensor, shares: Tensor) -> np.ndarray:
+        """[C], where each row plays its arms' `outcomes` [N, K, M] by those `shares` [N, K]."""
+        loads = (shares[..., None] * outcomes.double()).numpy() @ self.to_loads.T
+        places = np.broadcast_to(self.by_arm, loads.shape)
+        return np.bincount(places.ravel(), loads.ravel(), len(self.room))
 
     def describe(self, constraint: int) -> str:
         position = self.owner[constraint]

@@ -7,7 +7,7 @@ import torch
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Env, Population
-from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.cell_program import CellProgram, program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Optimum, Program
 
@@ -66,16 +66,15 @@ def check_known_prices(problem: Problem, available: torch.Tensor | None = None) 
 def _within_groups(env: Env, population: Population, may_skip: bool) -> Benchmarks:
     """The mix may differ between groups. Where a hard stop would have to come, neither is known."""
     constraints = Constraints(env.problem, population)
-    program = CellProgram(constraints, population)
+    program = program_for(constraints, population)
     best = program.solve() if may_skip else program.solve_or_refuse()
     if len(best.missed):
         return Benchmarks()
-    means = torch.zeros(len(program.first), *population.outcomes.shape[1:], dtype=torch.float64)
-    means.index_add_(0, program.cell, population.outcomes).div_(
-        program.cell.bincount()[:, None, None]
-    )
     mix = None
-    if population.available is None:
+    if isinstance(program, CellProgram) and population.available is None:
+        means = torch.zeros(len(program.first), *population.outcomes.shape[1:], dtype=torch.float64)
+        means.index_add_(0, program.cell, population.outcomes)
+        means /= program.cell.bincount()[:, None, None]
         mix = CellProgram(constraints, replace(population, outcomes=means[program.cell])).solve()
     return Benchmarks(
         optimum=best.value,

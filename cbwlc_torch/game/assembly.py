@@ -66,6 +66,7 @@ class Game(Part):
         """The length of the next block. 0 once a hard stop has come."""
         # In a block, a group's guard must allow for the rounds before.
         is_single = self.problem.null_arm is None and any(books.is_hard for books in self.groups)
+        is_single |= any(books.by_candidate for books in self.groups)
         return self.budget.room(1) if is_single else self.rounds_at_one_price()
 
     def rounds_at_one_price(self) -> int:

@@ -29,9 +29,12 @@ class Books:
         self.priced_loads = [0.0] * len(budget.accounts)
 
     def screen(
-        self, request: Request, predicted: Tensor, scores: Tensor
+        self, request: Request, predicted: Tensor, scores: Tensor, bonus: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
-        """The `scores` less group charges, with -inf for a barred arm; and the arms allowed."""
+        """The `scores` less group charges, with -inf for a barred arm; and the arms allowed.
+
+        The groups' demand goes by the scores with the `bonus` that the primal will add.
+        """
         budget, (_, available, known, groups) = self.budget, request
         if budget.problem.space is not None:
             return scores, None
@@ -40,8 +43,8 @@ class Books:
             return scores if allowed is None else scores.where(allowed, -math.inf), allowed
         allowed = offered = torch.ones_like(scores).bool() if available is None else available
         each = [
-            (b, b.expected_use(predicted, known), g)
-            for b, g in zip(self.groups, groups.numpy().T, strict=True)
+            (books, books.expected_use(predicted, known), books.own_part(groups.numpy()[:, place]))
+            for place, books in enumerate(self.groups)
         ]
         # Hard limits bar first, since the others make do with whichever arms are left.
         for is_hard in (True, False):
@@ -50,10 +53,22 @@ class Books:
                     allowed = books.screen(use, allowed, known, group, budget)
             if is_hard and (narrowed := budget.screen(predicted, allowed, known)) is not None:
                 allowed = narrowed
-        scores = scores.where(offered, -math.inf)
-        for books, use, group in each:
-            scores = scores - books.charges(scores, use, group, budget)
-        return scores.where(allowed, -math.inf), allowed
+        values = (
+            (scores if bonus is None else scores + bonus)
+            .where(offered, -math.inf)
+            .double()
+            .cpu()
+            .numpy()
+        )
+        barred = np.where(allowed.cpu().numpy(), 0, math.inf)
+        # A campaign's demand depends on the present prices of its rivals, under every limit.
+        charges = [b.charges(use, g, budget) if b.by_candidate else 0 * use for b, use, g in each]
+        for place, (books, use, group) in enumerate(each):
+            charged = values - sum(charges)
+            books.note(charged + charges[place], charged - barred, use, group, budget)
+            if not books.by_candidate:
+                charges[place] = books.charges(use, group, budget)
+        return (scores - scores.new_tensor(sum(charges))).where(allowed, -math.inf), allowed
 
     def enter(self, groups: Any, rounds: int) -> None:
         """Count the `rounds` of a block."""

@@ -48,7 +48,8 @@ def appraise(policy: Snapshot, request: Request, books: Books) -> Appraisal:
     predicted, errors = policy.predict(request)
     # 3. Each arm gets its Lagrangian: the reward, plus each limit's slack at its price.
     scores = policy.lagrangian(request, predicted)
-    return Appraisal(predicted, errors, *books.screen(request, predicted, scores))
+    bonus = None if request.groups is None else policy.bonus(request, scores, errors)
+    return Appraisal(predicted, errors, *books.screen(request, predicted, scores, bonus))
 
 
 def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
@@ -59,8 +60,11 @@ def act(policy: Snapshot, request: Request, books: Books) -> Decisions:
     arm, probability = policy.primal.choose_in(
         request.context, predicted, policy.payoff.prices, *scored
     )
+    groups = request.groups
+    if groups is not None and groups.dim() == 3:
+        groups = played(groups.mT, arm.cpu())
     return Decisions(
-        request.context, request.available, predicted, arm, probability, allowed, request.groups
+        request.context, request.available, predicted, arm, probability, allowed, groups
     )
 
 

@@ -22,7 +22,7 @@ from cbwlc_torch.game.baselines import BY_ANY_NAME
 from cbwlc_torch.game.config_warnings import changed_options, config_warnings
 from cbwlc_torch.game.payoff import Payoff
 from cbwlc_torch.game.schedule import head_start
-from cbwlc_torch.oracles.candidates import PerCandidate
+from cbwlc_torch.oracles.blended import Blended
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.oracles.fundamental import Fundamental
 from cbwlc_torch.oracles.multi_output import MultiOutput, OracleFactory
@@ -331,7 +331,7 @@ class Recipe:
         if not uses_oracles:
             return MultiOutput(setup, oracles.Means), None
         if setup.problem.candidate_features:
-            return PerCandidate(setup, lambda pair: MultiOutput(pair, model, own)), None
+            return Blended.where_it_serves(setup, lambda pair: MultiOutput(pair, model, own)), None
         if self.regress_on == "lagrangian":
             return MultiOutput(setup, oracles.Means), DirectLagrangian(
                 setup, model, centred=not by_paper

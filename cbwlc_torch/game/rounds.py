@@ -12,7 +12,8 @@ class Request(NamedTuple):
     context: Tensor  # [n, F]; with candidates, [n, F + K G]: each one's G features follow
     available: Tensor | None = None  # [n, K]; None for all
     known: Tensor | None = None  # [n, K, M]: the use that is known beforehand, and NaN for the rest
-    groups: Tensor | None = None  # [n, L]: each round's group under each limit that has `per`
+    # [n, L]: each round's group under each limit that has `per`. [n, L, K] has each candidate's.
+    groups: Tensor | None = None
 
 
 class Appraisal(NamedTuple):
@@ -34,7 +35,7 @@ class Decisions:
     arm: Tensor  # [n]; or points [n, b] in a continuous space
     probability: Tensor
     allowed: Tensor | None = None  # `available`, less what the budget barred
-    groups: Tensor | None = None
+    groups: Tensor | None = None  # [n, L]: those of the played arms
 
     def select(self, rows: Tensor) -> "Decisions":
         return Decisions(*(None if t is None else t[rows] for t in vars(self).values()))  # type: ignore[arg-type]

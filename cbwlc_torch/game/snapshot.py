@@ -14,6 +14,7 @@ from cbwlc_torch.game.rounds import Request
 from cbwlc_torch.oracles import Oracle
 from cbwlc_torch.oracles.direct import DirectLagrangian
 from cbwlc_torch.primals import Primal
+from cbwlc_torch.primals.optimistic import Optimistic
 
 
 class NotFinite(CbwlcError):
@@ -100,6 +101,12 @@ class Snapshot(NamedTuple):
         if self.primal.problem.candidate_features:  # all rounds teach of all arms
             growth = [sum(self.awaited.values()) / (self.primal.plays_by_arm.sum() + 1)]
         return errors / (errors.clamp(min=1).square() * tensor_like(errors, growth)).add_(1).sqrt_()
+
+    def bonus(self, request: Request, scores: Tensor, errors: Tensor | None) -> Tensor | None:
+        """What an optimistic primal will add to the `scores`."""
+        if not (isinstance(self.primal, Optimistic) and self.primal.uses_uncertainty):
+            return None
+        return self.primal.optimism * self.uncertainty(request, scores, errors)
 
     def for_primal(
         self, request: Request, scores: Tensor, errors: Tensor | None

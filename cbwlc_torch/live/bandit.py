@@ -20,7 +20,16 @@ from cbwlc_torch.core.plain import plain
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.errors import CbwlcError, number, quoted, warn, whole
 from cbwlc_torch.game.recipe import UNSET, Recipe, Spec
-from cbwlc_torch.live import arguments, erasure, feedback, log_file, monitoring, rollout, saving
+from cbwlc_torch.live import (
+    arguments,
+    erasure,
+    feedback,
+    log_file,
+    monitoring,
+    pages,
+    rollout,
+    saving,
+)
 from cbwlc_torch.live import contexts as raw
 from cbwlc_torch.live.books import rows, statements
 from cbwlc_torch.live.books.clock import checked as checked_time
@@ -278,6 +287,37 @@ class Bandit:
         name = None if session is None else str(checked_id(session, "session"))
         return Request(row, _listed(allowed), id, known, control, parsed(candidates), most, name)
 
+    def rank(
+        self,
+        context: Any,
+        slots: int,
+        allowed: Iterable[Any] | None = None,
+        *,
+        candidates: Any = None,
+        known: Known | None = None,
+        most: Known | None = None,
+        distinct: str | None = None,
+        id: Id | None = None,
+        control: Sequence[Any] | None = None,
+    ) -> list[Choice]:
+        """Fill a page: a choice for each of so many `slots`, from the top. Each is a round.
+
+        No two have the same arm, or the same value of the candidates' feature `distinct`. The list
+        is shorter if nothing more fits. `control` is the page that today's system would show. The
+        other arguments are as for `choose`, and the slots' ids are the page's with `/1` and so on.
+        """
+        if not isinstance(distinct, str | None):
+            raise CbwlcError(f"`distinct` must name a feature of the candidates, not {distinct!r}.")
+        request = self._request(context, allowed, id, known, most, _listed(control), candidates)
+        page = pages.Page(request, whole("slots", slots, 1, pages.MOST_SLOTS), distinct)
+        _kept, worker = self._vectors([request.context]), self._worker
+        try:
+            answers = pages.rank(worker.chooser, page)
+        finally:
+            worker.turns.deliver()
+        self._after_choices(worker)
+        return [Choice(*answer) for answer in answers]
+
     def choose_many(
         self,
         contexts: Any,
@@ -375,14 +415,21 @@ class Bandit:
         self._report("spend", id, used=used, key=key, arm=arm, last=bool(last))
 
     def learn(
-        self, id: Id, reward: float, used: Mapping[str, float] | None = None, *, arm: Any = None
+        self,
+        id: Id,
+        reward: float,
+        used: Mapping[str, float] | None = None,
+        *,
+        arm: Any = None,
+        key: Id | None = None,
     ) -> None:
         """Report a choice's reward, at any time and in any order. An error changes nothing.
 
         `id` is the choice's. `used` is `{resource: amount}`, unless that comes through `spend`.
-        `arm` is the one that was really used, if that was a fallback.
+        `arm` is the one that was really used, if that was a fallback. Under a new `key`, such as
+        "purchase", the reward and the use add to the earlier ones.
         """
-        self._report("learn", id, reward=reward, used=used, arm=arm)
+        self._report("learn", id, reward=reward, used=used, arm=arm, key=key)
 
     def correct(self, id: Id, used: Mapping[str, float]) -> None:
         """Put `used` in the place of all that the choice was charged for those resources."""

@@ -46,7 +46,7 @@ class Look(NamedTuple):
     earlier: Answer | None = None
 
 
-def _answer(entry: Entry) -> Answer:
+def answer_of(entry: Entry) -> Answer:
     assert entry.id is not None
     arm = entry.candidate or entry.drawn
     return entry.id, arm, entry.probability, entry.is_control, entry.suggested or arm
@@ -172,21 +172,27 @@ class Chooser:
                 if found and not found[2]:
                     names = requests.group_names(request.context, self.records.terms.problem)
                     self.turns.quietly(lambda books: holds.say_refused(books, *found[:2], names))
-        if found and isinstance(found[0], GroupLimit):
+        terms = self.records.terms
+        is_groups = (
+            isinstance(found[0], GroupLimit)
+            if found
+            else any(map(terms.problem.is_by_candidate, terms.hard))
+        )
+        if isinstance(error, BudgetExhausted) and is_groups:
             call.result.append(GroupExhausted(str(error)))
         else:
             call.error = error
 
-    def _look(self, asked: Sequence[Request], may_lag: bool = False) -> Look:
-        def look(books: Ledger) -> Look:
+    def look(self, asked: Sequence[Request], may_lag: bool = False) -> Look:
+        def read(books: Ledger) -> Look:
             view, problem = self.turns.outlook.view(books), books.terms.problem
             if not is_plain and (earlier := choices.answered(books, asked[0].id)):
-                return Look(view, [], [], _answer(earlier))
+                return Look(view, [], [], answer_of(earlier))
             leads = (sessions.lead_named(books, one.session) for one in asked)
             kept = [(lead.session["arm"], lead.is_control) if lead else None for lead in leads]
             if not problem.group_limits:
                 return Look(view, [None] * len(asked), kept)
-            names = (requests.group_names(one.context, problem) for one in asked)
+            names = (requests.every_group(one, problem) for one in asked)
             return Look(view, [outlook.of_groups(books, own) for own in names], kept)
 
         # The commit finds any change that matters, unless an arm is barred by what has been freed.
@@ -194,13 +200,13 @@ class Chooser:
         is_plain = (
             may_lag and self.records.is_shared and not (terms.hard or terms.problem.group_limits)
         )
-        return self.turns.quietly(look, writes=False, may_lag=is_plain)
+        return self.turns.quietly(read, writes=False, may_lag=is_plain)
 
     def _choose_some(self, asked: Sequence[Request], may_lag: bool) -> list[Answer]:
         """Answers to at least the first."""
         out: set[str] = set()
         for attempt in itertools.count():
-            view, own, pins, earlier = self._look(asked, may_lag and not attempt)
+            view, own, pins, earlier = self.look(asked, may_lag and not attempt)
             if earlier:
                 return [earlier]
             terms, log, player = view.terms, self.turns.log, self.teacher.ready_player(view)
@@ -219,7 +225,7 @@ class Chooser:
                 ]
                 is_each = any(own) or any(one.known or one.most or one.candidates for one in block)
                 try:
-                    drawn = self._draw(player, block, encoded, view, own, out, is_each)
+                    drawn = self.draw(player, block, encoded, view, own, out, is_each)
                 except NotFinite:
                     if attempt > REDRAWS or not self.teacher.can_recover:
                         raise
@@ -236,17 +242,17 @@ class Chooser:
                 self.teacher.recover(player)
                 continue
             drafts = [
-                draft_of(one, draw, self._packed(one, rows), terms, log)
+                draft_of(one, draw, self.packed(one, rows), terms, log)
                 for one, draw, rows in zip(block, drawn, kept, strict=True)
             ]
             is_stale = is_each if attempt < REDRAWS else None
             entries, passed = self.turns.quietly(functools.partial(enter, drafts, view, is_stale))
-            self._note(entries, kept)
+            self.note(entries, kept)
             if has_moved:
                 with contextlib.suppress(StoreUnavailable):  # the choices are on the books
                     self.teacher.announce(player)
             if entries:
-                return list(map(_answer, entries))
+                return list(map(answer_of, entries))
             if passed in terms.hard and not _gives_way(block[0], out):
                 out.add(drawn[0][0])
                 if out.issuperset(block[0].offer or terms.problem.arms):
@@ -255,22 +261,22 @@ class Chooser:
                     )
         raise AssertionError
 
-    def _packed(self, request: Checked, rows: dict[str, np.ndarray]) -> dict[str, Any]:
+    def packed(self, request: Checked, rows: dict[str, np.ndarray]) -> dict[str, Any]:
         return {
             arm: self.records.packed(Context(request.values_for(arm), request.line, row))
             for arm, row in rows.items()
         }
 
-    def _note(self, entries: list[Entry], kept: list[dict[str, np.ndarray]]) -> None:
+    def note(self, entries: list[Entry], kept: list[dict[str, np.ndarray]]) -> None:
         for entry, by_arm in zip(entries, kept, strict=False):
             is_plain = not self.records.terms.problem.candidate_features
-            arm = next(iter(by_arm)) if is_plain else _answer(entry)[1]
+            arm = next(iter(by_arm)) if is_plain else answer_of(entry)[1]
             if arm in by_arm:  # an id that was answered meanwhile may have another arm
                 self.teacher.note_encoding(entry.number, by_arm[arm])
         if self.turns.options.tensorboard:
             self.entered += [entry.number for entry in entries]
 
-    def _draw(
+    def draw(
         self,
         player: Player,
         block: Sequence[Checked],
@@ -282,7 +288,7 @@ class Chooser:
     ) -> list[Drawn]:
         if is_each and len(block) > 1:
             rows = zip(block, encoded, own, strict=False)
-            return [self._draw(player, [b], [e], view, [o], out, False)[0] for b, e, o in rows]
+            return [self.draw(player, [b], [e], view, [o], out, False)[0] for b, e, o in rows]
         asked = functools.partial(drawing.request_for, player, block, encoded, view, own[0])
         if view.resting and (resting := _resting(block[0], view, out)):
             with contextlib.suppress(BudgetExhausted):
@@ -291,7 +297,7 @@ class Chooser:
 
     def explain(self, request: Request) -> dict[str, dict[str, Any]]:
         """On a copy of the player, so that nothing changes. An exhausted budget is no error."""
-        view, (own,), *_ = self._look([request])
+        view, (own,), *_ = self.look([request])
         one, player = requests.checked(request, view.terms, False), self.teacher.ready_player(view)
         self.turns.deliver()
         with player.lock:

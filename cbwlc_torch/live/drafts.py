@@ -20,7 +20,7 @@ def draft_of(
 ) -> choices.Draft:
     """`contexts` are packed, for the drawn arm and, among candidates, for the control's."""
     arm, probability, use, barred, control = drawn
-    facts = request.groups, request.known, request.offer, barred, contexts[arm], log
+    facts = request.groups_for(arm), request.known, request.offer, barred, contexts[arm], log
     draft = choices.Draft(
         request.id,
         arm,
@@ -32,7 +32,8 @@ def draft_of(
         kept_to=request.kept_to,
     )
     if control and request.candidates:
-        other = draft._replace(arm=control.arm, context=contexts[control.arm])
+        groups = request.groups_for(control.arm)
+        other = draft._replace(arm=control.arm, context=contexts[control.arm], groups=groups)
         control = control._replace(own=_as_booked(other, terms))
     return _as_booked(draft, terms)._replace(control=control)
 
@@ -50,6 +51,12 @@ def _as_booked(draft: choices.Draft, terms: Terms) -> choices.Draft:
     return draft._replace(arm=ANY_ARM, candidate=draft.arm, known=known or None, most=most or None)
 
 
+def is_current(view: View, books: Ledger) -> bool:
+    """Whether the terms and the periods are still those of `view`."""
+    terms = books.terms
+    return terms.token == view.terms.token and list(map(books.span, terms.paced)) == view.spans
+
+
 def enter(
     drafts: Sequence[choices.Draft], view: View, is_stale: bool | None, books: Ledger
 ) -> tuple[list[Entry], Limit | None]:
@@ -59,7 +66,7 @@ def enter(
     With `is_stale` the later ones have not seen the first, and with None only hard caps count.
     """
     terms, entries = books.terms, list[Entry]()
-    if terms.token != view.terms.token or list(map(books.span, terms.paced)) != view.spans:
+    if not is_current(view, books):
         return [], None
     has_others = is_stale is not None and books.head.choices != view.choices
     for draft in drafts:

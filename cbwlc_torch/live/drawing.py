@@ -62,8 +62,11 @@ def request_for(
         sets = [set(offer or arms) - out for offer in offers]
         available = torch.from_numpy(np.array([[arm in offer for arm in arms] for offer in sets]))
     if own:
-        each = zip(game.groups, own.groups, strict=True)
-        groups = as_row([books.go_by(*counted) for books, counted in each])
+        numbers = [
+            books.go_by(own.counted(place, first.names_under(books.limit.per)))
+            for place, books in enumerate(game.groups)
+        ]
+        groups = as_row(np.broadcast_arrays(*numbers))
         balance = balance._replace(worst=own.worst)
     if first.most and balance.worst is not None:
         balance = balance._replace(worst=_with_most(balance.worst, first.most, arms, view.terms))

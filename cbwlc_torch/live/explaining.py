@@ -18,7 +18,9 @@ def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[st
     budget, (_, available, known, groups) = game.budget, request
     offered = torch.ones_like(predicted[..., 0]).bool() if available is None else available
     found = {}
-    for books, group in zip(game.groups, () if groups is None else groups.numpy().T, strict=False):
+    for place, books in enumerate(game.groups):
+        assert groups is not None
+        group = books.own_part(groups.numpy()[:, place])
         found[str(books.limit)] = torch.ones_like(offered[0])
         with contextlib.suppress(BudgetExhausted):
             use = books.expected_use(predicted, known)

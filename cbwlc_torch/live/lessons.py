@@ -51,6 +51,9 @@ def teach(
     for row, (lesson, encoded) in enumerate(lessons):
         # After a fallback, the candidate's features that were kept are another arm's.
         is_other = game.problem.candidate_features and lesson.probability is None
+        if lesson.added is not None:
+            is_other = game.oracle is None
+            outcomes[row, 0] = _on_top(player, encoded, arms[row], outcomes[row]) + lesson.added
         if encoded is not None and not is_other:
             alike.setdefault(tuple(is_new[row]) if game.primal.only_counts else row, []).append(row)
     for rows in alike.values():
@@ -61,6 +64,21 @@ def teach(
     earlier = ledger.measures
     ledger.take_in(arms, np.where(is_new, outcomes, math.nan))
     return set() if ledger.measures is earlier else _outdated(player, earlier, terms)
+
+
+def _on_top(player: Player, encoded: np.ndarray | None, arm: int, outcomes: np.ndarray) -> float:
+    """What a later reward is added to: the model's own estimate.
+
+    A model cannot amend a round, so it gets another. That one's error is then just the addition,
+    and the errors of both sum to what the amended round's would be.
+    """
+    game = player.game
+    if encoded is None or game.oracle is None:
+        return math.nan
+    with torch.no_grad():
+        predicted = game.oracle.predict(player.stacked([encoded]))[0]
+    known_part = outcomes[0] - game.problem.learned_part(torch.from_numpy(outcomes))[0]
+    return float(predicted[arm * (len(predicted) > 1), 0] + known_part)
 
 
 def _outdated(player: Player, earlier: Measures, terms: Terms) -> set[int]:

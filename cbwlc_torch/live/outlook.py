@@ -1,12 +1,13 @@
 """What a choice needs to know of the books, with a forecast of the rounds that each period has."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cbwlc_torch.budgets.balance import Balance, Window
+from cbwlc_torch.budgets.groups import Counted
 from cbwlc_torch.core.periods import hours_in
 from cbwlc_torch.live.books import holds, outages
 from cbwlc_torch.live.books.choices import group_for
@@ -33,10 +34,15 @@ class View(NamedTuple):
 
 
 class Own(NamedTuple):
-    """What the books have on one request's groups."""
+    """What the books have on one request's groups. The lists run over the limits with `per`."""
 
-    groups: list[tuple[str, int, float, int]]  # for each limit with `per`, as `GroupBooks.go_by`
+    counters: list[dict[str, tuple[int, float]]]  # by name: the rounds, and the use with its holds
+    groups: list[int]  # how many there are in all
     worst: np.ndarray | None  # as in the balance
+
+    def counted(self, place: int, names: Sequence[str]) -> Counted:
+        rounds, use = zip(*map(self.counters[place].__getitem__, names), strict=True)
+        return Counted(names, rounds, use, self.groups[place])
 
 
 def _worst(books: Ledger, hashes: Mapping[str, str]) -> np.ndarray | None:
@@ -53,17 +59,18 @@ def _worst(books: Ledger, hashes: Mapping[str, str]) -> np.ndarray | None:
     return worst
 
 
-def of_groups(books: Ledger, names: Mapping[str, str]) -> Own:
+def of_groups(books: Ledger, names: Mapping[str, Collection[str]]) -> Own:
     """`names` are by `per`."""
-    groups, hashes = [], {per: group_for(books, per, name)[1] for per, name in names.items()}
-    for limit in books.terms.problem.group_limits:
-        counter = books.counter(span := books.span(limit.period), limit.per, hashes[limit.per])
-        load, count = (
-            committed(counter, limit.resource),
-            books.counter(span).groups.get(limit.per, 0),
-        )
-        groups.append((names[limit.per], counter.rounds, float(load), count))
-    return Own(groups, _worst(books, hashes))
+    hashes = {per: [group_for(books, per, name)[1] for name in own] for per, own in names.items()}
+    counters, counts, problem = [], [], books.terms.problem
+    for limit in problem.group_limits:
+        span, per, resource = books.span(limit.period), limit.per, limit.resource
+        found = books.records.counters([(span, per, group) for group in hashes[per]])
+        figures = ((counter.rounds, float(committed(counter, resource))) for counter in found)
+        counters.append(dict(zip(names[per], figures, strict=True)))
+        counts.append(books.counter(span).groups.get(per, 0))
+    lone = {per: own[0] for per, own in hashes.items() if len(own) == 1}
+    return Own(counters, counts, _worst(books, lone))
 
 
 class Outlook:

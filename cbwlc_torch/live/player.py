@@ -93,7 +93,7 @@ class Player:
         self.latest: tuple[Tensor, Tensor | None] | None = None  # predictions, and availability
         self.told: set[tuple[object, str]] = set()
         for books in game.groups:
-            books.go_by("", 0, 0.0, 0)  # a run's groups stand by name, and no name may be kept
+            books.go_live()
         members = members_of(oracle)
         self.gathers = (
             bool(members)
@@ -109,6 +109,13 @@ class Player:
         if self.predicts_while_learning:  # its first prediction may not race with training
             with torch.no_grad(), torch.inference_mode(False):
                 game.learner.snapshot().predict(Request(torch.zeros(1, game.problem.width).float()))
+
+    def keep_demand_of(self, earlier: "Player") -> None:
+        """Demand curves come from a worker's own choices, and the learner may have made fewer."""
+        for new, old in zip(self.game.groups, earlier.game.groups, strict=False):
+            is_same = new.limit.name == old.limit.name and earlier.model == self.model
+            if is_same and old.elapsed > new.elapsed:
+                new.load_state_dict(old.state_dict())
 
     def threads(self) -> OneThread:
         return OneThread(self.is_small)
@@ -275,8 +282,22 @@ class Player:
         if isinstance(self.encoder, Encoder) and (own := self.encoder.candidate):
             return np.concatenate(parts + [candidates.encoded_by(own, *c) for c in offered.items()])
         # An id is a feature only for want of others: new ones would be mere noise.
-        parts += [self.encode(own or {ID: id_}, view, adapts) for id_, own in offered.items()]
-        return self._padded_rows(parts, self.game.problem.features).reshape(-1)
+        features = [own or {ID: id_} for id_, own in offered.items()]
+        # One of them, in turn, goes the long way, so that the scales follow all places in the list.
+        turn, others = view.choices % len(features), range(len(features))
+        sample = self.encode(features[turn], view, adapts)
+        rows = np.zeros((1 + len(features), self.game.problem.features), np.float32)
+        if isinstance(self.encoder, GrowingEncoder) and not (
+            self.fixed_columns or self.encoder_names
+        ):
+            others = self.encoder.encode_usual(features, rows[1:], adapts and self.learns)  # type: ignore[assignment]
+        found = {0: parts[0], 1 + turn: sample}
+        found |= {1 + k: self.encode(features[k], view, adapts) for k in others if k != turn}
+        rows = np.pad(rows, ((0, 0), (0, self.game.problem.features - rows.shape[1])))
+        for place, row in found.items():
+            rows[place] = 0
+            rows[place, : len(row)] = row
+        return rows.reshape(-1)
 
     def encoding(self, context: Context | None, view: View, adapts: bool) -> np.ndarray | None:
         """Of a stored context. None if it is gone, or clashes with keys that came meanwhile."""

@@ -13,6 +13,7 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.live import candidates
 from cbwlc_torch.oracles import MLP, Linear, NeuralLinear, OnlineGradientDescent, Oracle
+from cbwlc_torch.oracles.blended import Blended
 from cbwlc_torch.oracles.candidates import members_of
 from cbwlc_torch.runs.warm_starts import carry_over, study_blocks
 
@@ -116,6 +117,8 @@ class Builder:
         if old.direct or not (members_of(old.oracle) and members_of(game.oracle)):
             carry_over(game, old.state_dict(), ("oracle.", "direct."))
             return
+        if isinstance(game.oracle, Blended) and isinstance(old.oracle, Blended):
+            game.oracle.take_over(old.oracle)
         for new, member in zip(members_of(game.oracle), members_of(old.oracle), strict=False):
             if new.features == member.features:
                 carry_over(new, member.state_dict(), ("",))

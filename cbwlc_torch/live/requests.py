@@ -14,6 +14,7 @@ from cbwlc_torch.live.books import lines
 from cbwlc_torch.live.books.records import Id
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.candidates import Candidates
+from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.table import loose
 
 Known = Mapping[str, Mapping[Any, float]]
@@ -39,13 +40,23 @@ class Checked(NamedTuple):
     id: Id | None
     offer: list[str] | None
     known: Known | None
-    groups: dict[str, str]
+    groups: dict[str, str]  # the request's, by `per`
     line: str | None  # the start of its line in the log
     control: str | None = None  # only under a holdout
     candidates: Candidates | None = None  # one for each of the round's arms
     most: Known | None = None
     session: str | None = None
     kept_to: str | None = None  # the session's arm, when the books were last read
+    candidates_groups: Mapping[str, Mapping[str, str]] = {}  # by `per`, and then by arm
+
+    def names_under(self, per: str) -> list[str]:
+        """Its own group, or each arm's."""
+        by_arm = self.candidates_groups.get(per)
+        return [self.groups[per]] if by_arm is None else list(by_arm.values())
+
+    def groups_for(self, arm: str) -> dict[str, str]:
+        """Those that are charged, if that `arm` is chosen."""
+        return self.groups | {per: own[arm] for per, own in self.candidates_groups.items()}
 
     def arms(self, terms: Terms) -> Sequence[str]:
         return terms.problem.arms if self.candidates is None else list(self.candidates)
@@ -127,14 +138,42 @@ def stated_use(
 
 
 def group_names(context: Mapping[Any, Any], problem: Problem) -> dict[str, str]:
-    """By each limit's `per`."""
+    """The request's own, by each limit's `per`."""
     names = {}
-    for limit in problem.group_limits:
+    for limit in (limit for limit in problem.group_limits if not problem.is_by_candidate(limit)):
         alike = (key for key in context if loose(str(key)) == loose(limit.per))
         if (key := limit.per if limit.per in context else next(alike, None)) is None:
             raise CbwlcError(f"The context lacks the key {limit.per!r}, which '{limit}' needs.")
         names[limit.per] = group_of(context[key])
     return names
+
+
+def candidates_groups(offered: Candidates | None, problem: Problem) -> dict[str, dict[str, str]]:
+    """By `per`, and then by arm. A candidate without that key has no group."""
+    found = {}
+    for limit in filter(problem.is_by_candidate, problem.group_limits):
+        assert offered
+        if (per := limit.per) == ID:
+            found[per] = {arm: arm for arm in offered}
+        elif per not in found:
+            keys = {key for own in offered.values() for key in own}
+            alike = (key for key in sorted(keys) if loose(key) == loose(per))
+            if (key := per if per in keys else next(alike, None)) is None:
+                raise CbwlcError(
+                    f"No candidate has the key {per.removeprefix(PREFIX)!r}, which '{limit}' "
+                    f"needs. "
+                    "Give None for a candidate that belongs to no group."
+                )
+            found[per] = {arm: group_of(own.get(key)) for arm, own in offered.items()}
+    return found
+
+
+def every_group(request: Request, problem: Problem) -> dict[str, Collection[str]]:
+    """The names of all that it may charge, by `per`."""
+    offered = candidates.on_offer(request.candidates, None, problem)
+    own = {per: [name] for per, name in group_names(request.context, problem).items()}
+    by_arm = candidates_groups(offered, problem).items()
+    return own | {per: list(set(names.values())) for per, names in by_arm}
 
 
 def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
@@ -162,4 +201,9 @@ def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
     if control is not None and terms.holdout and control not in (offer or terms.places):
         raise CbwlcError(f"The control {control!r} is not among the allowed arms.")
     control = control if terms.holdout else None
-    return Checked(context, request.id, offer, *facts, control, own, most, request.session)
+    groups = candidates_groups(
+        candidates.on_offer(given, None, problem) if allowed else own, problem
+    )
+    groups = {per: {arm: names[arm] for arm in own or ()} for per, names in groups.items()}
+    more = control, own, most, request.session, None, groups
+    return Checked(context, request.id, offer, *facts, *more)

@@ -70,7 +70,8 @@ class Teacher:
         return self.records.contexts(numbers)
 
     def _encoding(self, lesson: Lesson, context: Context | None, view: View) -> np.ndarray | None:
-        return self.player.encoding(context, view, adapts=len(lesson.new) == len(lesson.outcomes))
+        is_first = len(lesson.new) == len(lesson.outcomes) and lesson.added is None
+        return self.player.encoding(context, view, adapts=is_first)
 
     def has_lessons_due(self, view: View | None = None) -> bool:
         """`view` is given before a choice, at which the prices may move."""

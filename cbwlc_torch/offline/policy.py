@@ -321,7 +321,8 @@ class Policy:
         if self._predictor.final and not self._task:
             warn_of_unsupported_arms(self._predictor.final)
         offered = self._predictor.on_offer(new.available, len(outcomes))
-        population = Population(outcomes, offered, *read_groups(new.table, problem.group_limits))
+        groups = read_groups(new.table, problem.group_limits, new.long, len(problem.arms))
+        population = Population(outcomes, offered, *groups)
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None
         by_price = bool(by_price and pricing.priced(applied))

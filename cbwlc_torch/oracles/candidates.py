@@ -116,13 +116,18 @@ class PerCandidate(Oracle):
     def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
         return self._ask(context, with_errors=True)
 
-    def _as_pairs(self, shown: Tensor, arm: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
+    def _played(self, shown: Tensor, arm: Tensor, outcomes: Tensor) -> tuple[Tensor, Tensor]:
+        """The rounds that teach something, each with no candidate but its `arm`."""
         problem = self.problem
         if problem.null_index is not None and not problem.null_earns:
             shown, arm, outcomes = (t[arm != problem.null_index] for t in (shown, arm, outcomes))
-        if not len(arm):
-            return ()
-        return pairs(with_only(shown, arm, problem), problem), torch.zeros_like(arm), outcomes
+        return with_only(shown, arm, problem) if len(arm) else shown, outcomes
+
+    def _as_pairs(self, shown: Tensor, arm: Tensor, outcomes: Tensor) -> tuple[Tensor, ...]:
+        shown, outcomes = self._played(shown, arm, outcomes)
+        return (
+            (pairs(shown, self.problem), arm.new_zeros(len(shown)), outcomes) if len(shown) else ()
+        )
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         if rounds := self._as_pairs(context, arm, outcomes):

@@ -66,6 +66,8 @@ def _status_of(error: BaseException) -> int:
 
 def _answer(outcome: Any) -> dict[str, Any]:
     """Of one call among many."""
+    if isinstance(outcome, list):
+        return {"choices": list(map(_answer, outcome))}
     if not isinstance(outcome, Exception):
         return dataclasses.asdict(outcome) if outcome else {}
     if (status := _status_of(outcome)) == 500:
@@ -150,7 +152,7 @@ def create_app(bandits: Mapping[str, Bandit], token: str | None = None, note: st
         if method.endswith("_many"):
             return await many(desk, request, is_report=method == "report_many")
         arguments = _arguments(CALLS[method], request.scope["body"]) if method in CALLS else {}
-        if method not in ("choose", *REPORTS):
+        if method not in ("choose", "rank", *REPORTS):
             return await run_in_threadpool(getattr(desk.bandit, method), **arguments)
         (outcome,) = await desk.call([(method, arguments)], request.is_disconnected)
         if isinstance(outcome, Exception):
@@ -173,7 +175,7 @@ def create_app(bandits: Mapping[str, Bandit], token: str | None = None, note: st
         return call
 
     answers: dict[str, Any] = dict.fromkeys(REPORTS, bodies.Done) | {"choose": bodies.Chosen}
-    answers |= {"explain": dict[str, dict[str, Any]]}
+    answers |= {"explain": dict[str, dict[str, Any]], "rank": bodies.Ranked}
     for method, model in (
         CALLS | dict.fromkeys(("choose_many", "report_many"), bodies.Many)
     ).items():

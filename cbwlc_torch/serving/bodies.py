@@ -31,6 +31,15 @@ class Choose(Explain):
     session: Id | None = None
 
 
+class Rank(Explain):
+    """Fill so many `slots` of a page, with no two alike in their id or the `distinct` feature."""
+
+    slots: int = Field(ge=1, le=100)
+    distinct: str | None = None
+    id: Id | None = None
+    control: list[Arm] | None = None
+
+
 class Cancel(Body):
     """The choice was not carried out."""
 
@@ -58,14 +67,16 @@ class Spend(Correct):
 
 
 class Learn(Fail):
-    """Report a choice's reward, and its use unless that comes through `spend`."""
+    """Report a choice's reward, and its use unless that comes through `spend`. A new `key` adds."""
 
     reward: float | bool
+    key: Id | None = None
     arm: Arm | None = None
 
 
 CALLS: dict[str, type[Body]] = {
-    body.__name__.lower(): body for body in (Choose, Spend, Learn, Correct, Fail, Cancel, Explain)
+    body.__name__.lower(): body
+    for body in (Choose, Rank, Spend, Learn, Correct, Fail, Cancel, Explain)
 }
 REPORTS = ("spend", "learn", "correct", "fail", "cancel")
 
@@ -82,6 +93,10 @@ class Chosen(Body):
     probability: float
     is_control: bool
     suggested: str
+
+
+class Ranked(Body):
+    choices: list[Chosen]
 
 
 class Error(Body):

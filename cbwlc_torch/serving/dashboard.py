@@ -11,6 +11,7 @@ from typing import Any
 import jinja2
 
 from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.core.limits import CANDIDATE
 from cbwlc_torch.display import words
 from cbwlc_torch.live import monitoring
 from cbwlc_torch.live.bandit import Bandit
@@ -48,7 +49,7 @@ def _title(limit: Facts) -> str:
     else:
         what = f"{kind} {_figure(limit['bound'])}"
     period = limit["period"] and f", every {limit['period']}"
-    each = limit["per"] and f" for each {limit['per']}"
+    each = limit["per"] and f" for each {limit['per'].removeprefix(CANDIDATE)}"
     return f"{limit['resource']}: {what}{each or ''}{period or ''}{' (hard)' * limit['hard']}"
 
 
@@ -57,7 +58,8 @@ def _standing(own: Facts, limit: Facts) -> dict[str, Any]:
     used, held, bound = own["used"], own["held"], own["bound"]
     colour, verdict = VERDICTS[own["state"]]
     if own["state"] == "exhausted" and limit["hard"]:
-        verdict = "used up: requests are refused"
+        is_candidates = (limit["per"] or "").startswith(CANDIDATE)
+        verdict = f"used up: {'it is no longer shown' if is_candidates else 'requests are refused'}"
     if bound is None:
         return {"colour": "", "verdict": "no limit", "text": f"{_figure(used)} so far"}
     if limit["kind"] in ("at_most", "at_least"):
@@ -91,7 +93,8 @@ def _limit(limit: Facts, course: Facts) -> dict[str, Any]:
         groups = [
             _standing(own, limit) | {"title": own["group"] or "(none)"} for own in limit["nearest"]
         ]
-        text = f"Those nearest their bound, of {limit['groups']:,}:"
+        which = "nearest" if limit["kind"].endswith("most") else "furthest from"
+        text = f"Those {which} their bound, of {limit['groups']:,}:"
         return row | {"text": text, "bar": None, "groups": groups}
     if limit["kind"] in ("at_most", "at_least") and limit["period"]:
         start, end = course["periods"][limit["period"]]

@@ -22,7 +22,7 @@ class Visit:
 
     @property
     def chooses(self) -> bool:
-        return any(method == "choose" for method, _ in self.asked)
+        return any(method in ("choose", "rank") for method, _ in self.asked)
 
 
 class Desk:
@@ -64,7 +64,8 @@ class Desk:
             if visit.chooses and await visit.has_left():
                 unwanted += [
                     ("cancel", {"id": one.id})
-                    for one, (_, given) in zip(own, visit.asked, strict=True)
+                    for found, (_, given) in zip(own, visit.asked, strict=True)
+                    for one in (found if isinstance(found, list) else [found])
                     if isinstance(one, Choice) and given.get("id") is None
                 ]
             visit.answer.set_result(own)

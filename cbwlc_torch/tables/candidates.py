@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from cbwlc_torch.core.limits import CANDIDATE
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.tables.arm_columns import CHOICE_ID, Availability
 from cbwlc_torch.tables.cells import as_text
@@ -15,11 +16,17 @@ from cbwlc_torch.tables.reading.records import from_records
 from cbwlc_torch.tables.table import Table
 
 COLUMN = "candidates"  # in a Bandit's log, and in a table from Vowpal Wabbit's
-PREFIX = "candidate."  # of a candidate's features, where they stand beside the context's
+PREFIX = CANDIDATE  # of a candidate's features, where they stand beside the context's
 ID = f"{PREFIX}(id)"
+SLOT = "slot"  # the context's key for a place on a page
 ROW, CHOSEN = "(row)", "(chosen)"
 # Ids are too many to learn one by one if there are more than these, and each comes less often.
 MANY_IDS, OFFERS_AN_ID = 256, 20
+
+
+def slot_name(slot: int) -> str:
+    """Counted from 0. It is a word, so that each slot's worth is learned by itself."""
+    return f"slot_{slot + 1}"
 
 
 def are_fresh(distinct: int, offers: int) -> bool:

@@ -5,7 +5,6 @@ Each function checks all that it is given before it changes anything.
 
 import functools
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cbwlc_torch.core.limits import Limit
@@ -28,12 +27,11 @@ from cbwlc_torch.live.books.records import (
     Charge,
     Entry,
     Id,
-    Key,
     Lesson,
     Notice,
 )
 from cbwlc_torch.live.books.sums import add, exact
-from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING, Scope
+from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING
 from cbwlc_torch.tables.encoding.columns import level
 
 LARGEST_AMOUNT = 1e30  # the models' float32 has little room beyond it
@@ -106,34 +104,52 @@ def group_for(books: Ledger, per: str, name: str) -> tuple[str, str]:
     return name, terms.hashed(name)
 
 
-def _give_the_control_its_chance(
-    books: Ledger, entry: Entry, control: Control, keys: Mapping[Scope, Key]
-) -> None:
+def as_entry(books: Ledger, draft: Draft, id_: Id | None = None) -> tuple[Entry, dict[str, str]]:
+    """With what it would hold, and its groups' names by `per`. It is not on the books yet."""
+    head, arm = books.head, draft.arm
+    groups = {per: group_for(books, per, name) for per, name in draft.groups.items()}
+    entry = Entry(head.choices, id_, books.now, head.epoch, arm, arm, draft.probability)
+    entry.groups = {per: group for per, (_, group) in groups.items()}
+    entry.known, entry.offer, entry.barred = draft.known, draft.offer, draft.barred
+    entry.candidate, entry.most, entry.is_automatic = draft.candidate, draft.most, draft.id is None
+    entry.sure, entry.log = holds.sure_use(books.terms, arm, draft.known), draft.log
+    entry.logged = "" if draft.log else None
+    entry.held = holds.hold_of(books, entry, draft.predicted)
+    return entry, {per: name for per, (name, _) in groups.items()}
+
+
+def for_the_control(draft: Draft, control: Control) -> Draft:
+    """The choice as it is if the control gets it."""
+    own = control.own or draft._replace(arm=control.arm)
+    return own._replace(probability=control.probability, predicted=control.predicted)
+
+
+def _with_the_controls_chance(
+    books: Ledger, draft: Draft, entry: Entry, names: dict[str, str]
+) -> tuple[Draft, Entry, dict[str, str]]:
     """Unless its arm would pass a hard cap. That is settled before the coin is looked at, so the
     rounds that are compared are alike on both sides."""
-    share, name, other = books.terms.holdout, control.arm, control.own
-    arm, known, most = other.arm if other else name, (other or entry).known, (other or entry).most
-    own = replace(
-        entry, arm=arm, known=known, most=most, sure=holds.sure_use(books.terms, arm, known)
-    )
-    held = holds.hold_of(books, own, control.predicted)
-    if passed := [cap for cap in books.terms.hard if holds.passes(books, cap, keys, held)]:
+    assert draft.control
+    terms, share, name = books.terms, books.terms.holdout, draft.control.arm
+    other = for_the_control(draft, draft.control)
+    own, own_names = as_entry(books, other, entry.id)
+    if passed := [c for c in terms.hard if holds.passes(books, c, books.keys(own), own.held)]:
         books.say_once(
             "control barred",
             f"The control's arm {name!r} does not fit in what is left of '{passed[0]}'. In such "
             "rounds the bandit chooses, and they do not count toward the gain.",
         )
-        return
-    entry.holdout, entry.is_control = share, control.coin < share
+        return draft, entry, names
+    if draft.control.coin < share:
+        is_known = draft.arm in books.head.rewards  # else its use is a mere guess
+        predicted = {n: a for n, a in draft.predicted.items() if is_known and n in terms.resources}
+        own.suggested, own.would_use = entry.candidate or entry.arm, predicted | entry.sure
+        draft, entry, names, own.is_control = other, own, own_names, True
+    entry.holdout = share
     entry.barred = [barred for barred in entry.barred or () if barred != name] or None
-    if entry.is_control:
-        entry.suggested, entry.would_use = entry.candidate or entry.arm, entry.sure
-        entry.arm = entry.drawn = arm
-        entry.known, entry.most, entry.candidate = known, most, other.candidate if other else None
-        entry.sure, entry.held, entry.probability = own.sure, held, control.probability
-    entry.probability = (1 - share) * entry.probability + share * (
-        (entry.candidate or entry.arm) == name
-    )
+    is_controls = (entry.candidate or entry.arm) == name
+    entry.probability = (1 - share) * entry.probability + share * is_controls
+    return draft, entry, names
 
 
 def _automatic_id(books: Ledger) -> tuple[int, int]:
@@ -148,28 +164,17 @@ def _automatic_id(books: Ledger) -> tuple[int, int]:
 
 def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     """Put a choice on the books, or return the first of `caps` that it would pass."""
-    head, terms, arm = books.head, books.terms, draft.arm
+    head, terms = books.head, books.terms
     id_, next_id = _automatic_id(books) if draft.id is None else (draft.id, head.next_id)
-    groups = {per: group_for(books, per, name) for per, name in draft.groups.items()}
-    entry = Entry(head.choices, id_, books.now, head.epoch, arm, arm, draft.probability)
-    entry.groups = {per: group for per, (_, group) in groups.items()}
-    entry.known, entry.offer, entry.barred = draft.known, draft.offer, draft.barred
-    entry.candidate, entry.most, entry.is_automatic = draft.candidate, draft.most, draft.id is None
-    entry.sure, entry.log = holds.sure_use(terms, arm, draft.known), draft.log
-    entry.logged = "" if draft.log else None
-    entry.held = holds.hold_of(books, entry, draft.predicted)
+    entry, names = as_entry(books, draft, id_)
     keys = books.keys(entry)
     for limit in caps:
         if holds.passes(books, limit, keys, entry.held):
             return limit
     if draft.control and terms.holdout:
-        _give_the_control_its_chance(books, entry, draft.control, keys)
-        arm = entry.arm
-        if entry.is_control and books.head.rewards.get(draft.arm):  # else it is a mere guess
-            predicted = {n: a for n, a in draft.predicted.items() if n in terms.resources}
-            entry.would_use = predicted | entry.would_use
-        if entry.is_control and draft.control.own:
-            draft = draft.control.own
+        draft, entry, names = _with_the_controls_chance(books, draft, entry, names)
+        keys = books.keys(entry)
+    arm = entry.arm
 
     if draft.id is not None and (earlier := books.records.entry(id_)):
         if earlier.state == WAITING:
@@ -192,7 +197,6 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     outages.note_choice(books, arm)
     books.count_arm("control" if entry.is_control else "chosen", arm)
 
-    names = {per: name for per, (name, _) in groups.items()}
     counters = books.post(keys, NOTHING, share_of(entry), names)
     sessions.post(books, entry, NOTHING, share_of(entry))
     shadow.post(books, entry, NOTHING, share_of(entry), {})
@@ -254,8 +258,12 @@ def settle(
     reward: float | None = None,
     arm: str | None = None,
     gives_up: bool = False,
+    added: float | None = None,
 ) -> None:
-    """Give a choice a new `state`, `charges`, `reward` or `arm`, and bring all else into line."""
+    """Give a choice a new `state`, `charges`, `reward` or `arm`, and bring all else into line.
+
+    `added` goes on top of the reward that it has.
+    """
     head, terms, before = books.head, books.terms, share_of(entry)
     was_open, was_unreported, was_waiting = (
         entry.is_open,
@@ -276,6 +284,9 @@ def settle(
         head.judged_up_to = max(head.judged_up_to, entry.number + 1)
         count, total = head.rewards.get(entry.arm, (0, 0.0))
         head.rewards[entry.arm] = [count + 1, total + reward]
+        entry.may_gain = head.has_later_rewards
+    if added is not None:
+        _add_reward(books, entry, added)
     if reward is not None or (state == UNJUDGED and was_waiting):
         charged = {charge.resource for charge in entry.charges}
         entry.charges += tuple(
@@ -310,6 +321,16 @@ def settle(
     if state == CANCELLED and terms.retain is None and not entry.taught:
         books.records.erase_contexts({entry.number: None})
     verdicts.judge_posted(books, keys, counters)
+
+
+def _add_reward(books: Ledger, entry: Entry, added: float) -> None:
+    total = float(add(exact(entry.used["reward"]), exact(added)))
+    entry.used = entry.used | {"reward": total}
+    books.head.rewards.setdefault(entry.arm, [0, 0.0])[1] += added
+    if "reward" in entry.taught and added:
+        entry.taught = entry.taught | {"reward": total}
+        lesson = Lesson(entry.number, entry.arm, entry.taught, ["reward"], None, None, added)
+        books.records.put_lesson(lesson)
 
 
 def _teach(books: Ledger, entry: Entry) -> None:
@@ -352,7 +373,8 @@ def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
     is_over = not entry.is_open or entry.state in (DEFAULTED, UNJUDGED)
     has_use = bool(entry.used) and all(name in entry.used for name in terms.resources_of(number))
     is_ready = (is_over or entry.has_lapsed) if is_judged else has_use and (is_over or table == LOG)
-    is_owed = entry.logged == "" or (entry.logged == UNJUDGED and is_judged and table != LOG)
+    has_news = (entry.logged == UNJUDGED and is_judged) or (len(entry.rewards) > 1 and has_changed)
+    is_owed = entry.logged == "" or (bool(entry.logged) and has_news and table != LOG)
     if is_owed and is_ready and entry.arm == entry.drawn:
         entry.logged = REWARDED if is_judged else UNJUDGED
         is_wanted = records.is_shared or books.log == UNWRITTEN  # a saved one may have no log now
@@ -478,9 +500,25 @@ def _refusal(entry: Entry) -> CbwlcError:
         UNJUDGED: "was closed unjudged, after `wait`",
         DEFAULTED: "has had its feedback already: the `default_reward`, after `wait`",
     }
-    return CbwlcError(
-        f"Choice {entry.id!r} {why.get(entry.state, 'has had its feedback already')}."
-    )
+    usual = "has had its feedback already. To add to its reward, give a `key`"
+    return CbwlcError(f"Choice {entry.id!r} {why.get(entry.state, usual)}.")
+
+
+def _learn_more(
+    books: Ledger, entry: Entry, reward: float, amounts: Amounts, key: Id | None
+) -> None:
+    """A further part of a reward. The same key again is a retry."""
+    parts, name = entry.rewards or {"": entry.used["reward"]}, "" if key is None else repr(key)
+    if parts.get(name, reward) != reward:
+        raise CbwlcError(
+            f"Choice {entry.id!r} has had that part of its reward already, as {parts[name]:g}. "
+            "Give a new `key` to add to it."
+        )
+    news = _news(entry, amounts, key)
+    entry.rewards, books.head.has_later_rewards = parts | {name: reward}, True
+    added = None if name in parts else reward
+    settle(books, entry, entry.state, _with_charges(entry, news, key), added=added)
+    _compare(books, entry, news)
 
 
 def learn(
@@ -490,12 +528,18 @@ def learn(
     used: Any = None,
     arm: Any = None,
     may_be_retry: bool = False,
+    key: Id | None = None,
 ) -> None:
     entry, amounts = find(books, id), amounts_of(books, used)
     reward = number("reward", reward, -LARGEST_AMOUNT, LARGEST_AMOUNT)
+    if "reward" in entry.used and (key is not None or (entry.rewards and entry.state == REWARDED)):
+        if _used_arm(books, entry, arm, FAILED) != entry.arm:
+            raise CbwlcError(f"This choice has had a reward already, for {entry.arm!r}.")
+        _learn_more(books, entry, reward, amounts, key)
+        return
     has_rest = any(name in entry.used for name in entry.held)  # of a hold, after keyed charges
     if entry.state in (DEFAULTED, UNJUDGED) and (amounts or has_rest):
-        spend(books, id, amounts, arm=arm, last=True)  # that must not be lost with the reward
+        spend(books, id, amounts, key, arm, last=True)  # that must not be lost with the reward
         books.say_once("late reward", f"{_refusal(entry)} Only its use is booked.")
         return
     if entry.state not in (WAITING, EXPIRED, FAILED):
@@ -505,7 +549,7 @@ def learn(
             raise _refusal(entry)
         spend(books, id, amounts)
         return
-    arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, None)
+    arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, key)
     if used is not None and not amounts:
         sure = holds.sure_use(books.terms, arm, entry.known)
         for name in (
@@ -517,7 +561,9 @@ def learn(
                 f"`used` lacks the resource {name!r}. Give 0 if none was used, or leave `used` "
                 "out if the cost comes later."
             )
-    settle(books, entry, REWARDED, _with_charges(entry, news, None), reward, arm)
+    if key is not None:
+        entry.rewards, books.head.has_later_rewards = {repr(key): reward}, True
+    settle(books, entry, REWARDED, _with_charges(entry, news, key), reward, arm)
     outages.note_report(books, entry)
     _compare(books, entry, news)
 

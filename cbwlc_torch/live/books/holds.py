@@ -136,7 +136,8 @@ def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> tuple[Limit, b
     With whether the request is itself larger than that whole cap.
     """
     keys, barred = books.keys(entry), {}
-    for cap in (cap for cap in books.terms.problem.every_limit if cap in books.terms.hard):
+    hard = (cap for cap in books.terms.problem.every_limit if cap in books.terms.hard)
+    for cap in (cap for cap in hard if scope_of(cap) in keys):  # a candidate's is not the request's
         needs = [most_use(books, replace(entry, arm=arm), cap.resource) for arm in arms]
         is_own = bool(entry.known or entry.most) and not cap.is_mean
         barred[cap] = (
@@ -144,7 +145,8 @@ def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> tuple[Limit, b
             is_own and min(needs) > books.terms.bound_for(cap, keys[scope_of(cap)][2]),
         )
     worst = max(barred, key=barred.__getitem__, default=None)
-    return (worst, barred[worst][1]) if worst else None
+    has_others = len(barred) < len(books.terms.hard)
+    return (worst, barred[worst][1]) if worst and (barred[worst][0] or not has_others) else None
 
 
 def say_refused(books: Ledger, cap: Limit, key: Key, names: Mapping[str, str]) -> None:

@@ -111,6 +111,8 @@ class Entry:
     suggested: str | None = None  # what the bandit drew, if the control was played
     would_use: Amounts = field(default_factory=dict)  # by that arm, as far as can be said
     lead: int | None = None  # the first choice of its session, which may be itself
+    rewards: Amounts = field(default_factory=dict)  # its parts by key, once one has had a key
+    may_gain: bool = False  # whether its context is kept for a later reward
     session: dict[str, Any] = field(default_factory=dict)  # in that first one: see `sessions`
 
     @property
@@ -120,7 +122,7 @@ class Entry:
     @property
     def can_teach(self) -> bool:
         """Whether feedback may yet come: a late reward, or a fallback's."""
-        return self.is_open or self.state in (EXPIRED, FAILED)
+        return self.is_open or self.may_gain or self.state in (EXPIRED, FAILED)
 
 
 class Context(NamedTuple):
@@ -144,6 +146,7 @@ class Lesson(NamedTuple):
     new: list[str]
     probability: float | None  # None if the arm was not drawn
     barred: list[str] | None
+    added: float | None = None  # to a reward that the learner has had already
 
 
 class Closed(NamedTuple):
@@ -181,6 +184,7 @@ class Head:
     next_id: int = 0
     has_own_numbers: bool = False
     has_own_most: bool = False
+    has_later_rewards: bool = False
     open: int = 0
     waiting: int = 0
     expired: int = 0

@@ -71,6 +71,8 @@ DETAILS = {
     "candidate": "candidate",
     "suggested": "suggested",
     "would_use": "would_use",
+    "rewards": "rewards",
+    "may_gain": "may_gain",
     "lead": "lead",
     "session": "session",
 }

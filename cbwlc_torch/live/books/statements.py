@@ -10,7 +10,7 @@ from cbwlc_torch.budgets.alarm import LOST
 from cbwlc_torch.budgets.balance import Window
 from cbwlc_torch.budgets.groups import rounds_to_come
 from cbwlc_torch.budgets.states import AT_RISK, BROKEN, ON_COURSE, ROUNDING, state_of
-from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, Limit
 from cbwlc_torch.live.books import choices, outages, periods, shadow, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Id
@@ -35,6 +35,8 @@ def _is_refusing(books: Ledger, counter: Counter, position: Position) -> bool:
     terms, limit = books.terms, position.limit
     if limit not in terms.hard:
         return False
+    if terms.problem.is_by_candidate(limit):  # it is passed over, and no refusal is on record
+        return position.allowance - position.load < position.load / max(position.rounds, 1)
     most = terms.problem.declared_most[:, terms.columns[limit.resource]]
     need, left = (
         min(most[terms.places[arm]] for arm in terms.arms),
@@ -59,7 +61,8 @@ def _outlook(
     reports = 0 if is_listed else counter.reports.get(name, 0)  # a listed price needs no report
     mean = (at.load - at.held) / reports if reports else at.load / max(at.rounds, 1)
     forecast = mean * (1 if limit.is_mean else at.rounds + to_come)
-    is_judged = at.rounds >= FEWEST_ROUNDS and math.isfinite(at.bound)
+    seen = books.counter(books.span(limit.period)) if books.terms.is_promise(limit) else counter
+    is_judged = seen.rounds >= FEWEST_ROUNDS and math.isfinite(at.bound)
     is_refusing = _is_refusing(books, counter, at)
     state = state_of(limit, used, at.bound, held, forecast if is_judged else at.bound, is_refusing)
     if limit in books.terms.hard:
@@ -81,15 +84,22 @@ def _as_groups(
 
 def _some_groups(limit: GroupLimit, period: Closed, after: str, books: Ledger) -> dict[str, Group]:
     return _as_groups(
-        books, limit, period, books.records.groups(period.span, limit.per, after, GROUPS_AT_ONCE)
+        books, limit, period, verdicts.groups_of(books, period, limit.per, after, GROUPS_AT_ONCE)
     )
+
+
+def _counts(group: Group) -> bool:
+    """Whether it has had a round, or is owed something all the same."""
+    at = group[2]
+    is_owed = at.limit.sign < 0 < at.bound and getattr(at.limit, "per", "").startswith(CANDIDATE)
+    return bool(at.rounds or (is_owed and not at.limit.is_mean))
 
 
 def _all_groups(read: Read, limit: GroupLimit, period: Closed) -> tuple[list[Group], int, int]:
     """With how many there are, and how many break the limit."""
     seen, after = list[Group](), ""
     while some := read(functools.partial(_some_groups, limit, period, after)):
-        seen += [group for group in some.values() if group[2].rounds]
+        seen += [group for group in some.values() if _counts(group)]
         after = max(some)
     return seen, len(seen), sum(bool(position.miss) for _, _, position, _ in seen)
 
@@ -101,7 +111,7 @@ def _few_groups(limit: GroupLimit, period: Closed, books: Ledger) -> tuple[list[
         g: books.counter(period.span, limit.per, g) for g in overall.nearest.get(limit.name, ())
     }
     found = _some_groups(limit, period, "", books) | _as_groups(books, limit, period, near)
-    seen = [group for group in found.values() if group[2].rounds]
+    seen = [group for group in found.values() if _counts(group)]
     count, broken = overall.groups.get(limit.per, 0), sum(bool(group[2].miss) for group in seen)
     alerted = overall.broken.get(f"{limit}: {BROKEN}", 0) if count > len(seen) else 0
     return seen, max(count, len(seen)), max(broken, alerted)

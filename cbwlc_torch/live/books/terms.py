@@ -159,6 +159,20 @@ class Terms:
             self._named_bounds[limit] = {self.hashed(name): b for name, b in limit.named}
         return self._named_bounds[limit].get(group, limit.bound)
 
+    def promised(self, limit: GroupLimit) -> list[tuple[str, str]]:
+        """The hashes, in order, and the names of the groups that it is owed to, chosen or not."""
+        if limit not in self._promised:
+            named = limit.named if self.is_promise(limit) else ()
+            self._promised[limit] = sorted((self.hashed(name), name) for name, _ in named)
+        return self._promised[limit]
+
+    @cached_property
+    def _promised(self) -> dict[Limit, list[tuple[str, str]]]:
+        return {}
+
+    def is_promise(self, limit: Limit) -> bool:
+        return limit.sign < 0 and self.problem.is_by_candidate(limit)
+
     @cached_property
     def _named_bounds(self) -> dict[Limit, dict[str, float]]:
         return {}

@@ -1,12 +1,13 @@
 """Judging counters against limits. An alert is marked on its counter, so it comes only once."""
 
+import bisect
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from cbwlc_torch.budgets.alarm import HELD, miss_in_words
 from cbwlc_torch.budgets.states import BROKEN, ROUNDING, is_past
-from cbwlc_torch.core.limits import Limit, group_name
+from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, Limit, group_name
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Key, Notice, Span
 from cbwlc_torch.live.books.sums import committed
@@ -124,7 +125,8 @@ def _say_miss(books: Ledger, key: Key, counter: Counter, position: Position, sta
     is_news, overall, shown = _is_news(books, key, topic), books.counter(span), position.figures()
     count = overall.broken[topic]
     message = (
-        f"The limit '{limit}' is broken in {count:,} of {overall.groups.get(per, count):,} groups"
+        f"The limit '{limit}' is broken in {count:,} of {max(overall.groups.get(per, 0), count):,} "
+        f"groups"
         f"{where}: {WHOSE} has used {shown['used']:.6g}, and the "
         f"bound comes to {shown['bound']:.6g}."
         + " That counts choices that await feedback."
@@ -271,11 +273,21 @@ def judge_all(books: Ledger, period: Closed, is_over: bool, has_new_bounds: bool
             books.head.judging.append([*span, per, last, is_over])
 
 
+def groups_of(books: Ledger, period: Closed, per: str, after: str, most: int) -> dict[str, Counter]:
+    """By hash, in order, with those that were promised something and never chosen."""
+    found = books.records.groups(period.span, per, after, most)
+    for limit in (c for c in period.limits if isinstance(c, GroupLimit) and c.per == per):
+        first = bisect.bisect(owed := books.terms.promised(limit), after, key=lambda pair: pair[0])
+        found = {group: Counter(name=name) for group, name in owed[first : first + most]} | found
+    return {group: found[group] for group in sorted(found)[:most]}
+
+
 def _judge_groups(books: Ledger, period: Closed, per: str, after: str, is_over: bool) -> str | None:
     """Some of those `after` that hash. Returns the last, if more may follow."""
-    groups = books.records.groups(period.span, per, after, GROUPS_AT_ONCE)
+    groups = groups_of(books, period, per, after, GROUPS_AT_ONCE)
+    has_promises = any(map(books.terms.is_promise, period.limits))
     for group, counter in groups.items():
-        if counter.rounds:
+        if counter.rounds or (has_promises and per.startswith(CANDIDATE)):
             judge(books, (period.span, per, group), counter, period, is_over)
     return max(groups) if len(groups) == GROUPS_AT_ONCE else None
 

@@ -113,7 +113,10 @@ class SharedTeacher(Teacher):
         is_newer = newest["position"] >= own or own > self.records.head.lessons
         if newest["token"] != self.loaded and is_newer and self.loading.is_due(newest["position"]):
             with self.loading.done(newest["position"]):
-                self.player = self._load(only_to_choose=True)
+                player = self._load(only_to_choose=True)
+                with self.player.lock:
+                    player.keep_demand_of(self.player)
+                self.player = player
 
     def _set_prices(self, player: Player, prices: str) -> None:
         token, payoff = self.records.decoded(rows.loads, prices)

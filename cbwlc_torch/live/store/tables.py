@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
+from itertools import groupby
 from typing import Any, TypeVar
 
 from cbwlc_torch.core.database import Database, Statement, StoreUnavailable
@@ -42,7 +43,6 @@ LONGEST_LAG = 0.02  # seconds for which a draw may go by the books as this worke
 IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
 VACUUM_SECONDS = 60
 CHOICES, COUNTERS = select("choices"), select("counters")
-ONE_COUNTER = f"{COUNTERS} AND period = ? AND epoch = ? AND start = ? AND per = ? AND hash = ?"
 PUT_CHOICE = insert("choices")
 # It leaves the id alone, so that its index is not written.
 CHANGE_CHOICE = (
@@ -55,6 +55,7 @@ CHANGE_CONTEXT = (
 PUT_COUNTER = upsert("counters", "name rounds used held details")
 PUT_CONTEXT, PUT_LESSON = insert("contexts"), insert("lessons")
 PUT_HEAD = "UPDATE cbwlc_bandits SET serial = ?, stamp = ?, head = ?, prices = ? WHERE bandit = ?"
+MAY_GAIN = '"may_gain":true'  # in the details of a closed choice whose context is still needed
 SPAN = "period = ? AND epoch = ? AND start = ?"
 
 
@@ -381,13 +382,17 @@ class Tables:
         return {key: self._counters.setdefault(key, counter) for key, counter in pairs}
 
     def counters(self, keys: Sequence[Key]) -> list[Counter]:
-        if absent := [key for key in keys if key not in self._counters]:
-            parameters = [part for key in absent for part in (self.name, *rows.key_row(key))]
-            self._counters_in(
-                self.database.execute(" UNION ALL ".join([ONE_COUNTER] * len(absent)), parameters)
-            )
-            for key in absent:
-                self._counters.setdefault(key, Counter())
+        absent = [key for key in keys if key not in self._counters]
+        for first in range(0, len(absent), AT_ONCE):
+            queries, parameters = [], []
+            for (span, per), own in groupby(absent[first : first + AT_ONCE], lambda key: key[:2]):
+                hashes = [key[2] for key in own]
+                marks = ", ".join("?" * len(hashes))
+                queries.append(f"{COUNTERS} AND {SPAN} AND per = ? AND hash IN ({marks})")
+                parameters += [self.name, *span, rows.text(per), *hashes]
+            self._counters_in(self.database.execute(" UNION ALL ".join(queries), parameters))
+        for key in absent:
+            self._counters.setdefault(key, Counter())
         return [self._counters[key] for key in keys]
 
     def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
@@ -466,9 +471,12 @@ class Tables:
         found = self.database.read(query, [self.name, before])
         numbers = sorted({self.decoded(rows.loads, text)[0] for (text,) in found})
         closed = f"open = 0 AND state NOT IN ('{EXPIRED}', '{FAILED}')"
+        closed += " AND details NOT LIKE ?"
         query = f"SELECT number FROM cbwlc_choices WHERE bandit = ? AND {closed} AND "
         return [
-            n for some in among(numbers) for (n,) in self.database.read(query + some, [self.name])
+            n
+            for some in among(numbers)
+            for (n,) in self.database.read(query + some, [self.name, f"%{MAY_GAIN}%"])
         ]
 
     def delete_lessons(self, before: int, contexts: Sequence[int]) -> None:
@@ -498,7 +506,10 @@ class Tables:
         is_kept = [
             row[0]
             for row in choices
-            if row[5] or row[4] in (EXPIRED, FAILED) or self.terms.retain is not None
+            if row[5]
+            or row[4] in (EXPIRED, FAILED)
+            or MAY_GAIN in row[8]
+            or self.terms.retain is not None
         ]
         contexts = [
             row

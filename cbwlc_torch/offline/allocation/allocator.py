@@ -14,7 +14,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.envs.design import Design
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.cell_program import program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Optimum
 from cbwlc_torch.offline.allocation import pricing
@@ -72,7 +72,7 @@ class Allocator:
         def shares(rows: OutOfFold) -> Tensor:
             population = rows.population(pooled)
             return (
-                CellProgram(Constraints(pooled, population, rows.fold), population).solve().shares
+                program_for(Constraints(pooled, population, rows.fold), population).solve().shares
             )
 
         return Calibration.settled(problem, held_out, shares)

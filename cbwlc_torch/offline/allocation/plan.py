@@ -20,7 +20,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation import highs
-from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.cell_program import program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.oracles.base import played
@@ -89,10 +89,11 @@ def _rounded(
 ) -> tuple[Tensor, Tensor]:
     """Each row's arm under one of the optimum's policies, and every arm's Lagrangian."""
     if constraints.problem.group_limits:
-        cells = CellProgram(constraints, population)
-        solution = cells.solve_or_refuse(room)
+        solution = program_for(constraints, population).solve_or_refuse(room)
         shares = solution.shares.numpy()
-        spread = spread_over(np.stack([shares.max(1), shares.argmax(1), cells.cell.numpy()]))
+        spread = spread_over(
+            np.stack([shares.max(1), shares.argmax(1), *constraints.index.T[::-1]])
+        )
         arm = (shares.cumsum(1) > spread[:, None] * shares.sum(1, keepdims=True)).argmax(1)
         return torch.from_numpy(arm), solution.scores
     program = Program(constraints.problem, population)
@@ -111,7 +112,8 @@ def _rows_to_change(constraints: Constraints, arm: Tensor, scores: Tensor, count
     """In each group, some rows that are closest to another arm, and some spread over the rest."""
     loss = scores.gather(1, arm[:, None])[:, 0] - scores.scatter(1, arm[:, None], -math.inf).amax(1)
     by_loss, chosen = loss.argsort(stable=True).numpy(), np.zeros(len(arm), bool)
-    for group in constraints.index.T[max(0, len(constraints.problem.limits) - 1) :]:
+    played_in = constraints.by_arm[np.arange(len(arm)), arm.numpy() * constraints.by_candidate]
+    for group in played_in.T[max(0, len(constraints.problem.limits) - 1) :]:
         order = by_loss[group[by_loss].argsort(kind="stable")]
         _, starts, sizes = np.unique(group[order], return_index=True, return_counts=True)
         place, size = np.arange(len(arm)) - starts.repeat(sizes), sizes.repeat(sizes)
@@ -155,9 +157,12 @@ def _repaired(
     options.scatter_(1, loads.masked_fill(scores.isinf()[..., None], math.inf).argmin(1), True)
     row, option = (options & scores.isfinite()).nonzero().T
     one_each = sparse.csr_array((np.ones(len(row)), (row.numpy(), np.arange(len(row)))))
-    change = (outcomes - played(outcomes, arm[rows])[:, None])[row, option].numpy()
+    places, before = rows[row].numpy(), arm[rows][row]
+    new, old = (
+        constraints.matrix(places, a.numpy(), outcomes[row, a].numpy()) for a in (option, before)
+    )
     rewards = outcomes[row, option, 0].numpy()
-    uses = sparse.csc_array(constraints.matrix(rows[row].numpy(), change))
+    uses = sparse.csc_array(new - old)
     found = highs.integer_program(
         -rewards / (np.abs(rewards).mean() or 1.0),
         min(GAP * len(arm) / len(rows), WIDEST_GAP),
@@ -178,7 +183,7 @@ def _plan(constraints: Constraints, population: Population, room: np.ndarray) ->
     room = room + _leeway(constraints, outcomes)
 
     def spare(arm: Tensor) -> np.ndarray:
-        return room - constraints.loads(played(outcomes, arm))  # type: ignore[no-any-return]
+        return room - constraints.loads(played(outcomes, arm), arm)  # type: ignore[no-any-return]
 
     for count in REPAIR_ROWS:
         rows = _rows_to_change(constraints, arm, scores, count)
@@ -237,17 +242,28 @@ def _explored(
     offered = torch.ones_like(outcomes[..., 0]) if available is None else available.double()
     uniform = offered / offered.sum(1, keepdim=True)
     at_random = (uniform[..., None] * outcomes).sum(1, keepdim=True)
-    jumps = (uniform[..., None] * (outcomes - played(outcomes, plan)[:, None]).square()).sum(1)
+    planned = played(outcomes, plan)
+    if constraints.by_candidate:  # a random arm adds to its own group, and takes from the plan's
+        jumps = abs(constraints.expected_loads(outcomes.square(), uniform))
+        jumps += abs(constraints.loads(planned.square(), plan))
+    else:
+        jumps = abs(constraints.expected_loads((outcomes - planned[:, None]).square(), uniform))
     owner = constraints.owner
-    variance = explore * np.abs(constraints.loads(jumps)) / constraints.units[owner]
+    variance = explore * jumps / constraints.units[owner]
     largest = np.abs(constraints.to_loads) @ outcomes.abs().amax((0, 1)).numpy()
     deviations = -ndtri(CHANCE_OF_REDRAW / np.bincount(owner, minlength=1)[owner])
     # A learned resource squeezed between two bounds is kept in expectation only.
     is_sure = _is_exact(constraints) | np.isinf(_gaps_to_opposites(constraints))
     tighter = room - is_sure * (deviations * np.sqrt(variance) + 2 * largest[owner])
     try:
-        mixed = replace(population, outcomes=outcomes.lerp(at_random, explore))
-        plan = _plan(constraints, mixed, tighter)
+        if constraints.by_candidate:
+            rest = (tighter - explore * constraints.expected_loads(outcomes, uniform)) / (
+                1 - explore or 1
+            )
+            plan = _plan(constraints, population, rest) if explore < 1 else plan
+        else:
+            mixed = replace(population, outcomes=outcomes.lerp(at_random, explore))
+            plan = _plan(constraints, mixed, tighter)
     except CbwlcError as error:
         raise Infeasible(
             f"The limits leave no room to explore {explore:.1%} of {len(plan):,} rows. Explore "
@@ -260,6 +276,6 @@ def _explored(
     for _ in range(MOST_DRAWS):
         arm = torch.multinomial(chances, 1, generator=generator)
         chosen = played(outcomes, arm)
-        if (constraints.loads(chosen) <= room)[is_sure].all():
+        if (constraints.loads(chosen, arm[:, 0]) <= room)[is_sure].all():
             return Allocation(arm[:, 0], chances.gather(1, arm)[:, 0], chosen.sum(0))
     raise Infeasible("No random draw kept the limits. Explore less, or loosen them.")

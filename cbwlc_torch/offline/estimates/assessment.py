@@ -12,10 +12,9 @@ from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.display import words
 from cbwlc_torch.envs import LoggedEnv, Population
 from cbwlc_torch.envs.files import FileEnv
-from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, warn
-from cbwlc_torch.evaluation.cell_program import CellProgram
+from cbwlc_torch.evaluation.cell_program import program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.audit import audit
 from cbwlc_torch.offline.estimates.crossfit import CrossFit
@@ -46,11 +45,17 @@ def _exact(value: float) -> Estimate:
     return Estimate(value, value, value)
 
 
-def _group_verdict(env: FileEnv, limit: GroupLimit, scores: np.ndarray, is_exact: bool) -> str:
+def _group_verdict(
+    env: FileEnv, limit: GroupLimit, chosen: Tensor, scores: np.ndarray, is_exact: bool
+) -> str:
     """Broken if it is in some group, even allowing for how many there are; kept if it is in all."""
-    groups, (names,) = read_groups(env.table, [limit])
+    groups, (names,) = env.groups_under([limit])
     assert groups is not None
-    group = groups[env.usable_rows, 0].numpy()
+    by_arm, by_candidate = groups[env.usable_rows, 0], groups.dim() == 3
+    group = (by_arm.gather(1, chosen[:, None])[:, 0] if by_candidate else by_arm).numpy()
+    never = set(names) - {names[number] for number in np.unique(group)}
+    if by_candidate and limit.sign < 0 and any(limit.bound_for(name) > 0 for name in never):
+        return "broken"
     found, order = set(), group.argsort(kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
     design = env.design.select(env.usable_rows)
@@ -67,7 +72,11 @@ def _group_verdict(env: FileEnv, limit: GroupLimit, scores: np.ndarray, is_exact
 
 
 def _verdicts(
-    env: FileEnv, limits: Sequence[Limit], uses: Sequence[Estimate], scores: np.ndarray
+    env: FileEnv,
+    limits: Sequence[Limit],
+    chosen: Tensor,
+    uses: Sequence[Estimate],
+    scores: np.ndarray,
 ) -> list[dict[str, Any]]:
     """From each outcome's estimate, and each row's score [n, M]."""
     columns = {outcome.name: m for m, outcome in enumerate(env.problem.outcomes)}
@@ -77,7 +86,7 @@ def _verdicts(
         column = columns.get(limit.resource)
         if column is not None and isinstance(limit, GroupLimit):
             is_exact = uses[column].low == uses[column].high
-            verdict = _group_verdict(env, limit, scores[:, column], is_exact)
+            verdict = _group_verdict(env, limit, chosen, scores[:, column], is_exact)
         elif column is not None:
             verdict = _verdict(limit, bound, uses[column])
         verdicts.append(
@@ -112,7 +121,7 @@ def _within(env: FileEnv, limits: Sequence[Limit]) -> tuple[Any, Tensor | None]:
         problem = env.problem.with_limits(measured, rows)
     except CbwlcError:  # they contradict each other, so there is no mix to compare with
         problem = env.problem.with_limits([], rows)
-    groups = read_groups(env.table, problem.group_limits)[0]
+    groups = env.groups_under(problem.group_limits)[0]
     return problem, None if groups is None else groups[env.usable_rows]
 
 
@@ -203,7 +212,7 @@ def assess(
         chosen,
         found,
         effective_rows=effective_rows(weights),
-        limits=_verdicts(log, limits, [outcome["dr"] for outcome in found], scores),
+        limits=_verdicts(log, limits, chosen, [outcome["dr"] for outcome in found], scores),
         unsupported=unsupported,
         doubts=audit(log, *doubts_if_blind(weights, outcomes[:, 0], unsupported), *faded),
         cluster=log.grouped_by,
@@ -220,7 +229,7 @@ def assess_table(env: FullInformation, chosen: Tensor, limits: Sequence[Limit]) 
     offers = torch.ones_like(outcomes[..., :1]) if available is None else available[..., None]
     means = (outcomes * offers).sum(0) / offers.sum(0).clamp(min=1)
     population = Population(means.expand_as(outcomes), available, groups)
-    mix = CellProgram(Constraints(problem, population), population).solve()
+    mix = program_for(Constraints(problem, population), population).solve()
     fixed = (mix.shares * outcomes[..., 0]).sum(1).numpy()
     is_comparable = not len(mix.missed) and len(problem.every_limit) == len(limits)
     uses = [_exact(float(column.mean())) for column in scores.T]
@@ -231,7 +240,7 @@ def assess_table(env: FullInformation, chosen: Tensor, limits: Sequence[Limit]) 
         chosen,
         found,
         effective_rows=float(len(rows)),
-        limits=_verdicts(env, limits, uses, scores),
+        limits=_verdicts(env, limits, chosen, uses, scores),
         unsupported=0.0,
         doubts=[],
         context_free=plain(_exact(float(fixed.mean())) if is_comparable else None),

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.design import FOLDS
-from cbwlc_torch.evaluation.cell_program import CellProgram, Solution
+from cbwlc_torch.evaluation.cell_program import GroupProgram, Solution, program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
@@ -29,8 +29,8 @@ class Planner:
         folds = None if problem.group_limits else held_out.fold
         self.constraints = Constraints(problem, population, folds)
         self.problem = problem
-        self._by_model: CellProgram | None = None
-        self._mix = CellProgram(self.constraints, held_out.population(problem, self._arm_means()))
+        self._by_model: GroupProgram | None = None
+        self._mix = program_for(self.constraints, held_out.population(problem, self._arm_means()))
 
     def _arm_means(self, in_hindsight: bool = False) -> Tensor:
         """[n, K, M], as the other folds show them, or all. Use that is known by row stays so."""
@@ -43,7 +43,7 @@ class Planner:
         return means
 
     def policy(self, bounds: Mapping[int, float] | None = None) -> Solution:
-        self._by_model = self._by_model or CellProgram(
+        self._by_model = self._by_model or program_for(
             self.constraints, self.held_out.population(self.problem)
         )
         return self._by_model.solve(self.constraints.room_for(bounds or {}))
@@ -52,7 +52,7 @@ class Planner:
         return self._mix.solve(self.constraints.room_for(bounds or {}))
 
     def mix_in_hindsight(self) -> Solution:
-        return CellProgram(
+        return program_for(
             self.constraints, self.held_out.population(self.problem, self._arm_means(True))
         ).solve()
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import LoggedEnv
-from cbwlc_torch.evaluation.cell_program import CellProgram, Solution
+from cbwlc_torch.evaluation.cell_program import Solution, program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.offline.estimates.breakdowns import arm_shares
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
@@ -93,7 +93,7 @@ def _fit(
         population = held_out.population(
             problem, means[np.argmax([leaf.inside for leaf in leaves], 0)]
         )
-        found = CellProgram(Constraints(problem, population), population).solve()
+        found = program_for(Constraints(problem, population), population).solve()
         arms = [found.shares[leaf.inside].mean(0) for leaf in leaves]
         for one, other in itertools.combinations(range(len(leaves)), 2):
             is_same = (arms[one] - arms[other]).abs().max() < SAME_ARMS

@@ -11,7 +11,6 @@ from cbwlc_torch.core.names import fold
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.envs.files import FileEnv, known_outcomes
-from cbwlc_torch.envs.groups import read_groups
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.offline.allocation.allocator import Allocator
 from cbwlc_torch.offline.allocation.plan import spread_over
@@ -60,7 +59,9 @@ class Matched:
             places = np.where(self.places >= 0, contexts.places[:, self.places], -1)
             contexts = WithCandidates(contexts.contexts, contexts.candidates, places)
         outcomes = predictor.outcomes(problem, contexts, rows, known, fold)
-        groups, names = read_groups(env.table, problem.group_limits)
+        groups, names = env.groups_under(problem.group_limits)
+        if groups is not None and groups.dim() == 3:
+            groups = groups[..., self.places]
         population = Population(
             env.design.select(rows).weighted(outcomes),
             predictor.on_offer(self.available, len(rows)),

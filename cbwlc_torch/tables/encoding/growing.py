@@ -3,7 +3,7 @@
 import datetime
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -36,6 +36,7 @@ WIDEST = 8192  # places, unless the user has set more aside
 # The model grows for a key once it has had one shape in so many of its requests in a row. So one
 # odd request changes nothing that all share.
 RECURRENCES, MOST_WATCHED = 3, 4096
+LONGEST_REMEMBERED, MOST_REMEMBERED = 64, 2**16  # characters, and strings whose places are kept
 OTHER_SHAPE = "\0"  # stands between a key and a shape that is not its first
 
 Entry = tuple[str, str, Any]  # key, type, value
@@ -128,6 +129,7 @@ class GrowingEncoder:
         self.most_spaces: dict[str, int] = {}  # in a key's strings: they tell text from categories
         self.levels: dict[str, dict[str, int]] = {}
         self.watched: dict[str, tuple[tuple[str, int], int]] = {}  # a shape without a place yet
+        self._strings: dict[tuple[str, str, bool], list[tuple[int, float]]] = {}  # their places
 
     @staticmethod
     def width_for(context: Mapping[Any, Any]) -> int:
@@ -149,7 +151,7 @@ class GrowingEncoder:
     def widen(self, width: int) -> None:
         if self.width == self.buckets_end:
             self.used = self.width
-        self.width = width
+        self.width, self._strings = width, {}
 
     @property
     def names(self) -> list[str]:
@@ -174,7 +176,7 @@ class GrowingEncoder:
             and self.free > KEPT_FOR_NUMBERS
             and len(places) < LEVELS_A_KEY
         ):
-            places[mark], self.used = self.used, self.used + 1
+            places[mark], self.used, self._strings = self.used, self.used + 1, {}
         return places[mark] if mark in places else self._bucket(key, name)
 
     def _slot(self, key: str, kind: str, value: Any) -> str:
@@ -232,11 +234,51 @@ class GrowingEncoder:
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
             elif kind == "string":
-                self._encode_string(key, value, row, adapt)
+                for place, weight in self._string_places(key, value, adapt):
+                    row[place] += weight
             elif key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
 
-    def _encode_string(self, key: str, value: str, row: np.ndarray, adapt: bool) -> None:
+    def encode_usual(
+        self, contexts: Sequence[Mapping[str, Any]], rows: np.ndarray, adapt: bool
+    ) -> list[int]:
+        """A fast twin of `encode_row`, for many contexts of strings and of numbers whose scale has
+        settled. It moves no scale, and returns the contexts that it has left blank."""
+        settled = {
+            key: (start, column.standardised)  # type: ignore[attr-defined]
+            for key in contexts[0]
+            for start, column in filter(None, [self.columns.get(key)])
+            if column.type == "number" and not (adapt and not self.samples[key].windows)
+        }
+        others, cells, weights = [], [], []
+        for index, context in enumerate(contexts):
+            first, count = index * rows.shape[1], len(cells)
+            for key, value in context.items():
+                if type(value) is str:
+                    for place, weight in self._string_places(key, value, adapt):
+                        cells.append(first + place)
+                        weights.append(weight)
+                elif key in settled and isinstance(value, float | int) and abs(value) <= 1e30:
+                    start, standardised = settled[key]
+                    cells.append(first + start)
+                    weights.append(standardised(value))
+                elif value is not None:
+                    others.append(index)
+                    del cells[count:], weights[count:]
+                    break
+        np.add.at(rows.reshape(-1), np.array(cells, int), np.array(weights, rows.dtype))
+        return others
+
+    def _string_places(self, key: str, value: str, adapt: bool) -> list[tuple[int, float]]:
+        if (found := self._strings.get((key, value, adapt))) is None:
+            found = self._read_string(key, value, adapt)
+            if len(self._strings) >= MOST_REMEMBERED:
+                self._strings = {}
+            if len(value) <= LONGEST_REMEMBERED:
+                self._strings[key, value, adapt] = found
+        return found
+
+    def _read_string(self, key: str, value: str, adapt: bool) -> list[tuple[int, float]]:
         """A single word is a category, and a sentence is its words. A short phrase is both.
 
         A key goes by the longest string that it has had, so a short prompt is read as the long.
@@ -246,13 +288,12 @@ class GrowingEncoder:
         is_known = spaces < WORDS_IN_TEXT and digest(level(value)) in places
         if not is_known:
             most = max(most, spaces)
-        if adapt and most and key in self.levels:
-            self.most_spaces[key] = most
-        if is_known or most < WORDS_IN_TEXT:
-            row[self._level_place(key, value, adapt)] += 1
+        if adapt and most > self.most_spaces.get(key, 0) and key in self.levels:
+            self.most_spaces[key], self._strings = most, {}
+        is_category = is_known or most < WORDS_IN_TEXT
+        found = [(self._level_place(key, value, adapt), 1.0)] if is_category else []
         words = Text.weigh(value) if most else ()
-        for word in words:
-            row[self._bucket(key, word)] += Text.LENGTH / len(words) ** 0.5
+        return found + [(self._bucket(key, w), Text.LENGTH / len(words) ** 0.5) for w in words]
 
     def _encode_measure(
         self, key: str, kind: str, value: Any, row: np.ndarray, adapt: bool

@@ -19,7 +19,7 @@ from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
 from cbwlc_torch.tables.candidates import COLUMN, PREFIX, are_fresh
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.records import from_records
-from cbwlc_torch.tables.reading.vowpal_example import UNREAD, Example, unread
+from cbwlc_torch.tables.reading.vowpal_example import UNREAD, Example, Slot, each_slot, unread
 from cbwlc_torch.tables.reading.vowpal_json import json_examples
 from cbwlc_torch.tables.table import Table
 
@@ -83,11 +83,45 @@ def _single_line(source: str, lines: Iterable[Line]) -> Iterator[Example]:
             yield example
 
 
+def _slot(source: str, number: int, words: list[str], features: list[str]) -> Slot:
+    """`words` are `action:cost:probability,action:probability,...` and the actions included."""
+    try:
+        labels = [word.split(",")[0].split(":") for word in words if ":" in word]
+        included = [int(a) for word in words if ":" not in word for a in word.split(",")]
+        action, cost, chance = labels[0] if labels else ("0", None, None)
+        return Slot(features, included, (int(action), cost, chance) if labels else None)
+    except ValueError:
+        raise CbwlcError(
+            f"{source}, line {number}: a slot's label is action:cost:probability, with the "
+            "action's number."
+        ) from None
+
+
+def _page(source: str, block: list[Line]) -> Iterator[Example]:
+    """The conditional contextual bandit's form: `ccb shared`, `ccb action` and `ccb slot`."""
+    page, slots = Example(block[0][0]), []
+    for number, line in block:
+        head, bar, rest = line.partition("|")
+        kind, features = head.split()[1:2], _split(source, number, bar + rest)[1]
+        if kind == ["slot"]:
+            slots.append(_slot(source, number, _head(line)[2:], features))
+        elif kind == ["action"]:
+            page.offer(features)
+        elif kind == ["shared"]:
+            page.features += features
+        else:
+            raise CbwlcError(f"{source}, line {number}: expected ccb shared, action or slot.")
+    return each_slot(source, page, slots)
+
+
 def _multi_line(source: str, lines: Iterable[Line]) -> Iterator[Example]:
     for blank, group in itertools.groupby(lines, lambda line: not line[1].strip()):
         if blank:
             continue
         block = list(group)
+        if block[0][1].split()[0] == "ccb":
+            yield from _page(source, block)
+            continue
         example = Example(block[0][0])
         for number, line in block:
             words, features = _split(source, number, line)
@@ -105,7 +139,7 @@ def _multi_line(source: str, lines: Iterable[Line]) -> Iterator[Example]:
 
 def _is_multi_line(sample: list[str]) -> bool:
     """There, blank lines part the examples, and each labels only one of its lines."""
-    if any(re.match(r"\s*shared\b", line) for line in sample):
+    if any(re.match(r"\s*(shared|ccb)\b", line) for line in sample):
         return True
     blocks = [
         list(group)

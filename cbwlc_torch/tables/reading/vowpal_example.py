@@ -1,11 +1,13 @@
 """One example of a Vowpal Wabbit log. Features are written `namespace^name[:value]`."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.candidates import SLOT, slot_name
 
-UNREAD = {"ccb": "several slots", "slates": "several slots", "ca": "a continuous action"}
+UNREAD = {"slates": "one reward for several slots", "ca": "a continuous action"}
 
 
 def unread(source: str, line: int, kind: str) -> CbwlcError:
@@ -35,3 +37,38 @@ class Example:
             identity += "'"
         self.actions[identity] = features
         return identity
+
+
+class Slot(NamedTuple):
+    """One slot of a page. Actions go by their place among the page's, from 0."""
+
+    features: list[str]
+    included: Sequence[int]  # none, if any action may fill it
+    label: tuple[int, Any, Any] | None  # the action, its cost and its chance
+
+
+def each_slot(source: str, page: Example, slots: Sequence[Slot]) -> Iterator[Example]:
+    """A decision for each slot, among the actions that those above it have left.
+
+    What was left after a slot without a label is unknown, so the page ends there.
+    """
+    names, taken = list(page.actions), set[int]()
+    for place, slot in enumerate(slots):
+        if slot.label is None:
+            return
+        action, cost, chance = slot.label
+        left = [a for a in slot.included or range(len(names)) if a not in taken]
+        if action not in left or not all(0 <= a < len(names) for a in left):
+            raise CbwlcError(
+                f"{source}, line {page.line}: slot {place + 1} has an action that the page lacks, "
+                "that it does not include, or that a slot above it has. Actions count from 0."
+            )
+        taken.add(action)
+        yield replace(
+            page,
+            features=[*page.features, *slot.features, f"^{SLOT}={slot_name(place)}"],
+            actions={names[a]: page.actions[names[a]] for a in left},
+            arm=names[action],
+            cost=cost,
+            propensity=chance,
+        )

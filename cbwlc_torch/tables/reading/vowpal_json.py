@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.tables.reading.records import json_objects
-from cbwlc_torch.tables.reading.vowpal_example import Example, unread
+from cbwlc_torch.tables.reading.vowpal_example import Example, Slot, each_slot, unread
 
 
 def _features(value: Any, namespace: str = "", name: str = "") -> Iterator[str]:
@@ -58,15 +60,30 @@ def _example(number: int, event: dict[str, Any]) -> Example:
     return example
 
 
+def _slots(event: dict[str, Any], context: dict[str, Any]) -> Iterator[Slot]:
+    """An outcome lists the played action first. It names its slot by `_id`, or else by place."""
+    outcomes = [] if event.get("_skipLearn") else event.get("_outcomes") or []
+    by_id = {outcome["_id"]: outcome for outcome in outcomes if "_id" in outcome}
+    for place, slot in enumerate(context.get("_slots") or [{}] * len(outcomes)):
+        in_order = outcomes[place] if place < len(outcomes) else slot
+        outcome, label = by_id.get(slot.get("_id"), in_order), None
+        if "_a" in outcome:
+            action, chance = (np.ravel(outcome[key])[0].item() for key in ("_a", "_p"))
+            label = action, outcome.get("_label_cost"), chance
+        yield Slot(list(_features(slot)), list(map(int, slot.get("_inc") or ())), label)
+
+
 def json_examples(source: str, lines: Iterable[str]) -> Iterator[Example]:
     for number, event in json_objects(source, lines):
         context = event["c"] if isinstance(event.get("c"), dict) else event
-        if "_slots" in context or "_outcomes" in event:
-            raise unread(source, number, "slates" if "_label_cost" in event else "ccb")
+        has_slots = "_slots" in context or "_outcomes" in event
+        if has_slots and "_label_cost" in event:
+            raise unread(source, number, "slates")
         if "_label_ca" in event:
             raise unread(source, number, "ca")
         try:
             example = _example(number, event)
+            slots = list(_slots(event, context)) if has_slots else []
         except (
             LookupError,
             TypeError,
@@ -81,4 +98,4 @@ def json_examples(source: str, lines: Iterable[str]) -> Iterator[Example]:
             ) from error
         if not 0 < example.kept <= 1:
             raise CbwlcError(f"{source}, line {number}: pdrop must be at least 0 and below 1.")
-        yield example
+        yield from each_slot(source, example, slots) if has_slots else [example]

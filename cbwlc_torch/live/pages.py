@@ -1,0 +1,238 @@
+"""A page: each slot is a round, drawn among what the slots above have left. All enter at once."""
+
+import contextlib
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cbwlc_torch.budgets import BudgetExhausted
+from cbwlc_torch.core.database import StoreUnavailable
+from cbwlc_torch.core.limits import Limit, group_of
+from cbwlc_torch.core.names import arm_name
+from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.game.snapshot import NotFinite
+from cbwlc_torch.live import drawing, requests
+from cbwlc_torch.live.books import choices, holds
+from cbwlc_torch.live.books.ledger import Ledger
+from cbwlc_torch.live.books.records import Entry, Id, Key
+from cbwlc_torch.live.books.sums import add, exact
+from cbwlc_torch.live.books.terms import scope_of
+from cbwlc_torch.live.choosing import REDRAWS, Answer, Chooser, answer_of
+from cbwlc_torch.live.drafts import draft_of, is_current
+from cbwlc_torch.live.outlook import Own, View
+from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.requests import Checked, Request
+from cbwlc_torch.tables.candidates import PREFIX, SLOT, slot_name
+
+MOST_SLOTS = 100
+
+
+class Page(NamedTuple):
+    """The arguments of one `Bandit.rank`. The `request`'s control is a list."""
+
+    request: Request
+    slots: int
+    distinct: str | None
+
+    def id_of(self, slot: int) -> Id | None:
+        return None if self.request.id is None else f"{self.request.id}/{slot + 1}"
+
+    def kinds(self, arms: Sequence[str]) -> dict[str, object]:
+        """By arm, what no two slots may share. An arm without that feature is like no other."""
+        if self.distinct is None:
+            return {arm: (arm,) for arm in arms}
+        key, offered = PREFIX + self.distinct.removeprefix(PREFIX), self.request.candidates or {}
+        if not any(key in own for own in offered.values()):
+            raise CbwlcError(f"`distinct` names {self.distinct!r}, which no candidate has.")
+        return {arm: group_of(offered.get(arm, {}).get(key)) or (arm,) for arm in arms}
+
+
+class Slot(NamedTuple):
+    draft: choices.Draft
+    encoded: dict[str, np.ndarray]  # by the arm that may be played
+
+
+class Misfit(NamedTuple):
+    """An arm that would pass a cap; as the control's, or as drawn."""
+
+    arm: str
+    limit: Limit
+    is_control: bool
+
+
+def _held(one: Checked, arm: str, use: Mapping[str, float], view: View) -> dict[str, float]:
+    """As the books will hold it."""
+    terms, held, worst = view.terms, dict(use), view.balance.worst
+    for name in held:
+        given = [own.get(name, {}).get(arm) for own in (one.known, one.most) if own]
+        if name in terms.guarded and worst is not None:
+            usual = worst[terms.places.get(arm, 0), terms.columns[name]]
+            held[name] = max((a for a in given if a is not None), default=usual)
+        elif one.known and name in one.known:
+            held[name] = one.known[name][arm]
+    return held
+
+
+def _after(
+    view: View, own: Own | None, held: Mapping[str, float], groups: Mapping[str, str]
+) -> tuple[View, Own | None]:
+    """The books as they will be, once a slot of those `groups` is on them."""
+    terms, balance = view.terms, view.balance
+    more = [held.get(name, 0.0) for name in terms.outcomes]
+    windows = {
+        period: window._replace(rounds=window.rounds + 1, held=np.add(window.held, more).tolist())
+        for period, window in balance.windows.items()
+    }
+    view = view._replace(balance=balance._replace(own=windows[terms.paced[0]], windows=windows))
+    if own is None:
+        return view, None
+    counters = []
+    for limit, by_name in zip(terms.problem.group_limits, own.counters, strict=True):
+        rounds, use = by_name[name := groups[limit.per]]
+        counters.append(by_name | {name: (rounds + 1, use + held.get(limit.resource, 0.0))})
+    return view, own._replace(counters=counters)
+
+
+def _controls(page: Page, has_holdout: bool) -> list[str]:
+    given: Any = page.request.control
+    if not has_holdout:
+        return []
+    if isinstance(given, str) or not isinstance(given, Iterable) or len(list(given)) < page.slots:
+        raise CbwlcError(
+            "With a `holdout`, give `control`: what today's system would show, as a list with an "
+            "id for each slot."
+        )
+    return list(map(arm_name, given))
+
+
+def _drawn(
+    chooser: Chooser, player: Player, page: Page, view: View, own: Own | None, out: Sequence[Misfit]
+) -> list[Slot]:
+    """It ends early if nothing is left that fits. A slot's control is the first that is left."""
+    terms, log, request, slots = view.terms, chooser.turns.log, page.request, list[Slot]()
+    controls = _controls(page, bool(terms.holdout))
+    whole = requests.checked(request._replace(control=None), terms, False)
+    left = page.kinds(whole.offer or terms.arms)
+    if unknown := [arm for arm in controls if arm not in left]:
+        raise CbwlcError(f"The control {unknown[0]!r} is not among the allowed arms.")
+    controls = [arm for arm in controls if arm not in {m.arm for m in out if m.is_control}]
+    barred = {misfit.arm for misfit in out if not misfit.is_control}
+    for slot in range(page.slots):
+        if slots and barred.issuperset(left):
+            break
+        asked = request._replace(
+            context={**request.context, SLOT: slot_name(slot)},
+            allowed=list(left),
+            id=page.id_of(slot),
+            control=next((arm for arm in controls if arm in left), None),
+        )
+        one = requests.checked(asked, terms, bool(log))
+        encoded = player.encode_round(one.context, one.candidates, view)
+        try:
+            (drawn,) = chooser.draw(player, [one], [encoded], view, [own], barred, False)
+        except BudgetExhausted:
+            if not slots:
+                raise
+            break
+        kept = drawing.to_learn_from(player, one, encoded, drawn)
+        slots.append(Slot(draft_of(one, drawn, chooser.packed(one, kept), terms, log), kept))
+        arm, _, use, _, control = drawn
+        if control and control.coin < terms.holdout:
+            arm, use = control.arm, control.predicted
+        view, own = _after(view, own, _held(one, arm, use, view), one.groups_for(arm))
+        left = {other: kind for other, kind in left.items() if kind != left[arm]}
+    return slots
+
+
+def _answered(page: Page, books: Ledger) -> list[Entry]:
+    """The page that a repeated id gets, unless all of it was given up."""
+    ids = [] if page.request.id is None else map(page.id_of, range(page.slots))
+    found = (books.records.entry(id_) for id_ in ids if id_ is not None)
+    entries = [entry for entry in itertools.takewhile(bool, found) if entry]
+    # A slot of an earlier, longer page under this id is no part of it.
+    entries = [e for slot, e in enumerate(entries) if e.number == entries[0].number + slot]
+    return entries if any(choices.answered(books, entry.id) for entry in entries) else []
+
+
+def _misfit(books: Ledger, drafts: Sequence[choices.Draft], caps: Iterable[Limit]) -> Misfit | None:
+    """Of the first slot that does not fit beside those above it."""
+    above: Counter[tuple[Limit, Key]] = Counter()
+    for draft in drafts:
+        control, ways = draft.control, [draft]
+        ways += [choices.for_the_control(draft, control)] if control else []
+        entries = [choices.as_entry(books, way)[0] for way in ways]
+        played = entries[bool(control and control.coin < books.terms.holdout)]
+        for entry in entries:
+            keys, is_control = books.keys(entry), entry is not entries[0]
+            for cap in books.terms.hard if is_control else caps:
+                amount = entry.held.get(cap.resource, 0)
+                total = float(add(above[cap, keys[scope_of(cap)]], exact(amount)))
+                if amount > 0 and holds.passes(books, cap, keys, {cap.resource: total}):
+                    return Misfit(entry.candidate or entry.arm, cap, is_control)
+        for cap in books.terms.caps:
+            place = cap, books.keys(played)[scope_of(cap)]
+            above[place] = add(above[place], exact(played.held.get(cap.resource, 0)))  # type: ignore[assignment]
+    return None
+
+
+def _enter(
+    page: Page, drafts: Sequence[choices.Draft], view: View, is_patient: bool, books: Ledger
+) -> list[Entry] | Misfit | None:
+    """None if the page must be drawn again. It changes nothing unless all slots fit."""
+    if earlier := _answered(page, books):
+        return earlier
+    if not is_current(view, books):
+        return None
+    has_others = books.head.choices != view.choices
+    caps = books.terms.caps if has_others and is_patient else books.terms.hard
+    if misfit := _misfit(books, drafts, caps):
+        return None if has_others and is_patient else misfit
+    entered = [choices.enter(books, draft, ()) for draft in drafts]
+    return [entry for entry in entered if isinstance(entry, Entry)]
+
+
+def rank(chooser: Chooser, page: Page) -> list[Answer]:
+    turns, teacher, out = chooser.turns, chooser.teacher, list[Misfit]()
+    if SLOT in page.request.context:
+        raise CbwlcError(f"`rank` tells the model the slot as {SLOT!r}. Rename that context key.")
+    if page.request.id is not None and (
+        earlier := turns.quietly(functools.partial(_answered, page), writes=False)
+    ):
+        return list(map(answer_of, earlier))
+    for attempt in itertools.count():
+        view, (own,), *_ = chooser.look([page.request._replace(id=None)])
+        player, slots = teacher.ready_player(view), []
+        with player.lock:
+            if player.model != view.terms.model or teacher.prepare(player, view) is not view:
+                continue
+            has_moved = player.move_prices_if_due()
+            try:
+                slots = _drawn(chooser, player, page, view, own, out)
+            except NotFinite:
+                if attempt > REDRAWS or not teacher.can_recover:
+                    raise
+            finally:
+                player.game.budget.go_by(view.balance)
+        if not slots:
+            teacher.recover(player)
+            continue
+        drafts = [slot.draft for slot in slots]
+        found = turns.quietly(functools.partial(_enter, page, drafts, view, attempt < REDRAWS))
+        if isinstance(found, list):
+            chooser.note(found, [slot.encoded for slot in slots])
+            if has_moved:
+                with contextlib.suppress(StoreUnavailable):  # the page is on the books
+                    teacher.announce(player)
+            return list(map(answer_of, found))
+        if found:
+            out.append(found)
+            offered = requests.checked(page.request._replace(control=None), view.terms, False).offer
+            if {m.arm for m in out if not m.is_control}.issuperset(offered or view.terms.arms):
+                raise BudgetExhausted(
+                    f"No allowed arm is sure to fit in what is left of '{found.limit}'."
+                )
+    raise AssertionError
