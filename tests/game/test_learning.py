@@ -27,7 +27,7 @@ def share(env, miss=0.02, **recipe):
 )
 @pytest.mark.filterwarnings("ignore:The limit")
 def test_the_default_parts_solve_each_simulator(kind, least):
-    assert share(kind(horizon=8000), model=SMALL, block=20) > least
+    assert share(kind(horizon=8000)) > least
 
 
 @pytest.mark.parametrize(
@@ -95,7 +95,7 @@ def test_the_drifting_preset_follows_a_best_arm_that_flips():
     assert drifting > np.mean(unforgetting) + 0.05
 
 
-WATCHING_IS_DEAR = pytest.mark.xfail(strict=True, reason="this short run's regret is over 50")
+WATCHING_IS_DEAR = pytest.mark.xfail(strict=True, reason="this short run's regret is about 50")
 
 
 # Their own code's regret is 136, with a deviation of 17.
