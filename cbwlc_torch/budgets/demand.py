@@ -14,7 +14,7 @@ def _best_outside(rivals: np.ndarray, group: np.ndarray) -> np.ndarray:
     """[n, K]: for each arm, the highest of its row's `rivals` in another group."""
     is_leading = group == np.take_along_axis(group, rivals.argmax(1)[:, None], 1)
     runner_up = np.where(is_leading, -np.inf, rivals).max(1, keepdims=True)
-    return np.where(is_leading, runner_up, rivals.max(1, keepdims=True))
+    return np.where(is_leading, runner_up, rivals.max(1, keepdims=True))  # type: ignore[no-any-return]
 
 
 def demands(

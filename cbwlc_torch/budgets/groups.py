@@ -180,7 +180,7 @@ class GroupBooks(Part):
         since = np.where(seen > 0, self.elapsed - self.arrivals[group], 0)
         share = np.minimum(1, np.maximum(seen, weight) / (since + weight / usual))
         later = share * (window.rounds_left - 1)
-        return 1 + later, 1 + np.maximum(later - SURE_DEVIATIONS * np.sqrt(later * (1 - share)), 0)
+        return 1 + later, 1 + np.maximum(later - SURE_DEVIATIONS * np.sqrt(later), 0)
 
     def _left(self, group: np.ndarray, to_come: Any, horizon: float) -> np.ndarray:
         return self.allowance(group, self.rounds[group] + to_come, horizon) - self.loads[group]  # type: ignore[no-any-return]

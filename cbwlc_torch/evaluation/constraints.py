@@ -28,10 +28,10 @@ class Constraints:
         self.has_parts = parts is not None
         whole = np.zeros(len(outcomes), int) if parts is None else parts.numpy()
         labels = [whole[:, None]] * len(problem.limits)
-        for place, limit in enumerate(problem.group_limits):
+        for place, grouped in enumerate(problem.group_limits):
             assert population.groups is not None
             own = population.groups[:, place].reshape(len(outcomes), -1).numpy()
-            labels.append(own if problem.is_by_candidate(limit) else own[:, :1])
+            labels.append(own if problem.is_by_candidate(grouped) else own[:, :1])
         self.by_candidate = any(map(problem.is_by_candidate, self.limits))
         found = [np.unique(label, return_inverse=True, return_counts=True) for label in labels]
         starts = np.cumsum([0, *(len(groups) for groups, _, _ in found)])

@@ -66,7 +66,7 @@ def request_for(
             books.go_by(own.counted(place, first.names_under(books.limit.per)))
             for place, books in enumerate(game.groups)
         ]
-        groups = as_row(np.broadcast_arrays(*numbers))
+        groups = as_row(np.broadcast_arrays(*numbers)).squeeze(2)
         balance = balance._replace(worst=own.worst)
     if first.most and balance.worst is not None:
         balance = balance._replace(worst=_with_most(balance.worst, first.most, arms, view.terms))

@@ -205,5 +205,5 @@ def checked(request: Request, terms: Terms, is_logged: bool) -> Checked:
         candidates.on_offer(given, None, problem) if allowed else own, problem
     )
     groups = {per: {arm: names[arm] for arm in own or ()} for per, names in groups.items()}
-    more = control, own, most, request.session, None, groups
-    return Checked(context, request.id, offer, *facts, *more)
+    one = Checked(context, request.id, offer, *facts, control, own, most, request.session)
+    return one._replace(candidates_groups=groups) if groups else one

@@ -45,7 +45,9 @@ class Posterior:
     def linear(self, context: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the variance [n, K] before the link, from [n, F] and [n, K, G]."""
         x, z = _with_ones(context), _with_ones(candidates)
-        used = np.flatnonzero(x.any(0)[self.terms[0]] & z.any((0, 1))[self.terms[1]])
+        used = np.flatnonzero(
+            np.take(x.any(0), self.terms[0]) & np.take(z.any((0, 1)), self.terms[1])
+        )
         terms = self.terms[:, used]
         design = x[:, None, terms[0]] * z[..., terms[1]]
         flat = design.reshape(-1, len(used))

@@ -112,6 +112,7 @@ class Blended(PerCandidate):
         count = sum(len(rows) for rows, _ in self.waiting)
         if count >= min(max(SHARE_OF_PAST * self.rounds, math.sqrt(self.rounds)), MOST_WAITING):
             self._catch_up()
+        self._publish()
 
     def _judge(self, shown: Tensor, outcomes: np.ndarray) -> None:
         posteriors, _, (low, high) = self._in_force
@@ -138,9 +139,9 @@ class Blended(PerCandidate):
             if self.models[column].is_coin and not np.isin(values, (0, 1)).all():
                 self.models[column] = Bilinear(is_coin=False)
             if len(values):
-                self.models[column].add(*np.split(rows, [self.features], 1), values, kept)
+                context, candidate = np.split(rows, [self.features], 1)
+                self.models[column].add(context, candidate, values, kept)
                 self.models[column].solve()
-        self._publish()
 
     def take_over(self, earlier: "Blended") -> None:
         """From one whose contexts may have had fewer places, or that had fewer outcomes."""

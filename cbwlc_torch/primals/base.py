@@ -61,7 +61,9 @@ class Primal(Part, ABC):
 
     def __init__(self, setup: Setup, *, min_probability: float = 0.0) -> None:
         super().__init__(setup)
-        if self.uses_uncertainty and not all(map(_takes_two, (self.probabilities, self.choose))):
+        if self.uses_uncertainty and not (
+            _takes_two(self.probabilities) and _takes_two(self.choose)
+        ):
             self.uses_uncertainty = False  # a subclass of one that uses it may have no place for it
         self.rounds, arms = 0, len(setup.problem.arms)
         self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember

@@ -1,6 +1,7 @@
 import datetime
 import decimal
 import enum
+import itertools
 import json
 import uuid
 
@@ -100,3 +101,16 @@ def test_richer_values_are_taken_and_logged_as_plain_ones(tmp_path, shared):
     bandit.learn(bandit.choose(context).id, 1)
     logged = json.loads(log.read_text())
     assert [logged[key] for key in context] == [str(context["user"]), "GOLD", 1.5, 120]
+
+
+def test_many_candidates_are_encoded_as_each_would_be_alone():
+    rng, encoder = np.random.default_rng(0), GrowingEncoder(200)
+    words = ["tea", "green tea", "a whole sentence about some green tea", None]
+    rows = [{"size": rng.random(), "kind": words[n % 4], "id": f"c{n % 50}"} for n in range(400)]
+    rows[-1] |= {"size": [1, 2]}
+    alone, together = np.zeros((2, 400, 200), np.float32)
+    for adapt, row in itertools.product((True, False), range(400)):
+        alone[row] = 0
+        encoder.encode_row(rows[row], alone[row], adapt)
+    assert encoder.encode_usual(rows, together, adapt=False) == [399]
+    np.testing.assert_allclose(together[:-1], alone[:-1], atol=1e-6)

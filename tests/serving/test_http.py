@@ -234,5 +234,21 @@ def test_a_thousand_candidates_fit_and_alike_limits_have_their_own_series():
 
 
 def test_an_entry_that_is_no_object_fails_alone(client):
-    first, second = call(client, "choose_many", calls=[7, {}])["answers"]
+    first, second = call(client(), "choose_many", calls=[7, {"context": {"team": "a"}}])["answers"]
     assert first["status"] == 422 and "arm" in second
+
+
+def test_a_page_of_ads_with_a_later_purchase():
+    limits = {"usd": {"at_most": 1, "per": "candidate.campaign", "hard": True}}
+    app = create_app({"ads": Bandit(None, 100, limits)})
+    ads = {"x": {"campaign": "acme"}, "y": {"campaign": "acme"}, "z": {"campaign": "globex"}}
+    body = {"slots": 3, "candidates": ads, "known": {"usd": dict.fromkeys(ads, 1)}}
+    with TestClient(app, base_url="http://127.0.0.1") as client:
+        page = client.post("/v1/bandits/ads/rank", json=body | {"id": "p"}).json()["choices"]
+        assert [choice["id"] for choice in page] == ["p/1", "p/2"]
+        for told in ({"reward": 1}, {"reward": 4, "key": "purchase"}):
+            client.post("/v1/bandits/ads/learn", json=told | {"id": "p/2"}).raise_for_status()
+        assert client.get("/v1/bandits/ads/status").json()["mean_reward"] == 5
+        assert client.post("/v1/bandits/ads/rank", json=body).status_code == 429
+        words = client.get("/").text
+        assert all(part in words for part in ("for each campaign", "globex", "no longer shown"))

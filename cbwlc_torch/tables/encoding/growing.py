@@ -250,7 +250,7 @@ class GrowingEncoder:
             for start, column in filter(None, [self.columns.get(key)])
             if column.type == "number" and not (adapt and not self.samples[key].windows)
         }
-        others, cells, weights = [], [], []
+        others, cells, weights = list[int](), list[int](), list[float]()
         for index, context in enumerate(contexts):
             first, count = index * rows.shape[1], len(cells)
             for key, value in context.items():

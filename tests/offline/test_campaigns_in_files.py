@@ -1,0 +1,144 @@
+"""Budgets by campaign in runs, in task files, and in `Policy.decide`."""
+
+import itertools
+import json
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+
+from cbwlc_torch import CbwlcError, Policy, Run
+from cbwlc_torch.core.limits import parse_limits
+from cbwlc_torch.core.problem import Outcome, Problem
+from cbwlc_torch.envs import Campaigns, Population, TableEnv
+from cbwlc_torch.offline.allocation.plan import allocate
+from cbwlc_torch.tables.reading.reader import read_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
+PER = "candidate.campaign"
+KEYS = {"id": "visit", "arm": "ad", "resources": {"usd": "price"}, "known": ["usd"]}
+CAPS = {"usd": {"at_most": {"a": 20, "b": 60}, "per": PER, "hard": True}}
+
+
+def visits(count, seed=0):
+    """Each has an ad of campaign a or b, one of b, and one of the house's own, which is free."""
+    rng = np.random.default_rng(seed)
+    campaign = np.c_[rng.choice(["a", "b"], count), ["b"] * count, ["house"] * count].ravel()
+    chance = np.select([campaign == "a", campaign == "b"], [0.8, 0.5], 0.1)
+    played = (np.arange(3) == rng.integers(3, size=(count, 1))).ravel()
+    return pl.DataFrame(
+        {
+            "visit": np.arange(count).repeat(3),
+            "ad": [f"ad{n}" for n in range(3 * count)],
+            "campaign": campaign,
+            "price": 1.0 * (campaign != "house"),
+            "click": 1.0 * (rng.random(3 * count) < chance),
+            "played": played,
+        }
+    )
+
+
+def spent(decided):
+    return dict(decided.group_by("campaign").agg(pl.col("price").sum()).iter_rows())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_plan_is_the_best_of_all_that_keep_each_campaigns_bounds(seed):
+    rng = np.random.default_rng(seed)
+    outcomes = np.stack([rng.random((6, 3)), rng.integers(1, 4, (6, 3)), np.ones((6, 3))], 2)
+    groups = np.c_[rng.integers(2, size=(6, 2)), [2] * 6]
+    limits = {
+        "usd": {"at_most": {"a": 4, "b": 5}, "per": PER},
+        "n": {"at_least": {"b": 1}, "per": PER},
+    }
+    resources = Outcome("usd", known=True), Outcome("n", known=True)
+    problem = Problem(
+        ("x", "y", "z"),
+        6,
+        0,
+        Outcome("reward"),
+        resources,
+        parse_limits(limits),
+        candidate_features=1,
+    )
+
+    def worth(arms):
+        own, group = outcomes[range(6), arms], groups[range(6), arms]
+        usd = np.bincount(group, own[:, 1], 3)
+        return own[:, 0].sum() if usd[0] <= 4 and 0 < usd[1] <= 5 else -1
+
+    tensors = torch.from_numpy(outcomes), None, torch.from_numpy(np.stack([groups] * 2, 1))
+    plan = allocate(problem, Population(*tensors, [["a", "b", "c"]] * 2))
+    assert worth(plan.arm.tolist()) == pytest.approx(
+        max(map(worth, itertools.product(range(3), repeat=6)))
+    )
+
+
+def test_a_run_on_a_long_table_keeps_each_cap_and_knows_its_optimum():
+    table = visits(300).drop("played").with_columns(click=pl.col("price") / 2)
+    summary = Run(TableEnv(path=table, **KEYS, reward="click", limits=CAPS)).play()
+    assert summary["optimum"] == pytest.approx((20 + 60) / 2 / 300)
+    assert summary["limits"][0]["state"] == "kept" and summary["total_reward"] >= 38
+
+
+def test_a_column_that_differs_by_candidate_is_named_with_its_prefix():
+    limits = {"usd": {"at_most": 5, "per": "campaign"}}
+    with pytest.raises(CbwlcError, match=r"write candidate\.campaign"):
+        TableEnv(path=visits(300).drop("played"), **KEYS, reward="click", limits=limits)
+
+
+def test_a_policy_from_a_log_spends_each_campaigns_budget_exactly():
+    log = visits(600).with_columns(click=pl.when("played").then("click"), p=1 / 3).drop("played")
+    policy = Policy.fit(log, **KEYS, reward="click", propensity="p", limits=CAPS)
+    new = visits(200, 1).drop("click", "played")
+    assert spent(policy.decide(new).rows) == {"a": 20, "b": 60, "house": 0}
+    explored = spent(policy.decide(new, explore=0.05).rows)
+    assert explored["a"] <= 20 and 30 < explored["b"] <= 60
+    assert policy.evaluate(log)["limits"][0]["verdict"] == "kept"
+
+
+def test_the_simulator_keeps_its_caps_and_contracts_and_reports_regret():
+    summary = Run(Campaigns(horizon=800, campaigns=6, arms=3, contracts=2)).play()
+    caps, floors = summary["limits"]
+    assert caps["state"] == "kept" and floors["used"] >= 0.95 * floors["bound"]
+    assert 0 < summary["expected_regret"] < 0.25 * 800 * summary["optimum"]
+
+
+TEXT = """ccb shared |guest new
+ccb action |dish tea
+ccb action |dish soup
+ccb action |dish cake
+ccb slot 2:-1:0.5,0:0.25,1:0.25 |place top
+ccb slot 0:0:1 0,2 |place side
+
+"""
+EVENT = {
+    "c": {
+        "guest": {"new": True},
+        "_multi": [{"dish": {name: True}} for name in ("tea", "soup", "cake")],
+        "_slots": [{"_id": "top"}, {"_id": "side", "_inc": [0, 2]}],
+    },
+    "_outcomes": [
+        {"_id": "top", "_label_cost": -1, "_a": [2, 0, 1], "_p": [0.5, 0.25, 0.25]},
+        {"_id": "side", "_label_cost": 0, "_a": 0, "_p": 1},
+    ],
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "text"), [("log.txt", TEXT), ("log.json", json.dumps(EVENT) + "\n")]
+)
+def test_vowpal_wabbits_slots_are_a_row_each_among_what_was_left(tmp_path, name, text):
+    (path := tmp_path / name).write_text(2 * text)
+    rows = read_table(path).frame.collect().head(2)
+    assert [arm.split(":")[0] for arm in rows["arm"]] == ["cake", "tea"]
+    assert rows.select(pl.col("reward", "propensity").cast(float)).rows() == [(1, 0.5), (0, 1)]
+    assert "soup" in str(rows["available"][0]) and "soup" not in str(rows["available"][1])
+    assert ["slot=slot_2" in words for words in rows["features"]] == [False, True]
+
+
+def test_a_slot_that_repeats_an_action_is_refused(tmp_path):
+    (path := tmp_path / "log.txt").write_text(TEXT.replace("slot 0:0:1", "slot 2:0:1"))
+    with pytest.raises(CbwlcError, match="slot 2 has an action"):
+        read_table(path)
