@@ -3,8 +3,8 @@
 `act` takes steps 2 to 4, at the prices of step 1. The caller plays the arm. `Learner.learn` is
 step 5, and ends with the next round's step 1.
 
-A run goes through these four calls, for a block of n rounds at a time. So does a live bandit, whose
-choices are entered and settled in `live/books`.
+A run goes through these four calls, for a block of n rounds at a time. A live bandit makes the
+first, and enters and settles its choices in `live/books`.
 
     choice = act(learner.snapshot(), request, books)
     books.enter(...)      the rounds, and what they hold until their use is known

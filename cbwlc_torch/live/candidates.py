@@ -25,9 +25,11 @@ def parsed(given: Any) -> Candidates | None:
             f"`candidates` must be 1 to {MAX_ARMS:,} different ids with their features, as in "
             "{'ad-17': {'topic': 'cars'}, 'ad-90': {'topic': 'tea'}}."
         )
+    rows = [contexts.one(own, None) for own in found.values()]
+    keys = {key: f"{PREFIX}{key}" for key in set().union(*rows)}
     return {
-        id_: {f"{PREFIX}{key}": value for key, value in contexts.one(own, None).items()}
-        for id_, own in found.items()
+        id_: {keys[key]: value for key, value in row.items()}
+        for id_, row in zip(found, rows, strict=True)
     }
 
 
