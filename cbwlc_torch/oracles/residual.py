@@ -36,7 +36,8 @@ class Residual(Oracle):
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
         """What the correction is fitted around, and what it is added to, [K or 1, M] each."""
         if self.origins is None:
-            return self.means.measures.mean, self.means.estimates()[0]
+            seen = self.means.measures
+            return seen.mean, seen.remembered("estimates", self.means.estimates)[0]
         origin = np.broadcast_to(self.origins, self.means.measures.mean.shape).copy()
         return origin, origin
 

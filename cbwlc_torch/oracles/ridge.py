@@ -50,6 +50,7 @@ class Ridge(nn.Module):
         self.register_buffer("inverse", torch.zeros_like(self.gram))
         self.register_buffer("coefficients", torch.zeros_like(self.moment))
         self._solve(slice(None))
+        self._weights: tuple[object, Tensor] | None = None  # with what they were worked out from
 
     def add(self, context: Tensor, arm: Tensor, outcomes: Tensor, kept: float = 1.0) -> None:
         """Take in a block, after shrinking all earlier rounds' weight to the share `kept`."""
@@ -83,10 +84,16 @@ class Ridge(nn.Module):
         self.coefficients[0] = inverse @ self.moment[0]
 
     def _solve(self, models: Tensor | slice) -> None:
+        """Most places of a live bandit's contexts are still empty, and need no inverting."""
         system = self.gram[models].clone()
         diagonal = system.diagonal(dim1=1, dim2=2)
+        used = diagonal.any(0).nonzero()[:, 0]
         diagonal += self.penalty + JITTER * diagonal.amax(1, keepdim=True).clamp(min=1)
-        inverse = torch.linalg.inv_ex(system).inverse
+        if 2 * len(used) < system.shape[1]:
+            inverse, block = torch.diag_embed(1 / diagonal), (slice(None), used[:, None], used)
+            inverse[block] = torch.linalg.inv_ex(system[block]).inverse
+        else:
+            inverse = torch.linalg.inv_ex(system).inverse
         self.inverse[models] = inverse
         self.coefficients[models] = inverse @ self.moment[models]
 
@@ -99,12 +106,15 @@ class Ridge(nn.Module):
 
     def fitted(self, context: Tensor, centre: np.ndarray) -> Tensor:
         """The ridge predictions [n, K, M] of the outcomes less their `centre` [models, M]."""
-        design = with_intercept(context)
-        outcomes = self.moment.shape[2]
-        of_ones = self.inverse @ self.gram[:, :, :1]  # the fit is linear in the outcomes
-        weights = self.coefficients - of_ones * of_ones.new_tensor(centre)[:, None]
-        weights = weights.float().view(-1, design.shape[1], outcomes)
-        fitted = (design @ weights.transpose(0, 1).flatten(1)).view(len(design), -1, outcomes)
+        design, outcomes = with_intercept(context), self.moment.shape[2]
+        key = id(self.coefficients), self.coefficients._version, centre.tobytes()
+        if (known := self._weights) is None or known[0] != key:
+            with torch.inference_mode(False):  # they may serve autograd later
+                of_ones = self.inverse @ self.gram[:, :, :1]  # the fit is linear in the outcomes
+                weights = self.coefficients - of_ones * of_ones.new_tensor(centre)[:, None]
+                weights = weights.float().view(-1, design.shape[1], outcomes)
+                self._weights = known = key, weights.transpose(0, 1).flatten(1)
+        fitted = (design @ known[1]).view(len(design), -1, outcomes)
         return fitted if self.basis is None else self.basis @ fitted
 
     def unexplained(self, seen: Measures) -> np.ndarray:

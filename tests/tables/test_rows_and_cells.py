@@ -62,14 +62,13 @@ def test_names_on_the_command_line_stay_text():
 @pytest.mark.parametrize(
     ("text", "kind"),
     [
-        ("ccb shared |u a\nccb action |d b\nccb slot 0:-1:0.5 |p top\n", "ccb"),
         ("slates shared -1 |u a\nslates action 0 |d b\nslates slot 0:0.5 |p\n", "slates"),
         ("ca 185.1:0.6:0.002 | a b\n", "ca"),
-        ('{"c": {"_multi": [{"a": 1}], "_slots": [{}]}, "_outcomes": []}\n', "ccb"),
+        ('{"_label_cost": 1, "c": {"_multi": [{"a": 1}], "_slots": [{}]}}\n', "slates"),
         ('{"_label_ca": {"cost": 1, "pdf_value": 0.1, "action": 3}, "c": {"x": 1}}\n', "ca"),
     ],
 )
-def test_slots_and_continuous_actions_are_refused_by_name(tmp_path, text, kind):
+def test_slates_and_continuous_actions_are_refused_by_name(tmp_path, text, kind):
     with pytest.raises(CbwlcError, match=rf"line 1: .*\({kind}\)"):
         read(tmp_path, text)
 
