@@ -29,6 +29,8 @@ from cbwlc_torch.errors import CbwlcError
 
 SHARED_ROUNDS = 10  # until a group has had this many rounds, its curve is mostly that of all
 SHARED_CURVES = 256  # for requests' groups in a live bandit, which may meet any number
+MOST_CAMPAIGNS = 30_000  # with a curve of their own, in a live bandit
+WILDEST = 10  # units of use that one campaign's round can add to what the others go by
 RIVALS_FADING = 4  # a round counts by this power of its number, where groups compete
 SURE_DEVIATIONS = 3  # of a group's rounds to come
 RISK_DEVIATIONS = 2  # of an arm's learned use, that must fit beside the expected use
@@ -141,10 +143,18 @@ class GroupBooks(Part):
             return zlib.crc32(name.encode(errors="replace")) % SHARED_CURVES
         return self.numbers.setdefault(_digest(name), len(self.numbers))
 
+    def _forget_the_rarest(self) -> None:
+        """Half of the campaigns: those that have lately been on offer least."""
+        names = list(self.numbers)
+        kept = np.argsort(-self.weights[: len(names)])[: MOST_CAMPAIGNS // 2]
+        self.numbers = {names[old]: new for new, old in enumerate(kept)}
+        for key in (*self.ARRAYS, "bounds"):
+            setattr(self, key, getattr(self, key)[kept])
+
     def go_by(self, counted: Counted) -> list[int]:
         """Read a request's counters from a live bandit's books. Returns its groups' numbers."""
-        if len(self.numbers) > MOST_GROUPS:  # most of them have long gone
-            self._clear(SHARED_CURVES)
+        if len(self.numbers) > MOST_CAMPAIGNS:
+            self._forget_the_rarest()
         numbers, self._asking = list(map(self._live_number, counted.names)), counted
         if len(self.numbers) > len(self.rounds):
             self._grow(2 * len(self.numbers))
@@ -268,6 +278,7 @@ class GroupBooks(Part):
         else:
             np.add.at(self.curves, groups, weight * unit * found)
         np.add.at(self.weights, groups, weight)
+        found = found.clip(-WILDEST, WILDEST) if self.by_candidate else found
         self.pooled += weight * np.append(unit * found.sum(0), len(groups))
 
     def charges(self, use: np.ndarray, group: np.ndarray, budget: Budget) -> np.ndarray:
@@ -327,4 +338,7 @@ class GroupBooks(Part):
         for key, array in stored.items():
             setattr(self, key, array)
         self.numbers, self.bounds = {}, np.zeros(len(self.rounds))
-        self.number(names)
+        if self.is_live:
+            self.numbers = {name: number for number, name in enumerate(names)}
+        else:
+            self.number(names)

@@ -76,6 +76,8 @@ def named_targets(value: Any) -> Iterator[Any]:
     if isinstance(value, Mapping):
         if TARGET in value:
             yield value[TARGET]
+            if value.get("encoders"):  # an env would import those by their names
+                yield value["encoders"]
         yield from (
             value[key] for key in IMPORTED_KEYS if not isinstance(value.get(key), Mapping | None)
         )

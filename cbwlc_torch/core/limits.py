@@ -151,6 +151,8 @@ class GroupLimit(Limit):
         if not bounds or (self.kind not in KINDS and bounds.keys() != {OTHERS}):
             raise CbwlcError(f"{key} must be a number, not {given!r}.")
         others = bounds.pop(OTHERS, self.sign * math.inf)
+        if self.per.startswith(CANDIDATE) and self.kind == "at_least" and others > 0:
+            bounds.setdefault("", 0.0)  # nothing is owed to a blank, which has no group
         vars(self).update(bound=others, named=tuple(sorted(bounds.items())))
 
     @cached_property
@@ -254,14 +256,19 @@ def _changed(old: list[Limit], change: Mapping[str, Any], period: str | None) ->
         alike = [i for i, c in enumerate(old) if _side(c.stated_kind) == _side(kind)]
         alike = [i for i in alike if fits(old[i], False)]
         alike = ([i for i in alike if fits(old[i], True)] if len(alike) > 1 else []) or alike
+        if len(alike) > 1:  # such as a hard and a soft one, for different groups
+            names = set(map(group_of, bound)) if isinstance(bound, Mapping) else set()
+            naming = [i for i in alike if names & dict(getattr(old[i], "named", ())).keys()]
+            alike = [i for i in alike if old[i].hard == wanted.get("hard")] or naming or alike
         if len(alike) > 1 and bound is not None:
             raise CbwlcError(
                 f"{kind} could mean any of {quoted(old[i] for i in alike)}. Give its `period` or "
-                "`per`, or a list of all the resource's limits."
+                "`per` or `hard`, or a list that takes the place of all the resource's limits."
             )
         if isinstance(bound, Mapping) and alike and isinstance(own := old[alike[0]], GroupLimit):
             is_same = (own.kind, own.per) == (kind, wanted.get("per", own.per))
             bound = own.bounds() | {group_of(g): b for g, b in bound.items()} if is_same else bound
+            bound = bound if any(b is not None for b in bound.values()) else None
         like = alike or [0] * (is_one_dict and fits(old[0], False))
         kept = {key: v for i in like for key, v in stated[i].items() if key in QUALIFIERS}
         added.append({kind: bound} | kept | wanted)

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from cbwlc_torch.core.limits import CANDIDATE, MOST_GROUPS, GroupLimit
-from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.tables.candidates import ID
 from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.long import Long
@@ -65,3 +66,14 @@ def read_groups(
     if not limits:
         return None, named
     return torch.from_numpy(np.stack(np.broadcast_arrays(*numbered), 1)).squeeze(2), named
+
+
+def refuse_absent_promises(
+    problem: Problem, groups: Tensor | None, names: Sequence[Sequence[str]]
+) -> None:
+    """No plan keeps a floor for a campaign that none of the rows offers."""
+    for place, limit in enumerate(problem.group_limits):
+        if groups is not None and limit.sign < 0 and problem.is_by_candidate(limit):
+            offered = {names[place][number] for number in groups[:, place].unique().tolist()}
+            if absent := [name for name, bound in limit.named if bound > 0 and name not in offered]:
+                raise CbwlcError(f"'{limit}' cannot be met: no row offers {quoted(absent)}.")

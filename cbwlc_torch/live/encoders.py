@@ -1,10 +1,11 @@
 """One worker's encoders. A model only names its own, since workers share it through a store."""
 
 import json
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.runs.encoders import encoders_of
 from cbwlc_torch.tables.encoders.columns import Encoders
@@ -19,11 +20,15 @@ def _key(column: str, name: Name) -> tuple[str, str]:
     return loose(column), json.dumps(name, sort_keys=True, default=str)
 
 
+PATIENCE = 50
+
+
 class Shelf:
     """By column and name, so that a deployed model and the one before may each have their own."""
 
     def __init__(self) -> None:
         self.held: dict[tuple[str, str], Frozen] = {}
+        self.misses: dict[str, float] = {}  # by column, until a context has had it
 
     def put(self, encoders: Encoders, names: Mapping[str, Name]) -> None:
         """They are loaded now, so that a wrong one fails before any request."""
@@ -60,6 +65,10 @@ class Shelf:
         for column, name in names.items():
             wanted = loose(column)
             cells = [(row, key) for row in copies for key in row if loose(str(key)) == wanted]
+            before = self.misses.get(column, 0)
+            self.misses[column] = -math.inf if cells else before + len(rows)
+            if before < PATIENCE <= self.misses[column]:
+                warn(f"No context so far has had the key {column!r}, so its encoder is unused.")
             vectors = self._find(column, name).vectors([row[key] for row, key in cells])
             for (row, key), vector in zip(cells, vectors, strict=True):
                 row[key] = vector

@@ -139,8 +139,13 @@ def _drawn(
                 raise
             break
         kept = drawing.to_learn_from(player, one, encoded, drawn)
-        slots.append(Slot(draft_of(one, drawn, chooser.packed(one, kept), terms, log), kept))
+        draft = draft_of(one, drawn, chooser.packed(one, kept), terms, log)
         arm, _, use, _, control = drawn
+        if control and terms.hard:  # settled before its coin, and without a new draw above it
+            check = functools.partial(_misfit, drafts=[*(s.draft for s in slots), draft], caps=())
+            if chooser.turns.aside(check, writes=False):
+                draft, control = draft._replace(control=None), None
+        slots.append(Slot(draft, kept))
         if control and control.coin < terms.holdout:
             arm, use = control.arm, control.predicted
         view, own = _after(view, own, _held(one, arm, use, view), one.groups_for(arm))
@@ -149,13 +154,13 @@ def _drawn(
 
 
 def _answered(page: Page, books: Ledger) -> list[Entry]:
-    """The page that a repeated id gets, unless all of it was given up."""
+    """The page that a repeated id gets, without the slots that were given up and hold nothing."""
     ids = [] if page.request.id is None else map(page.id_of, range(page.slots))
     found = (books.records.entry(id_) for id_ in ids if id_ is not None)
     entries = [entry for entry in itertools.takewhile(bool, found) if entry]
     # A slot of an earlier, longer page under this id is no part of it.
     entries = [e for slot, e in enumerate(entries) if e.number == entries[0].number + slot]
-    return entries if any(choices.answered(books, entry.id) for entry in entries) else []
+    return [entry for entry in entries if choices.answered(books, entry.id)]
 
 
 def _misfit(books: Ledger, drafts: Sequence[choices.Draft], caps: Iterable[Limit]) -> Misfit | None:
@@ -187,6 +192,8 @@ def _enter(
         return earlier
     if not is_current(view, books):
         return None
+    if taken := [draft.id for draft in drafts if choices.answered(books, draft.id)]:
+        raise CbwlcError(f"A slot's id would be {taken[0]!r}, which another choice has.")
     has_others = books.head.choices != view.choices
     caps = books.terms.caps if has_others and is_patient else books.terms.hard
     if misfit := _misfit(books, drafts, caps):

@@ -113,7 +113,10 @@ class Player:
     def keep_demand_of(self, earlier: "Player") -> None:
         """Demand curves come from a worker's own choices, and the learner may have made fewer."""
         for new, old in zip(self.game.groups, earlier.game.groups, strict=False):
-            is_same = new.limit.name == old.limit.name and earlier.model == self.model
+            is_same = new.limit.name == old.limit.name and (earlier.model, earlier.spans) == (
+                self.model,
+                self.spans,
+            )
             if is_same and old.elapsed > new.elapsed:
                 new.load_state_dict(old.state_dict())
 

@@ -19,7 +19,7 @@ from cbwlc_torch.envs import LabelsEnv, LoggedEnv, Population, TableEnv
 from cbwlc_torch.envs.amounts import required
 from cbwlc_torch.envs.base import Limits
 from cbwlc_torch.envs.files import FileEnv, shown_in
-from cbwlc_torch.envs.groups import read_groups
+from cbwlc_torch.envs.groups import read_groups, refuse_absent_promises
 from cbwlc_torch.envs.specimen import warn_of_shift
 from cbwlc_torch.envs.table import FullInformation
 from cbwlc_torch.errors import CbwlcError, number, unknown, warn, whole
@@ -323,6 +323,7 @@ class Policy:
         offered = self._predictor.on_offer(new.available, len(outcomes))
         groups = read_groups(new.table, problem.group_limits, new.long, len(problem.arms))
         population = Population(outcomes, offered, *groups)
+        refuse_absent_promises(problem, *groups)
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None
         by_price = bool(by_price and pricing.priced(applied))

@@ -46,6 +46,8 @@ class Blended(PerCandidate):
         pair = Setup(pair_problem(setup.problem), memory=setup.memory)
         vars(self)["means"] = Means(pair, pooled=True)  # no submodule: older checkpoints lack it
         self.models = {column: Bilinear() for column in self.columns}
+        # For an outcome that has only been 0 or 1: the sums to go on with once it is anything else.
+        self.spares = {column: Bilinear(is_coin=False) for column in self.columns}
         self.verdicts = np.zeros((2, len(self.targets)))  # the normal equation of each share
         self.waiting: list[tuple[Tensor, Tensor]] = []
         self.rounds = 0
@@ -105,8 +107,13 @@ class Blended(PerCandidate):
         shown, outcomes = self._played(shown, arm, outcomes)
         if not len(shown):
             return
+        before = self.means.measures
         usual = self.means.add(torch.zeros(len(shown), dtype=torch.long), outcomes)
         usual = usual.where(~outcomes.isnan(), math.nan).cpu()
+        for column in self.columns:
+            if self.means.measures.retracted_since(before)[0, column]:  # it believed an outlier
+                self.models[column], self.spares[column] = Bilinear(), Bilinear(is_coin=False)
+                self.verdicts[:, column] = 0
         self._judge(shown, usual.numpy())
         self.waiting.append((shown.float().cpu(), usual))
         count = sum(len(rows) for rows, _ in self.waiting)
@@ -135,13 +142,16 @@ class Blended(PerCandidate):
         self.verdicts *= kept * (1 - len(shown) / self.rounds) ** 2  # early ones go out of date
         for column in self.columns:
             is_known = ~np.isnan(outcomes[:, column])
-            rows, values = shown[is_known], outcomes[is_known, column]
-            if self.models[column].is_coin and not np.isin(values, (0, 1)).all():
-                self.models[column] = Bilinear(is_coin=False)
-            if len(values):
-                context, candidate = np.split(rows, [self.features], 1)
-                self.models[column].add(context, candidate, values, kept)
-                self.models[column].solve()
+            seen, rows = self.means.measures, shown[is_known]
+            if not len(rows):
+                continue
+            values = outcomes[is_known, column].clip(seen.low[0, column], seen.high[0, column])
+            if column in self.spares and not np.isin(values, (0, 1)).all():
+                self.models[column] = self.spares.pop(column)
+            context, candidate = np.split(rows, [self.features], 1)
+            for model in filter(None, (self.models[column], self.spares.get(column))):
+                model.add(context, candidate, values, kept)
+            self.models[column].solve()
 
     def take_over(self, earlier: "Blended") -> None:
         """From one whose contexts may have had fewer places, or that had fewer outcomes."""
@@ -155,6 +165,8 @@ class Blended(PerCandidate):
             rest = len(self.targets) - outcomes.shape[1]
             self.waiting.append((torch.cat(wider, 1), pad(outcomes, (0, rest), value=math.nan)))
         self.models |= {c: copy.deepcopy(m) for c, m in earlier.models.items() if c in self.models}
+        self.spares = {c: m for c, m in self.spares.items() if c not in earlier.models}
+        self.spares |= copy.deepcopy(earlier.spares)
         self.means.moments.take_over(earlier.means.moments)
         self.verdicts[:, : len(earlier.targets)], self.rounds = earlier.verdicts, earlier.rounds
         self._publish()
@@ -162,6 +174,7 @@ class Blended(PerCandidate):
     def get_extra_state(self) -> dict[str, Any]:
         return super().get_extra_state() | {
             "models": {column: model.to_plain() for column, model in self.models.items()},
+            "spares": {column: model.to_plain() for column, model in self.spares.items()},
             "verdicts": torch.tensor(self.verdicts),
             "waiting": [list(pair) for pair in self.waiting],
             "rounds": self.rounds,
@@ -172,6 +185,7 @@ class Blended(PerCandidate):
         super().set_extra_state(state)
         if "models" in state:
             self.models = {c: Bilinear.from_plain(own) for c, own in state["models"].items()}
+            self.spares = {c: Bilinear.from_plain(own) for c, own in state["spares"].items()}
             self.verdicts, self.rounds = state["verdicts"].cpu().numpy().copy(), state["rounds"]
             self.waiting = [(rows.cpu(), own.cpu()) for rows, own in state["waiting"]]
             self.means.load_state_dict(state["means"])

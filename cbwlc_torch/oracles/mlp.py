@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.core.moments import Measures
 from cbwlc_torch.core.parts import Setup, seeded
-from cbwlc_torch.errors import CbwlcError, number, positive, whole
+from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
@@ -114,7 +114,7 @@ class MLP(Oracle):
         has_tokens = any(part.is_tokens for part in special)
         try:
             self._build(special, has_tokens)
-        except CbwlcError:
+        except Exception:  # it may be the user's code
             if not (network and has_tokens):
                 raise
             self._build(special, with_tokens=False)  # it takes them within the flat context
@@ -132,7 +132,9 @@ class MLP(Oracle):
 
         def build(width: int) -> nn.Module:
             if self._network is not None:
-                hold_still(own := self._network(width, self.arms * outcomes))
+                hold_still(
+                    own := self._network(width, self.arms * outcomes), self.optimiser_config.rates
+                )
                 return own
             sizes = [whole("model.hidden", size) for size in self._widths]
             if with_tokens or any(len(part.shape) > 1 for part in special):
@@ -167,10 +169,12 @@ class MLP(Oracle):
         special = self.problem.inputs
         is_older = not any(key.startswith(prefix) and ".bag." in key for key in state)
         if is_older and not self.is_users and any(part.is_tokens for part in special):
+            like = self.linear.common
             self._build(
                 [replace(part, dtype="float32") if part.is_tokens else part for part in special],
                 False,
             )
+            self.to(like.device) if like.dtype == torch.float32 else self.to(like)
         super()._load_from_state_dict(state, prefix, *rest)
 
     @property

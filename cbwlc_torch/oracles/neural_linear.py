@@ -3,6 +3,7 @@
 import contextlib
 import copy
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,7 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.base import Oracle
 from cbwlc_torch.oracles.mlp import MLP
-from cbwlc_torch.oracles.neural.frozen import remembering
+from cbwlc_torch.oracles.neural.frozen import remembered_layers, remembering
 from cbwlc_torch.oracles.neural.networks import Perceptron
 from cbwlc_torch.oracles.ridge import Ridge
 
@@ -65,14 +66,20 @@ class NeuralLinear(Oracle):
         """What the network's last linear layer is given; without one, its outputs."""
         if isinstance(self.frozen, Perceptron):
             return self.frozen.embed(context)
-        given: list[Tensor] = []
+        given, skipped = list[Tensor](), remembered_layers(self.frozen)
         with contextlib.ExitStack() as hooks:
-            for layer in (m for m in self.frozen.modules() if isinstance(m, nn.Linear)):
+            layers = (m for m in self.frozen.modules() if m not in skipped)
+            for layer in (m for m in layers if isinstance(m, nn.Linear)):
                 hooks.enter_context(
                     layer.register_forward_pre_hook(lambda _, x: given.append(x[0]))
                 )
             given.insert(0, self.frozen(context))
         return given[-1].reshape(len(context), -1)
+
+    def train(self, mode: bool = True) -> Self:
+        """Its features never drop out, whatever a caller's mode."""
+        self.training = mode
+        return self
 
     def predict(self, context: Tensor) -> Tensor:
         means = self.teacher.means

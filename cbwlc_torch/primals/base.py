@@ -1,7 +1,6 @@
 """The primal player: it turns estimated Lagrangian payoffs into a choice of arm."""
 
 import functools
-import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -38,12 +37,10 @@ def with_floor(probabilities: Method) -> Method:
     return cast(Method, wrapped)
 
 
-def _takes_two(method: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(method).bind(None, None)
-    except TypeError:
-        return False
-    return True
+def _has_place_for_uncertainty(kind: type) -> bool:
+    """A subclass that writes its own methods gets standard errors only if it asks for them."""
+    names = {"probabilities", "choose", "uses_uncertainty"}
+    return next("uses_uncertainty" in vars(own) for own in kind.__mro__ if names & vars(own).keys())
 
 
 class Primal(Part, ABC):
@@ -61,10 +58,8 @@ class Primal(Part, ABC):
 
     def __init__(self, setup: Setup, *, min_probability: float = 0.0) -> None:
         super().__init__(setup)
-        if self.uses_uncertainty and not (
-            _takes_two(self.probabilities) and _takes_two(self.choose)
-        ):
-            self.uses_uncertainty = False  # a subclass of one that uses it may have no place for it
+        if "uses_uncertainty" not in vars(self) and not _has_place_for_uncertainty(type(self)):
+            self.uses_uncertainty = False
         self.rounds, arms = 0, len(setup.problem.arms)
         self.plays_by_arm = np.zeros(arms)  # as far as the oracles remember
         self.fallen: dict[int, int] = {}  # arms whose reward has dropped, with the round of that

@@ -27,5 +27,5 @@ def encoders_of(saved: Checkpoint, given: Any, trust: bool) -> Encoders:
                 f"lambda or a module. Give it again, as encoders={{{column!r}: ...}}."
             )
         check_trusted(sources.imported_by(name), saved.path, trust)
-        found[column] = Frozen(column, None, name)
+        found[column] = Frozen(column, name.get(sources.PRETRAINED) if trust else None, name)
     return found

@@ -12,6 +12,7 @@ import jinja2
 
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.limits import CANDIDATE
+from cbwlc_torch.core.problem import ANY_ARM
 from cbwlc_torch.display import words
 from cbwlc_torch.live import monitoring
 from cbwlc_torch.live.bandit import Bandit
@@ -133,7 +134,7 @@ def _traffic(found: Facts, course: Facts) -> dict[str, Any]:
     }
     ends = hours and (_when(min(hours), course), _when(course["now"], course))
     bars = charts.shares(hours, order[:MOST_ARMS]) if hours else []
-    controls = [arm for arm, _ in _counts(course, "control").most_common(3)]
+    controls = [arm for arm, _ in _counts(course, "control").most_common(3) if arm != ANY_ARM]
     return {"arms": arms, "count": chosen.total(), "bars": bars, "ends": ends, "controls": controls}
 
 

@@ -217,3 +217,67 @@ def test_the_model_learns_the_sum_of_a_click_and_a_late_purchase(model):
             bandit.learn(id_, 4, key="purchase")
     found = [arm["predicted"]["reward"] for arm in bandit.explain({"x": 0.5}).values()]
     assert found == pytest.approx([0.6, 0.9], abs=0.17)
+
+
+def test_a_retry_does_not_hand_out_a_cancelled_slot_or_take_another_choices_id():
+    bandit, asked = Bandit(None, 100, caps(9)), {"candidates": ADS, "known": costs(ADS)}
+    first, second = bandit.rank({}, 2, id="p", **asked)
+    bandit.cancel(first.id)
+    assert bandit.rank({}, 2, id="p", **asked) == [second]
+    bandit.choose(id="q/2", **asked)
+    with pytest.raises(CbwlcError, match="another choice"):
+        bandit.rank({}, 2, id="q", **asked)
+    assert bandit.status()["rounds"] == 2
+
+
+def test_a_control_that_does_not_fit_below_leaves_the_chances_above_exact():
+    bandit, weights = Bandit(None, 10**4, caps(1), holdout=0.5), collections.Counter()
+    for _ in range(500):
+        page = bandit.rank({}, 2, candidates=ADS, known=costs(ADS), control=["b1", "a1"])
+        weights[page[0].arm] += 1 / page[0].probability / 500
+        for choice in page:
+            bandit.cancel(choice.id)
+    assert [weights[arm] for arm in ADS] == pytest.approx([1] * 6, abs=0.5)
+
+
+def test_a_used_up_campaign_is_alerted_once_and_a_blank_is_owed_nothing():
+    alerts, ads = [], {"a1": ADS["a1"]} | BLANK
+    limits = caps(2) | {"shown": {"at_least": 1, "per": PER}}
+    bandit = Bandit(None, 40, limits, on_alert=alerts.append)
+    for _ in range(40):
+        choice = bandit.choose(candidates=ads, known=costs(ads) | costs(ads, "shown"))
+        bandit.learn(choice.id, choice.arm == "a1")
+    assert [(alert["event"], alert["group"]) for alert in alerts] == [("exhausted", "a")]
+
+
+def test_a_bound_is_changed_or_lifted_in_the_limit_that_names_its_campaign():
+    limits = {"usd": [caps({"a": 10})["usd"], {"at_most": {"b": 5}, "per": PER}]}
+    bandit = Bandit(None, 100, limits)
+
+    def bounds():
+        return [
+            {n: g["bound"] for n, g in c["by_group"].items()} for c in bandit.status()["limits"]
+        ]
+
+    bandit.update({"usd": {"at_most": {"b": 7}}})
+    assert bounds() == [{"a": 10}, {"b": 7}]
+    bandit.update({"usd": {"at_most": {"b": None}}})
+    assert bounds() == [{"a": 10}]
+
+
+def test_a_cost_under_a_keyed_reward_keeps_the_rest_of_its_hold():
+    bandit = Bandit(["a"], 9, {"usd": {"at_most": 3, "hard": True}}, ranges={"usd": (0, 3)})
+    bandit.learn(id_ := bandit.choose().id, 1, {"usd": 1}, key="click")
+    assert bandit.status()["held"] == {"usd": 2}
+    bandit.spend(id_, {}, last=True)
+    assert bandit.status()["held"] == {"usd": 0}
+
+
+@pytest.mark.parametrize("wild", [0, 1])
+def test_an_early_outlier_does_not_spoil_the_candidates_model(wild):
+    bandit, rng, arms = Bandit(None, 600), random.Random(0), []
+    for step in range(600):
+        arms.append((choice := bandit.choose(candidates=ADS)).arm[0])
+        reward = rng.random() < (0.8 if arms[-1] == "c" else 0.2)
+        bandit.learn(choice.id, 1e6 if step == wild else reward)
+    assert arms[300:].count("c") > 240

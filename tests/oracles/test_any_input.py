@@ -12,6 +12,7 @@ from cbwlc_torch import Bandit, Recipe, Run
 from cbwlc_torch.core.inputs import Input
 from cbwlc_torch.envs import LabelsEnv, Synthetic
 from cbwlc_torch.live.chats import described
+from cbwlc_torch.oracles.neural import frozen
 from cbwlc_torch.oracles.neural.frozen import Remembered
 
 
@@ -134,3 +135,40 @@ def test_a_model_from_before_tokens_were_read_predicts_as_it_did(monkeypatch):
     new, shown = Run(env, Recipe({"track_errors": False})).game, env.contexts[torch.arange(9)]
     new.load_state_dict(old.game.state_dict())
     assert torch.equal(new.oracle.predict(shown), old.game.oracle.predict(shown))
+
+
+@pytest.mark.parametrize(
+    ("options", "moves"),
+    [({"optimizer": torch.optim.AdamW}, False), ({"rates": {"0": 0.01}}, True)],
+)
+def test_a_part_in_eval_mode_moves_only_if_it_is_given_a_rate(options, moves):
+    def network(in_features, out_features):
+        return nn.Sequential(nn.Linear(in_features, 8).eval(), nn.Linear(8, out_features))
+
+    run = Run(Synthetic(horizon=100), Recipe({"network": network} | options))
+    before = (weight := run.game.oracle.members[0].network[0].weight).detach().clone()
+    run.play()
+    assert torch.equal(weight, before) != moves
+
+
+def test_a_frozen_part_forgets_its_outputs_when_it_gets_other_weights():
+    def network():
+        own = nn.Sequential(nn.Linear(2, 2).requires_grad_(False), nn.Linear(2, 1))
+        frozen.mark_frozen_parts(own)
+        return frozen.remembering(own)
+
+    rows, used, other = torch.eye(2), network(), network()
+    used(rows)
+    used.load_state_dict(other.state_dict())
+    assert torch.allclose(used(rows), other(rows))
+
+
+def test_a_raw_number_beside_tokens_is_learned_from():
+    rng = np.random.default_rng(0)
+    table = {
+        "text": rng.integers(1, 9, (400, 4)),
+        "x": (x := rng.normal(size=400)),
+        "y": 1 * (x > 0),
+    }
+    env = LabelsEnv(path=table, label="y", types={"text": "raw", "x": "raw"})
+    assert Run(env).play()["mean_reward"] > 0.75

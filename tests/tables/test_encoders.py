@@ -86,8 +86,11 @@ def test_a_module_must_be_given_again(tmp_path):
 
 
 def test_a_pretrained_model_is_found_by_name(tmp_path, monkeypatch):
+    stays_local = []
+
     class Model:
-        def __init__(self, name, trust_remote_code):
+        def __init__(self, name, trust_remote_code, local_files_only):
+            stays_local.append(local_files_only)
             assert (name, trust_remote_code) == ("org/tiny-v1.5", False)
 
         def encode(self, values, show_progress_bar):
@@ -101,7 +104,26 @@ def test_a_pretrained_model_is_found_by_name(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "sentence_transformers", fake)
     Bandit(**keys).save(tmp_path / "b.ckpt")
     Bandit.load(tmp_path / "b.ckpt").choose({"note": "hi"})
-    assert CALLS[-1] == ["hi"]
+    assert CALLS[-1] == ["hi"] and stays_local == [False, True]
+
+
+def test_values_are_told_apart_by_their_content_and_not_by_how_they_print():
+    long = [{"pixels": np.r_[np.zeros(2000), n, np.zeros(2000)]} for n in range(3)]
+    encoder = frozen.Frozen("x", lambda values: [[v["pixels"].sum()] for v in values], None)
+    assert [vector[0] for vector in encoder.vectors(long)] == [0, 1, 2]
+
+
+def test_an_env_inside_a_checkpoint_cannot_import_an_encoder_unless_trusted(tmp_path):
+    env = {"_target_": "cbwlc_torch.envs.LabelsEnv", "encoders": {"n": "os.system"}}
+    with pytest.raises(CbwlcError, match="trust"):
+        checkpoints.check_trusted({"model": {"loss": env}}, tmp_path, False)
+
+
+def test_an_encoder_whose_key_never_comes_is_warned_of():
+    bandit = Bandit(["a"], 99, encoders={"txt": lengths})
+    with pytest.warns(UserWarning, match="'txt'"):
+        for _ in range(30):
+            bandit.choose({"text": "hi"})
 
 
 @pytest.mark.parametrize("spec", [f"{__name__}.lengths", {"_target_": f"{__name__}.lengths"}])

@@ -344,7 +344,13 @@ def _teach(books: Ledger, entry: Entry) -> None:
         books.head.last_arm, chance = entry.arm, None if entry.has_failed else entry.probability
         lesson = Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
         lead = sessions.lead_of(books, entry) if "reward" in new else None
-        if lead and lead is not entry and lead.can_teach and lead.arm == entry.arm:
+        if (
+            lead
+            and lead is not entry
+            and lead.can_teach
+            and not lead.may_gain
+            and lead.arm == entry.arm
+        ):
             # The arm was chosen for the first context, so the session's reward is learned there.
             outcomes, chance = lead.taught | {"reward": final["reward"]}, lead.probability
             books.records.put_lesson(
@@ -515,6 +521,12 @@ def _learn_more(
             "Give a new `key` to add to it."
         )
     news = _news(entry, amounts, key)
+    if not (name in parts or entry.can_teach):
+        books.say_once(
+            "later reward",
+            "A later reward is booked, but its context is gone, so it is not learned or in a log "
+            "file. Contexts are kept from now on. To keep all, give the first reward a `key` too.",
+        )
     entry.rewards, books.head.has_later_rewards = parts | {name: reward}, True
     added = None if name in parts else reward
     settle(books, entry, entry.state, _with_charges(entry, news, key), added=added)

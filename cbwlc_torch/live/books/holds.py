@@ -80,7 +80,7 @@ def hold_of(books: Ledger, entry: Entry, predicted: Amounts) -> Amounts:
 
 def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
     """Once its use has changed from `before`. After a keyed charge more may come."""
-    held = {}
+    held, is_judged = {}, entry.state == REWARDED and (not entry.rewards or "" in entry.rewards)
     for name, amount in entry.held.items():
         if entry.has_lapsed and name != "reward":
             continue
@@ -88,7 +88,7 @@ def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
             held[name] = amount
         elif (
             name in books.terms.guarded
-            and not (entry.is_last or entry.state == REWARDED)
+            and not (entry.is_last or is_judged)
             and all(c.key is not None for c in entry.charges if c.resource == name)
         ):
             held[name] = _less(amount, entry.used[name], -before.get(name, 0.0))

@@ -36,7 +36,7 @@ def _is_refusing(books: Ledger, counter: Counter, position: Position) -> bool:
     if limit not in terms.hard:
         return False
     if terms.problem.is_by_candidate(limit):  # it is passed over, and no refusal is on record
-        return position.allowance - position.load < position.load / max(position.rounds, 1)
+        return verdicts.is_used_up(position)
     most = terms.problem.declared_most[:, terms.columns[limit.resource]]
     need, left = (
         min(most[terms.places[arm]] for arm in terms.arms),
@@ -123,6 +123,8 @@ def _by_group(
     """The figures are of the group that is worst off."""
     few = functools.partial(_few_groups, limit, period)
     seen, count, broken = read(few) if is_brief else _all_groups(read, limit, period)
+    if window and read(lambda books: books.terms.is_promise(limit)):
+        broken = 0  # there is still time
     share = 1 if limit.is_mean else period.share
     nobody = None, Counter(), Position(limit, limit.least_bound * share, 0, 0.0, 0.0), False
     worst = heapq.nlargest(verdicts.NEAREST if is_brief else 1, seen, key=_severity)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from cbwlc_torch.budgets.alarm import HELD, miss_in_words
-from cbwlc_torch.budgets.states import BROKEN, ROUNDING, is_past
+from cbwlc_torch.budgets.states import BROKEN, EXHAUSTED, ROUNDING, is_past
 from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, Limit, group_name
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Key, Notice, Span
@@ -235,6 +235,20 @@ def _note_if_near(books: Ledger, limits: Sequence[Limit], key: Key, counter: Cou
             books.records.put_counter((key[0], "", ""), overall)
 
 
+def is_used_up(position: Position) -> bool:
+    """Of a campaign, which is passed over without a refusal: too little is left for a round."""
+    left = position.allowance - position.load
+    return left < position.load / max(position.rounds, 1) and left <= position.allowance / 10
+
+
+def _say_used_up(books: Ledger, limits: Sequence[Limit], key: Key, counter: Counter) -> None:
+    for cap in filter(books.terms.problem.is_by_candidate, limits):
+        at = Position.of(books, cap, key, counter, 1.0)
+        if cap in books.terms.hard and key[0] == books.span(cap.period) and is_used_up(at):
+            figures = f"{at.load - at.held:.6g} is spent, and {at.held:.6g} is only held."
+            say_once_a_period(books, cap, key, EXHAUSTED, f"is used up: {figures}")
+
+
 def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Counter]) -> None:
     """Each under the limits of its own period, which may have ended."""
     for (scope, key), counter in zip(keys.items(), counters, strict=True):
@@ -242,6 +256,7 @@ def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Co
             continue
         if key[1]:
             _note_if_near(books, limits, key, counter)
+            _say_used_up(books, limits, key, counter)
         if key[0] == books.span(scope[0]) and _is_quiet(books, limits, key, counter):
             continue
         if (running := present(books, scope[0])).span == key[0]:

@@ -3,7 +3,7 @@
 import functools
 import hashlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import torch
@@ -73,17 +73,30 @@ def mark_frozen_parts(network: nn.Module) -> None:
     """Before any copy is made, in which all parts look frozen. A lookup table needs no memory."""
     for part in (part for part in _frozen_parts(network) if type(part) is not nn.Embedding):
         vars(part)["_remembered"] = Remembered()
+        part.register_load_state_dict_pre_hook(_forget_if_changed)  # type: ignore[no-untyped-call]
 
 
-def hold_still(network: nn.Module) -> None:
-    """A part in eval mode, within a network that is not, gets no gradient.
+def _forget_if_changed(part: nn.Module, state: Mapping[str, Any], prefix: str, *_: Any) -> None:
+    for name, own in part.state_dict(prefix=prefix).items():
+        if name in state and not torch.equal(own.cpu(), state[name].cpu()):
+            vars(part)["_remembered"].outputs.clear()
+
+
+def hold_still(network: nn.Module, trained: Collection[str]) -> None:
+    """A part in eval mode, within a network that is not, stays as it is unless it is `trained`.
 
     Its weights keep their place in the optimiser's state, which stored runs have.
     """
-    if network.training:
-        for module in (module for module in network.modules() if not module.training):
-            for weight in (w for w in module.parameters(recurse=False) if w.requires_grad):
+    for name, module in network.named_modules() if network.training else ():
+        for own, weight in () if module.training else module.named_parameters(name, recurse=False):
+            if weight.requires_grad and not any(f"{own}.".startswith(f"{p}.") for p in trained):
                 weight.register_hook(torch.zeros_like)
+                vars(weight)["is_still"] = True
+
+
+def remembered_layers(network: nn.Module) -> set[nn.Module]:
+    """Those that are not run for an input that has come before."""
+    return {m for part in network.modules() if "_remembered" in vars(part) for m in part.modules()}
 
 
 def remembering(network: nn.Module) -> nn.Module:

@@ -52,6 +52,13 @@ class TokenReader(nn.Module):
         return torch.cat([meaning, amounts], 1)
 
 
+class Tamed(nn.Module):
+    """Numbers of unknown scale: small ones as they are, and large ones by their logarithm."""
+
+    def forward(self, values: Tensor) -> Tensor:
+        return values.asinh()
+
+
 def _reader(part: Input) -> tuple[nn.Module, int]:
     """With the width of what it gives."""
     if len(part.shape) > 1:
@@ -66,7 +73,7 @@ def _reader(part: Input) -> tuple[nn.Module, int]:
     (length,) = part.shape
     if part.is_tokens:
         return TokenReader(length), TOKEN_WIDTH + length
-    return nn.LayerNorm(length), length
+    return Tamed(), length
 
 
 class WithRawInputs(nn.Module):

@@ -34,6 +34,7 @@ class Trainer:
     ) -> None:
         frozen.mark_frozen_parts(network)
         self.network, self.linear, self.plain = frozen.remembering(network), linear, plain
+        self.still = [weight for weight in network.parameters() if "is_still" in vars(weight)]
         self.rate = config.learning_rate
         self.steady = frozen.remembering(copy.deepcopy(network)).eval().requires_grad_(False)
         self.steady_linear = linear and copy.deepcopy(linear).requires_grad_(False)
@@ -63,6 +64,7 @@ class Trainer:
         descent, rate, kernel = self.descent, self.rate, self.kernel()
         straight = self._straight if self.linear else None
         descent.prepare([*(prior / rows for prior in LINEAR_PRIORS.values() if straight), decay])
+        before = [weight.detach().clone() for weight in self.still]
         for batches in drawn:
             if kernel:
                 kernel.descend(descent, batches, rate)
@@ -71,6 +73,8 @@ class Trainer:
                 self.own_training.descend(left, decay)
             else:
                 gradients.descend(straight, self.network, descent, batches, rate)
+        for weight, own in zip(self.still, before, strict=True):  # momentum and decay move them
+            weight.data.copy_(own)
         if straight or not self.own_training:
             descent.average(share)
         if self.own_training:

@@ -1,6 +1,8 @@
 """One column's encoder: batches, checks of what it returns, and a cache of recent values."""
 
 import hashlib
+import os
+import pickle
 import sys
 import threading
 import time
@@ -30,8 +32,13 @@ def _simple(value: Any) -> Any:
 
 
 def _mark(value: Any) -> bytes:
-    """A digest, so that the cache holds nobody's words."""
-    return hashlib.blake2b(repr(value).encode(errors="replace"), digest_size=16).digest()
+    """A digest, so that the cache holds nobody's words. What has no content to go by is not found
+    again: a `repr` may be cut short, or be an address."""
+    try:
+        content = repr(value).encode() if isinstance(value, str) else pickle.dumps(value)
+    except Exception:  # the value's own code runs
+        return os.urandom(16)
+    return hashlib.blake2b(content, digest_size=16).digest()
 
 
 class Frozen:

@@ -55,7 +55,8 @@ def imported_by(name: Name) -> list[Any]:
     return [{building.TARGET: name[FUNCTION]}] if FUNCTION in name else []
 
 
-def _pretrained(model: str, key: str) -> Any:
+def _pretrained(model: str, key: str, may_download: bool) -> Any:
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     try:
         library = importlib.import_module("sentence_transformers")
     except ImportError as error:
@@ -64,9 +65,12 @@ def _pretrained(model: str, key: str) -> Any:
             "`pip install 'cbwlc-torch[text]'`."
         ) from error
     try:
-        return library.SentenceTransformer(model, trust_remote_code=False)
+        return library.SentenceTransformer(
+            model, trust_remote_code=False, local_files_only=not may_download
+        )
     except Exception as error:  # the hub and the model's files fail with almost any type
-        raise CbwlcError(f"{key}: the model {model!r} cannot be loaded: {error}") from error
+        advice = "" if may_download else " To download it, name it in `encoders`, or give `trust`."
+        raise CbwlcError(f"{key}: the model {model!r} cannot be loaded: {error}{advice}") from error
 
 
 def _through(module: nn.Module, values: list[Any]) -> Any:
@@ -96,7 +100,7 @@ def function_of(given: Any, name: Name, key: str) -> Function:
         elif FUNCTION in spec:
             found = building.locate(spec[FUNCTION], key)
         else:
-            found = _pretrained(spec[PRETRAINED], key)
+            found = _pretrained(spec[PRETRAINED], key, may_download=given is not None)
     if isinstance(
         found, getattr(sys.modules.get("sentence_transformers"), "SentenceTransformer", ())
     ):

@@ -234,7 +234,7 @@ class GrowingEncoder:
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
             elif kind == "string":
-                for place, weight in self._string_places(key, value, adapt):
+                for place, weight in self._read_string(key, value, adapt):
                     row[place] += weight
             elif key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
@@ -268,6 +268,9 @@ class GrowingEncoder:
                     break
         np.add.at(rows.reshape(-1), np.array(cells, int), np.array(weights, rows.dtype))
         return others
+
+    def forget_strings(self) -> None:
+        self._strings = {}
 
     def _string_places(self, key: str, value: str, adapt: bool) -> list[tuple[int, float]]:
         if (found := self._strings.get((key, value, adapt))) is None:

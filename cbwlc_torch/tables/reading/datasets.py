@@ -25,14 +25,21 @@ class Lazy:
     dataset: Any
 
     def take(self, rows: np.ndarray, _axis: int) -> np.ndarray:
-        items = [self.dataset[row] for row in rows.tolist()]
+        items = [self.dataset[row] for row in (0, *rows.tolist())]  # all must be like the first
         try:
             inputs = [np.asarray(i[0] if isinstance(i, tuple | list) else i) for i in items]
-            return np.stack(list(map(np.atleast_1d, inputs)))
+            stacked = np.stack(list(map(np.atleast_1d, inputs)))[1:]
         except (TypeError, ValueError) as error:
             raise CbwlcError(
-                f"The dataset's inputs must be tensors of one shape: {error}"
+                f"The dataset's inputs must be tensors of one shape; pad sequences with 0: {error}"
             ) from error
+        if stacked.dtype.kind not in "fiub":
+            raise CbwlcError(
+                "Each input of the dataset must be one tensor, and not a dict or text."
+            )
+        if stacked.dtype.kind in "iu" and stacked.max(initial=0) > 2**24:
+            raise CbwlcError("The dataset has an integer over 16,777,216. Number tokens from 0.")
+        return stacked
 
 
 def from_dataset(dataset: Any) -> Table:

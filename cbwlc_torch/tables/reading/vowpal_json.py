@@ -64,8 +64,11 @@ def _slots(event: dict[str, Any], context: dict[str, Any]) -> Iterator[Slot]:
     """An outcome lists the played action first. It names its slot by `_id`, or else by place."""
     outcomes = [] if event.get("_skipLearn") else event.get("_outcomes") or []
     by_id = {outcome["_id"]: outcome for outcome in outcomes if "_id" in outcome}
-    for place, slot in enumerate(context.get("_slots") or [{}] * len(outcomes)):
-        in_order = outcomes[place] if place < len(outcomes) else slot
+    slots = context.get("_slots") or [{}] * len(outcomes)
+    named = by_id.keys() & {slot.get("_id") for slot in slots}
+    for place, slot in enumerate(slots):
+        is_in_order = place < len(outcomes) and outcomes[place].get("_id") not in named
+        in_order = outcomes[place] if is_in_order else slot
         outcome, label = by_id.get(slot.get("_id"), in_order), None
         if "_a" in outcome:
             action, chance = (np.ravel(outcome[key])[0].item() for key in ("_a", "_p"))
