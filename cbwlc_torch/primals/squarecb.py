@@ -99,7 +99,7 @@ class SquareCB(Optimistic):
             unknowns = arms if shared is None else min(arms, shared.shape[1] + 1)
             gamma = self.greed * arms / unknowns * math.sqrt(evidence / min(unknowns, MANY_ARMS))
             if self.problem.candidate_features:  # every round teaches the one model of them all
-                gamma = self.greed * max(1, arms / MANY_ARMS) * math.sqrt(evidence)
+                gamma = self.greed * max(math.sqrt(arms), arms / MANY_ARMS) * math.sqrt(evidence)
         return min(max(gamma, SMALLEST_GAMMA), LARGEST_GAMMA)
 
     def _settings(self, arms: int) -> tuple[float, float]:
