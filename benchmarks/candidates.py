@@ -1,12 +1,14 @@
 """Fresh candidates in each round: reward beside Vowpal Wabbit, and time against their number.
 
-    python benchmarks/candidates.py [--seeds 8] [--rounds 10000]
+    python benchmarks/candidates.py [reward scaling campaigns] [--seeds 8] [--rounds 10000]
 
 It needs the `bench` extra. Keep the machine idle for the times.
 """
 
 import argparse
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 from common import hardware, in_parallel, on_one_thread, print_table, with_interval
@@ -69,14 +71,52 @@ def scaling() -> None:
     print_table(["candidates", "ms a round in a run", "ms a live choice"], rows)
 
 
+def beside_vowpal(campaigns: int, folder: str) -> list[object]:
+    """200 candidates, in turns: our `choose` with a log, Vowpal Wabbit's `predict`, and a line."""
+    import vowpalwabbit
+
+    bounds = {f"c{number}": 500 for number in range(campaigns)}
+    limits = {"usd": {"at_most": bounds, "per": "candidate.campaign", "hard": True}}
+    bandit = Bandit(None, 10**5, limits if campaigns else None, log=(log := Path(folder, "log")))
+    vowpal = vowpalwabbit.Workspace("--cb_explore_adf --squarecb -q sa --quiet")
+    rng, times = np.random.default_rng(0), []
+    for step in range(400):
+        drawn = zip(rng.integers(campaigns or 100, size=200), rng.random(200).tolist(), strict=True)
+        ads = {
+            f"ad{place}": {"campaign": f"c{c}", "topic": f"t{c % 6}", "polish": polish}
+            for place, (c, polish) in enumerate(drawn)
+        }
+        known = {"usd": dict.fromkeys(ads, 1.0)} if campaigns else None
+        start = time.process_time()
+        choice = bandit.choose({"interest": f"t{step % 6}"}, candidates=ads, known=known)
+        middle = time.process_time()
+        lines = [f"|a {a['campaign']} {a['topic']} polish:{a['polish']:.4f}" for a in ads.values()]
+        vowpal.predict([f"shared |s t{step % 6}", *lines])
+        times.append([middle - start, time.process_time() - middle])
+        bandit.learn(choice.id, rng.random() < ads[choice.arm]["polish"])
+    ours, theirs = 1e3 * np.median(times[200:], 0)
+    return [campaigns, f"{ours:.2g}", f"{theirs:.2g}", f"{log.stat().st_size / 400e3:.0f}"]
+
+
+def by_campaigns() -> None:
+    on_one_thread()
+    rows = []
+    for campaigns in (0, 100, 10_000):
+        with tempfile.TemporaryDirectory() as folder:
+            rows.append(beside_vowpal(campaigns, folder))
+    print_table(["campaigns", "choose, ms", "VW's predict, ms", "a line, KB"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["reward", "scaling", "campaigns"])
     parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument("--rounds", type=int, default=10_000)
     options = parser.parse_args()
     print(hardware())
-    reward(options.seeds, options.rounds)
-    scaling()
+    parts = {"scaling": scaling, "campaigns": by_campaigns}
+    for name in options.parts:
+        reward(options.seeds, options.rounds) if name == "reward" else parts[name]()
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """A rollout on real prompts through two HTTP workers, and false gains.
 
-    python benchmarks/rollout.py [prompts false_gains] [--seeds 3]
+    python benchmarks/rollout.py [prompts pretrained false_gains] [--seeds 3]
 
 The prompts' text comes from the `paretobandit` package.
 """
@@ -8,6 +8,7 @@ The prompts' text comes from the `paretobandit` package.
 import argparse
 import collections
 import contextlib
+import functools
 import http.client
 import importlib.util
 import json
@@ -30,6 +31,7 @@ from scipy.optimize import linprog
 
 from cbwlc_torch import Bandit, Policy
 from cbwlc_torch.resources import resolve
+from cbwlc_torch.tables.encoders.columns import given_encoders
 
 ARMS, PACE, CLIENTS = ["llama", "mistral", "gemini"], 0.000235, 4
 ROUTER = "/v1/bandits/router"
@@ -130,11 +132,22 @@ def rollout(seed: int) -> tuple[float, float, float]:
     return quality, best_fixed_mix(rows, outage), usd / PACE
 
 
-def in_memory(seed: int) -> float:
+@functools.cache
+def embedded(encoder: str) -> dict[str, np.ndarray]:
+    """Once for all seeds, by the product's own encoder."""
+    texts = [row["prompt"] for row in prompts(0)]
+    return dict(
+        zip(texts, given_encoders({"prompt": encoder})["prompt"].vectors(texts), strict=True)
+    )
+
+
+def in_memory(seed: int, encoder: str | None = None) -> float:
     rows = prompts(seed)
     bandit = Bandit(ARMS, len(rows), {"usd": {"at_most": PACE * len(rows)}}, seed)
+    vectors = embedded(encoder) if encoder else {}
     for row in rows:
-        choice = bandit.choose(row["prompt"])
+        own = {"meaning": vectors[row["prompt"]]} if encoder else {}
+        choice = bandit.choose({"messages": [{"role": "user", "content": row["prompt"]}]} | own)
         bandit.learn(choice.id, row[f"quality_{choice.arm}"], {"usd": row[f"usd_{choice.arm}"]})
     return bandit.status()["mean_reward"]
 
@@ -146,6 +159,12 @@ def real_prompts(options: argparse.Namespace) -> None:
     )
     plain = in_parallel(in_memory, [(seed,) for seed in range(6)], 2)
     print(f"By the text alone, in one process and with no mishap: {with_interval(plain)}\n")
+
+
+def pretrained(_: argparse.Namespace) -> None:
+    encoder = "sentence-transformers/all-MiniLM-L6-v2"
+    gains = [in_memory(seed, encoder) - in_memory(seed) for seed in range(6)]
+    print(f"{encoder} adds {with_interval(gains)} to the quality by the words alone.\n")
 
 
 def ever_claims(seed: int) -> bool:
@@ -174,7 +193,7 @@ def false_gains(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"prompts": real_prompts, "false_gains": false_gains}
+    parts = {"prompts": real_prompts, "pretrained": pretrained, "false_gains": false_gains}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts, metavar="PART")
     parser.add_argument("--seeds", type=int, default=3)
