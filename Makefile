@@ -15,7 +15,7 @@ test: .venv/.installed-dev
 	bash .ci/postgres
 	$(PYTEST) -m 'not slow' $(ARGS)
 
-test-slow: .venv/.installed-dev .venv/proxy
+test-slow: .venv/.installed-dev .venv/proxy .venv/schemathesis
 	$(PYTEST) -m slow $(ARGS)
 
 lint: .venv/.installed-dev
@@ -35,6 +35,11 @@ bench-tools: .venv/.installed-bench
 # It is older than the library that the other tests use: 1.115's proxy extra did not resolve.
 .venv/proxy: | $(BIN)/python
 	$(INSTALL) --no-compile --upgrade --target $@.partial 'litellm[proxy]>=1.108,<1.109'
+	mv $@.partial $@
+
+# It comes with a pytest plugin and its own Hypothesis, which the other tests should not get.
+.venv/schemathesis: | $(BIN)/python
+	$(INSTALL) --no-compile --upgrade --target $@.partial 'schemathesis>=4.32,<4.33'
 	mv $@.partial $@
 
 $(BIN)/python:

@@ -13,11 +13,13 @@ from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from cbwlc_torch.serving.bodies import CALLS
 from cbwlc_torch.serving.connections import SECONDS
 
 MOST_BYTES = 2 * 2**20
 DEEPEST = 16
 MOST_KEYS, MOST_VALUES = 100_000, 200_000
+WITH_BODY = {*CALLS, "choose_many", "report_many"}
 OPEN_PATHS = ("/healthz", "/readyz")
 HEADERS = {
     401: {"WWW-Authenticate": 'Basic realm="cbwlc", charset="UTF-8", Bearer realm="cbwlc"'},
@@ -125,7 +127,7 @@ class Guard:
             headers = Headers(scope=scope)
             try:
                 self._check_caller(headers, scope["path"])
-                if scope["method"] == "POST":
+                if scope["method"] == "POST" and scope["path"].rpartition("/")[2] in WITH_BODY:
                     async with asyncio.timeout(SECONDS):
                         scope["body"] = await _body(headers, receive)
             except TimeoutError:

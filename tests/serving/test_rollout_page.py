@@ -17,6 +17,7 @@ import httpx
 import pytest
 
 PAGE = (Path(__file__).parents[2] / "docs" / "serving.md").read_text()
+SCHEMATHESIS = Path(__file__).parents[2] / ".venv" / "schemathesis"
 ROUTER = "/v1/bandits/router"
 PRICES = {"small": 0.0005, "large": 0.004}
 EACH_STEP = 200
@@ -91,6 +92,23 @@ def test_from_a_shadow_to_a_stated_saving(cbwlc, tmp_path):
             late.sendall(body)
             assert b" 200 " in late.recv(1000)
         assert server.wait(60) == 0
+
+
+@pytest.mark.skipif(not SCHEMATHESIS.exists(), reason="`make test-slow` installs it")
+@pytest.mark.slow
+def test_the_server_keeps_to_its_schema(tmp_path):
+    """A body of the right form may still name an unknown arm, so it need not be accepted."""
+    (tmp_path / "b.yaml").write_text("bandits: {router: {arms: [a, b], period: day}}")
+    (tmp_path / "schemathesis.toml").write_text('[parameters]\n"path.name" = "router"\n')
+    with served(["serve", "b.yaml", "--port", "0"], tmp_path, CBWLC_TOKEN="s3cret") as (_, client):
+        client.get("/healthz").raise_for_status()
+        command = [sys.executable, "-c", "from schemathesis.cli import schemathesis as run; run()"]
+        command += ["run", str(client.base_url.join("/openapi.json")), "-n", "15"]
+        command += ["-H", "Authorization: Bearer s3cret", "--phases", "coverage,fuzzing"]
+        command += ["--generation-deterministic", "--exclude-checks", "positive_data_acceptance"]
+        own = os.environ | {"PYTHONPATH": str(SCHEMATHESIS)}
+        done = subprocess.run(command, cwd=tmp_path, env=own, capture_output=True, text=True)
+    assert done.returncode == 0 and " generated" in done.stdout, done.stdout + done.stderr
 
 
 def test_without_a_file_it_serves_an_example(tmp_path):

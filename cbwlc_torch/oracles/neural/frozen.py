@@ -73,7 +73,7 @@ def mark_frozen_parts(network: nn.Module) -> None:
     """Before any copy is made, in which all parts look frozen. A lookup table needs no memory."""
     for part in (part for part in _frozen_parts(network) if type(part) is not nn.Embedding):
         vars(part)["_remembered"] = Remembered()
-        part.register_load_state_dict_pre_hook(_forget_if_changed)  # type: ignore[no-untyped-call]
+        part.register_load_state_dict_pre_hook(_forget_if_changed)
 
 
 def _forget_if_changed(part: nn.Module, state: Mapping[str, Any], prefix: str, *_: Any) -> None:
