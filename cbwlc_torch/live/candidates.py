@@ -98,7 +98,10 @@ def encoded_by(encoder: Encoder, id_: str, own: Mapping[str, Any]) -> np.ndarray
 
 
 def widened(pairs: np.ndarray, before: int, width: int) -> np.ndarray:
-    """The last axis begins with a context and a candidate. Each grows from `before` to `width`."""
+    """The last axis begins with a context and a candidate. Each goes from `before` to `width`.
+
+    It shrinks where a snapshot is older than the encoding of a context whose words are erased.
+    """
     context, candidate, rest = np.split(pairs, [before, 2 * before], -1)
-    zeros = np.zeros((*pairs.shape[:-1], width - before), pairs.dtype)
-    return np.concatenate([context, zeros, candidate, zeros, rest], -1)
+    zeros = np.zeros((*pairs.shape[:-1], max(0, width - before)), pairs.dtype)
+    return np.concatenate([context[..., :width], zeros, candidate[..., :width], zeros, rest], -1)

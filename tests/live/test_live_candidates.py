@@ -3,9 +3,11 @@
 import json
 import random
 
+import numpy as np
 import pytest
 
 from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError, Policy
+from cbwlc_torch.live import candidates
 
 TOPICS = ("tea", "cars", "golf")
 ADS = {topic: {"topic": topic} for topic in TOPICS}
@@ -179,3 +181,9 @@ def test_a_mistake_is_named_and_changes_nothing(call, message):
     with pytest.raises(CbwlcError, match=message):
         call(bandit)
     assert bandit.status()["rounds"] == 0
+
+
+def test_a_pair_is_fitted_to_a_wider_or_a_narrower_model():
+    pair = np.array([1, 2, 3, 4])
+    assert candidates.widened(pair, 2, 3).tolist() == [1, 2, 0, 3, 4, 0]
+    assert candidates.widened(pair, 2, 1).tolist() == [1, 3]
