@@ -218,6 +218,11 @@ class Recipe:
         for name, part in (DEFAULT_PARTS | (baseline.parts if baseline else {})).items():
             if getattr(self, name) is None:
                 object.__setattr__(self, name, part)
+        for name, part in baseline.parts.items() if baseline else ():
+            own = getattr(self, name)
+            if isinstance(own, Mapping) and not own.keys() & {"name", building.TARGET}:
+                whole_part = part if isinstance(part, Mapping) else {"name": part}
+                object.__setattr__(self, name, {**whole_part, **own})  # options alone tune it
 
     def _preset_options(self) -> Mapping[str, Any]:
         return self.preset if isinstance(self.preset, Mapping) else {"name": self.preset or "none"}

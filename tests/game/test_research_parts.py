@@ -11,6 +11,7 @@ from cbwlc_torch import duals, oracles, primals
 from cbwlc_torch.checks import PROBLEM, check_primal
 from cbwlc_torch.cli.compose import compose
 from cbwlc_torch.core.parts import Setup
+from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Knapsacks
 from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.game.recipe import Recipe
@@ -127,3 +128,9 @@ def test_the_winner_is_judged_seed_by_seed(rewards, verdict):
     (sentence,) = winner({"b": jobs([1, 1]), "a": jobs(rewards)})
     assert sentence.startswith("a earned the most")
     assert verdict in sentence
+
+
+def test_options_alone_tune_the_presets_own_part():
+    problem = Problem(("a", "b"), 10)
+    primal = Recipe(preset="linucb", primal={"optimism": 0.5}).build(problem).primal
+    assert (type(primal).__name__, primal.optimism) == ("UCB", 0.5)
