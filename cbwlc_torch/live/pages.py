@@ -178,8 +178,9 @@ def _misfit(books: Ledger, drafts: Sequence[choices.Draft], caps: Iterable[Limit
                 total = float(add(above[cap, keys[scope_of(cap)]], exact(amount)))
                 if amount > 0 and holds.passes(books, cap, keys, {cap.resource: total}):
                     return Misfit(entry.candidate or entry.arm, cap, is_control)
+        keys = books.keys(played)
         for cap in books.terms.caps:
-            place = cap, books.keys(played)[scope_of(cap)]
+            place = cap, keys[scope_of(cap)]
             above[place] = add(above[place], exact(played.held.get(cap.resource, 0)))  # type: ignore[assignment]
     return None
 

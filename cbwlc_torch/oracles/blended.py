@@ -110,8 +110,9 @@ class Blended(PerCandidate):
         before = self.means.measures
         usual = self.means.add(torch.zeros(len(shown), dtype=torch.long), outcomes)
         usual = usual.where(~outcomes.isnan(), math.nan).cpu()
+        believed_an_outlier = self.means.measures.retracted_since(before)[0]
         for column in self.columns:
-            if self.means.measures.retracted_since(before)[0, column]:  # it believed an outlier
+            if believed_an_outlier[column]:
                 self.models[column], self.spares[column] = Bilinear(), Bilinear(is_coin=False)
                 self.verdicts[:, column] = 0
         self._judge(shown, usual.numpy())

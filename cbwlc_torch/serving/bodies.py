@@ -4,6 +4,8 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from cbwlc_torch.live.pages import MOST_SLOTS
+
 Id = str | int
 Arm = str | int | float | bool
 Amounts = dict[str, float]
@@ -34,7 +36,7 @@ class Choose(Explain):
 class Rank(Explain):
     """Fill so many `slots` of a page, with no two alike in their id or the `distinct` feature."""
 
-    slots: int = Field(ge=1, le=100)
+    slots: int = Field(ge=1, le=MOST_SLOTS)
     distinct: str | None = None
     id: Id | None = None
     control: list[Arm] | None = None
