@@ -118,6 +118,15 @@ class Paced(Budget):
             return self.allowed(predicted, available)
         return self._guarded(predicted, available, known)
 
+    def bars_nothing(self) -> bool:
+        """Whether `screen` would leave every arm, whatever is predicted, if no use is known."""
+        kind = type(self)
+        if kind.allowed is not Paced.allowed or kind.screen is not Paced.screen:
+            return False
+        if self.guard and self.guard.overshoot(self.balance, self._surely_left(), None) is not None:
+            return False
+        return not (self._tight(1) or self.blind_arms())
+
     def _guarded(
         self, predicted: Tensor, available: Tensor | None, known: Tensor | None
     ) -> Tensor | None:

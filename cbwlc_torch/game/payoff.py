@@ -101,13 +101,16 @@ class Payoff:
         """`slopes` as a tensor."""
         return self._coefficients.to(device)
 
-    def offsets(self, origin: float, like: Tensor) -> Tensor:
+    def by_arm_from(self, origin: float, arms: int) -> list[float]:
         """What turns `outcomes @ slopes` into each arm's score, measured from `origin`."""
+        by_arm = self.by_arm + [0.0] * (arms - len(self.by_arm))  # an arm may be new
+        return [self.constant - origin + own for own in by_arm]
+
+    def offsets(self, origin: float, like: Tensor) -> Tensor:
+        """The same as a tensor, for the scores `like`."""
         key = origin, like.shape[1], like.device
         if key not in self._offsets:
-            by_arm = self.by_arm + [0.0] * (like.shape[1] - len(self.by_arm))  # an arm may be new
-            offsets = [self.constant - origin + a for a in by_arm]
-            self._offsets[key] = tensor_like(like, offsets)
+            self._offsets[key] = tensor_like(like, self.by_arm_from(origin, like.shape[1]))
         return self._offsets[key]
 
     @cached_property

@@ -18,6 +18,7 @@ class Call:
     result: Any = None
     error: BaseException | None = None
     is_done: bool = False
+    wakes: threading.Condition | None = None  # its thread, if that has had to wait
 
     def outcome(self) -> Any:
         if self.error:
@@ -32,19 +33,21 @@ class Batches:
     """
 
     def __init__(self, gives_up: bool) -> None:
-        self.gives_up, self.changed = gives_up, threading.Condition(threading.Lock())
+        self.gives_up = gives_up
+        self.lock = threading.Lock()
         self.waiting: list[Call] = []
         self.server: int | None = None  # its thread
 
     def _await_turn(self, own: list[Call], thread: int) -> list[Call]:
         """The calls to serve; none if another thread has served its `own`, which go together."""
-        with self.changed:
+        with self.lock:
             self.waiting += own
             end = time.monotonic() + database.SECONDS
             while self.server is not None and not own[0].is_done:
                 if self.gives_up and time.monotonic() > end and own[0] in self.waiting:
                     raise StoreUnavailable("The store was not free in time.")
-                self.changed.wait(database.SECONDS / 4)
+                own[0].wakes = own[0].wakes or threading.Condition(self.lock)
+                own[0].wakes.wait(database.SECONDS / 4)
             if own[0].is_done:
                 return []
             self.server, calls, self.waiting = thread, self.waiting, []
@@ -72,11 +75,14 @@ class Batches:
         return own
 
     def _leave(self, own: list[Call], served: list[Call], thread: int) -> None:
-        with self.changed:
+        with self.lock:
             for call in served:
                 call.is_done = True
             if not served:
                 self.waiting = [call for call in self.waiting if call not in own]
             if self.server == thread:
                 self.server = None
-                self.changed.notify_all()
+            # Waking all would cost each a turn at the GIL, only for most to sleep again.
+            for call in (*self.waiting[: self.server is None], *served):
+                if call.wakes:
+                    call.wakes.notify()

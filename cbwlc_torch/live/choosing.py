@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.game.snapshot import NotFinite
-from cbwlc_torch.live import drawing, outlook, requests
+from cbwlc_torch.live import drawing, foresight, outlook, requests
 from cbwlc_torch.live.batches import Batches, Call
 from cbwlc_torch.live.books import choices, holds, sessions, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
@@ -23,13 +23,13 @@ from cbwlc_torch.live.drafts import draft_of, enter
 from cbwlc_torch.live.drawing import Drawn
 from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.outlook import Own, View
-from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.player import AT_ONCE, Player
 from cbwlc_torch.live.requests import Checked, Request
 from cbwlc_torch.live.teaching import Teacher
+from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
 Answer = tuple[Id, str, float, bool, str]
 Kept = tuple[str, bool] | None  # a session's arm, and whether the session is the control's
-AT_ONCE = 50  # choices that one transaction enters
 REDRAWS = 3  # after that many, a choice that raced with others may pass a cap that is not hard
 
 
@@ -44,6 +44,22 @@ class Look(NamedTuple):
     own: list[Own | None]
     sessions: list[Kept]
     earlier: Answer | None = None
+
+
+class Pick(NamedTuple):
+    """A request's draw, which is not yet on the books."""
+
+    request: Checked
+    drawn: Drawn
+    draft: choices.Draft
+    encoded: dict[str, np.ndarray]  # by the arm that may be played
+
+    def played(self, view: View) -> tuple[str, dict[str, float]]:
+        """The arm, and what it will hold."""
+        (arm, _, use, _, control), has_control = self.drawn, self.draft.control
+        if has_control and control and control.coin < view.terms.holdout:
+            arm, use = control.arm, control.predicted
+        return arm, foresight.held_by(self.request, arm, use, view)
 
 
 def answer_of(entry: Entry) -> Answer:
@@ -81,6 +97,20 @@ def _resting(request: Checked, view: View, out: set[str]) -> set[str]:
     return set() if is_all else resting
 
 
+def _draw(
+    player: Player,
+    block: Sequence[Checked],
+    encoded: Sequence[np.ndarray],
+    view: View,
+    own: Own | None,
+    out: set[str],
+) -> list[Drawn]:
+    if view.resting and (resting := _resting(block[0], view, out)):
+        with contextlib.suppress(BudgetExhausted):
+            return drawing.draw(player, block, encoded, view, own, out | resting)
+    return drawing.draw(player, block, encoded, view, own, out)
+
+
 def _refusing(request: Request, books: Ledger) -> tuple[Limit, Key, bool] | None:
     """The cap that refuses it, with its counter, and whether there is nothing to alert."""
     one, terms = requests.checked(request, books.terms, False), books.terms
@@ -100,7 +130,7 @@ class Chooser:
         self.teacher, self.turns, self.records = teacher, teacher.turns, teacher.records
         self.batches = Batches(gives_up=self.records.is_shared)
         self.entered: list[int] = []  # the numbers of its latest choices, if it has curves to write
-        self.room = 1  # how many it could last draw from one view
+        self.has_new_prices = False
 
     def choose(self, request: Request) -> Answer:
         try:
@@ -149,7 +179,7 @@ class Chooser:
             call.result = []
         is_alone = False
         while rows := [(c, one) for c in calls if not c.error for one in c.asked[len(c.result) :]]:
-            asked = [one for _, one in rows[: 1 if is_alone else min(self.room, AT_ONCE)]]
+            asked = [one for _, one in rows[: 1 if is_alone else AT_ONCE]]
             try:
                 answers = self._choose_some(asked, may_lag=not is_alone)
             except StoreUnavailable as error:
@@ -206,94 +236,122 @@ class Chooser:
         """Answers to at least the first."""
         out: set[str] = set()
         for attempt in itertools.count():
-            view, own, pins, earlier = self.look(asked, may_lag and not attempt)
-            if earlier:
-                return [earlier]
-            terms, log, player = view.terms, self.turns.log, self.teacher.ready_player(view)
-            with player.lock:
-                # A deployment, or other terms, may have come between.
-                if player.model != terms.model or self.teacher.prepare(player, view) is not view:
-                    continue
-                has_moved = player.move_prices_if_due()
-                most = 1 if attempt or view.resting or len(asked) == 1 else player.room()
-                self.room = AT_ONCE if len(asked) == 1 else most
-                each = zip(asked[:most], pins, strict=False)
-                block = [_checked(one, pin, view, bool(log), out) for one, pin in each]
-                encoded = [
-                    player.encode_round(one.context, one.candidates, view, may_lag and not attempt)
-                    for one in block
-                ]
-                is_each = any(own) or any(one.known or one.most or one.candidates for one in block)
-                try:
-                    drawn = self.draw(player, block, encoded, view, own, out, is_each)
-                except NotFinite:
-                    if attempt > REDRAWS or not self.teacher.can_recover:
-                        raise
-                    drawn = []
-                except BudgetExhausted:
-                    if len(block) > 1 or not _gives_way(block[0], out):
-                        raise
-                    continue
-                kept = [
-                    drawing.to_learn_from(player, *row)
-                    for row in zip(block, encoded, drawn, strict=False)
-                ]
-            if not drawn:
-                self.teacher.recover(player)
+            asked = asked[:1] if attempt else asked
+            look = self.look(asked, may_lag and not attempt)
+            if look.earlier:
+                return [look.earlier]
+            draw = functools.partial(self._draw_each, asked, look, out, may_lag and not attempt)
+            if not (picks := self.with_player(look.view, attempt, draw)):
                 continue
-            drafts = [
-                draft_of(one, draw, self.packed(one, rows), terms, log)
-                for one, draw, rows in zip(block, drawn, kept, strict=True)
-            ]
-            is_stale = is_each if attempt < REDRAWS else None
-            entries, passed = self.turns.quietly(functools.partial(enter, drafts, view, is_stale))
-            self.note(entries, kept)
-            if has_moved:
-                with contextlib.suppress(StoreUnavailable):  # the choices are on the books
-                    self.teacher.announce(player)
+            is_each = any(look.own) or any(pick.request.has_its_own for pick in picks)
+            drafts, is_stale = (
+                [pick.draft for pick in picks],
+                is_each if attempt < REDRAWS else None,
+            )
+            action = functools.partial(enter, drafts, look.view, is_stale)
+            entries, passed = self.turns.quietly(action)
+            self.note(entries, picks)
             if entries:
                 return list(map(answer_of, entries))
-            if passed in terms.hard and not _gives_way(block[0], out):
-                out.add(drawn[0][0])
-                if out.issuperset(block[0].offer or terms.problem.arms):
+            terms, (first, (arm, *_), *_) = look.view.terms, picks[0]
+            if passed in terms.hard and not _gives_way(first, out):
+                out.add(arm)
+                if out.issuperset(first.offer or terms.problem.arms):
                     raise BudgetExhausted(
                         f"No allowed arm is sure to fit in what is left of '{passed}'."
                     )
         raise AssertionError
 
-    def packed(self, request: Checked, rows: dict[str, np.ndarray]) -> dict[str, Any]:
-        return {
-            arm: self.records.packed(Context(request.values_for(arm), request.line, row))
-            for arm, row in rows.items()
-        }
+    def with_player(
+        self, view: View, attempt: int, draw: Callable[[Player], list[Pick]]
+    ) -> list[Pick]:
+        """What `draw` gives, once the player has followed `view`. None, if it must look again."""
+        player = self.teacher.ready_player(view)
+        try:
+            with player.lock:
+                # A deployment, or other terms, may have come between.
+                if (
+                    player.model != view.terms.model
+                    or self.teacher.prepare(player, view) is not view
+                ):
+                    return []
+                self.has_new_prices |= player.move_prices_if_due()
+                try:
+                    return draw(player)
+                finally:  # it went by draws that may never be entered
+                    player.game.budget.go_by(view.balance)
+        except NotFinite:
+            if attempt > REDRAWS or not self.teacher.can_recover:
+                raise
+        self.teacher.recover(player)
+        return []
 
-    def note(self, entries: list[Entry], kept: list[dict[str, np.ndarray]]) -> None:
-        for entry, by_arm in zip(entries, kept, strict=False):
-            is_plain = not self.records.terms.problem.candidate_features
-            arm = next(iter(by_arm)) if is_plain else answer_of(entry)[1]
-            if arm in by_arm:  # an id that was answered meanwhile may have another arm
-                self.teacher.note_encoding(entry.number, by_arm[arm])
-        if self.turns.options.tensorboard:
-            self.entered += [entry.number for entry in entries]
+    def _draw_each(
+        self, asked: Sequence[Request], look: Look, out: set[str], adapts: bool, player: Player
+    ) -> list[Pick]:
+        """In blocks at one set of prices, each of which sees what those before it will hold."""
+        view, is_logged, picks = look.view, bool(self.turns.log), list[Pick]()
+        while True:
+            is_single = view.resting or len(asked) == 1
+            rows = slice(len(picks), len(picks) + (1 if is_single else player.room()))
+            each = zip(asked[rows], look.sessions[rows], strict=True)
+            block: list[Checked] = []
+            try:
+                block = [_checked(one, kept, view, is_logged, out) for one, kept in each]
+                new = self.picks(player, block, view, look.own[rows], out, adapts)
+            except CbwlcError as error:
+                gives_way = isinstance(error, BudgetExhausted) and len(asked) == 1
+                if picks or (gives_way and _gives_way(block[0], out)):
+                    return picks
+                raise
+            picks += new
+            # While the bandit is young, the rest are better drawn after more feedback.
+            if is_single or len(picks) >= min(len(asked), SHARE_OF_PAST * look.view.choices):
+                return picks
+            view = foresight.view_after(view, [pick.played(view) for pick in new])
+            player.go_by(view)
+            self.has_new_prices |= player.move_prices_if_due()
 
-    def draw(
+    def picks(
         self,
         player: Player,
         block: Sequence[Checked],
-        encoded: Sequence[np.ndarray],
         view: View,
         own: Sequence[Own | None],
         out: set[str],
-        is_each: bool,
-    ) -> list[Drawn]:
-        if is_each and len(block) > 1:
-            rows = zip(block, encoded, own, strict=False)
-            return [self.draw(player, [b], [e], view, [o], out, False)[0] for b, e, o in rows]
-        asked = functools.partial(drawing.request_for, player, block, encoded, view, own[0])
-        if view.resting and (resting := _resting(block[0], view, out)):
-            with contextlib.suppress(BudgetExhausted):
-                return drawing.draw(player, asked(out | resting), block, view.terms)
-        return drawing.draw(player, asked(out), block, view.terms)
+        adapts: bool = True,
+    ) -> list[Pick]:
+        """A draw for each request, all from one `view`."""
+        encoded = [player.encode_round(one.context, one.candidates, view, adapts) for one in block]
+        if any(own) or any(one.has_its_own for one in block):
+            rows = zip(block, encoded, own, strict=True)
+            drawn = [_draw(player, [one], [row], view, its, out)[0] for one, row, its in rows]
+        else:
+            drawn = _draw(player, block, encoded, view, None, out)
+        picks = []
+        for one, row, draw in zip(block, encoded, drawn, strict=True):
+            kept = drawing.to_learn_from(player, one, row, draw)
+            packed = {
+                arm: self.records.packed(Context(one.values_for(arm), one.line, own_row))
+                for arm, own_row in kept.items()
+            }
+            draft = draft_of(one, draw, packed, view.terms, self.turns.log)
+            picks.append(Pick(one, draw, draft, kept))
+        return picks
+
+    def note(self, entries: list[Entry], picks: list[Pick]) -> None:
+        """After those are on the books, so nothing here may fail the call."""
+        is_plain = not self.records.terms.problem.candidate_features
+        for entry, pick in zip(entries, picks, strict=False):
+            arm = pick.drawn[0] if is_plain else answer_of(entry)[1]
+            if arm in pick.encoded:  # an id that was answered meanwhile may have another arm
+                self.teacher.note_encoding(entry.number, pick.encoded[arm])
+        if self.turns.options.tensorboard:
+            self.entered += [entry.number for entry in entries]
+        if self.has_new_prices:
+            self.has_new_prices = False
+            with contextlib.suppress(StoreUnavailable):
+                self.teacher.announce(self.teacher.player)
 
     def explain(self, request: Request) -> dict[str, dict[str, Any]]:
         """On a copy of the player, so that nothing changes. An exhausted budget is no error."""

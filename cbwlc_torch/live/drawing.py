@@ -1,13 +1,16 @@
 """A player's draws, and what each of them is expected to use."""
 
 import math
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from operator import getitem
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from cbwlc_torch.budgets.balance import Balance
+from cbwlc_torch.game.floats import act_in_floats
 from cbwlc_torch.game.lagrange import act
 from cbwlc_torch.game.rounds import Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
@@ -15,7 +18,7 @@ from cbwlc_torch.live.books.choices import Control
 from cbwlc_torch.live.books.records import Amounts
 from cbwlc_torch.live.books.terms import Terms
 from cbwlc_torch.live.outlook import Own, View
-from cbwlc_torch.live.player import Player
+from cbwlc_torch.live.player import Player, padded_rows
 from cbwlc_torch.live.requests import Checked, Known
 
 # The arm, its chance, its use, those barred, and the control's part.
@@ -43,64 +46,116 @@ def _with_most(worst: np.ndarray, most: Known, arms: Sequence[str], terms: Terms
     return worst
 
 
+def _available(asked: Sequence[Checked], terms: Terms, out: set[str]) -> list[list[bool]] | None:
+    if not (out or any(one.offer for one in asked)):
+        return None
+    arms = asked[0].arms(terms)
+    offers = [set(one.offer or arms) - out for one in asked]
+    return [[arm in offer for arm in arms] for offer in offers]
+
+
+def _balance_for(first: Checked, view: View, own: Own | None) -> Balance:
+    """With the worst cases that hold for this request."""
+    balance = view.balance._replace(worst=own.worst) if own else view.balance
+    if first.most and balance.worst is not None:
+        worst = _with_most(balance.worst, first.most, first.arms(view.terms), view.terms)
+        return balance._replace(worst=worst)
+    return balance
+
+
 def request_for(
     player: Player,
     asked: Sequence[Checked],
     encoded: Sequence[np.ndarray],
     view: View,
     own: Own | None,
-    out: Iterable[str],
+    out: set[str],
 ) -> Request:
     """For one request, or several that have nothing of their `own`, nor `known` or candidates.
 
     The budget then goes by that request's balance. The arms in `out` are left out.
     """
-    first, game, balance = asked[0], player.game, view.balance
-    arms, offers, out = first.arms(view.terms), [one.offer for one in asked], set(out)
-    available = groups = None
-    if out or any(offers):
-        sets = [set(offer or arms) - out for offer in offers]
-        available = torch.from_numpy(np.array([[arm in offer for arm in arms] for offer in sets]))
+    first, game, groups = asked[0], player.game, None
+    offers = _available(asked, view.terms, out)
+    available = None if offers is None else torch.from_numpy(np.array(offers))
     if own:
         numbers = [
             books.go_by(own.counted(place, first.names_under(books.limit.per)))
             for place, books in enumerate(game.groups)
         ]
         groups = as_row(np.broadcast_arrays(*numbers)).squeeze(2)
-        balance = balance._replace(worst=own.worst)
-    if first.most and balance.worst is not None:
-        balance = balance._replace(worst=_with_most(balance.worst, first.most, arms, view.terms))
-    game.budget.go_by(balance)
-    known = _known_table(first.known, arms, view.terms) if first.known else None
+    game.budget.go_by(_balance_for(first, view, own))
+    known = _known_table(first.known, first.arms(view.terms), view.terms) if first.known else None
     shown = torch.from_numpy(encoded[0][None]) if first.candidates else player.stacked(encoded)
     return Request(shown, available, known, groups)
 
 
-def draw(player: Player, request: Request, asked: Sequence[Checked], terms: Terms) -> list[Drawn]:
-    with (
-        player.threads(),
-        torch.inference_mode(),
-    ):  # a quarter faster than no_grad on tensors this small
-        decisions = act(player.game.learner.snapshot(), request, player.game.books)
-        chances = player.game.probabilities(*request) if terms.holdout else None
-    player.latest = decisions.predicted, request.available
-    arms, predicted, drawn = asked[0].arms(terms), decisions.predicted.numpy(), []
-    places = {arm: p for p, arm in enumerate(arms)} if asked[0].candidates else terms.places
-    allowed = request.available if decisions.allowed is None else decisions.allowed
-    rows = zip(decisions.arm.tolist(), decisions.probability.tolist(), asked, strict=True)
-    for row, (arm, probability, one) in enumerate(rows):
-        barred = None
-        if allowed is not None:
-            is_allowed = allowed[row].tolist()
+class _Block(NamedTuple):
+    """What was drawn for n rounds."""
+
+    predicted: np.ndarray  # [n, K, M]
+    arms: list[int]
+    probabilities: list[float]
+    chances: list[list[float]]  # of every arm; needed only under a holdout
+    available: list[list[bool]] | None
+    allowed: list[list[bool]] | None  # less those that the budget barred
+
+
+def _in_floats(
+    player: Player,
+    asked: Sequence[Checked],
+    encoded: Sequence[np.ndarray],
+    view: View,
+    out: set[str],
+) -> _Block | None:
+    game, offers = player.game, _available(asked, view.terms, out)
+    game.budget.go_by(_balance_for(asked[0], view, None))
+    contexts = padded_rows(encoded, game.problem.features)
+    if not (found := act_in_floats(game.learner.snapshot(), contexts, offers, game.budget)):
+        return None
+    probabilities = list(map(getitem, found.chances, found.arms))
+    return _Block(found.predicted, found.arms, probabilities, found.chances, offers, offers)
+
+
+def _in_tensors(player: Player, request: Request, terms: Terms) -> _Block:
+    # Inference mode is a quarter faster than no_grad on tensors this small.
+    with player.threads(), torch.inference_mode():
+        found = act(player.game.learner.snapshot(), request, player.game.books)
+        chances = player.game.probabilities(*request).tolist() if terms.holdout else []
+    offers = None if request.available is None else request.available.tolist()
+    allowed = offers if found.allowed is None else found.allowed.tolist()
+    drawn = found.arm.tolist(), found.probability.tolist()
+    return _Block(found.predicted.numpy(), *drawn, chances, offers, allowed)
+
+
+def draw(
+    player: Player,
+    asked: Sequence[Checked],
+    encoded: Sequence[np.ndarray],
+    view: View,
+    own: Own | None,
+    out: set[str],
+) -> list[Drawn]:
+    """The arguments are as for `request_for`."""
+    terms, first = view.terms, asked[0]
+    is_plain = not (own or first.known or first.candidates)
+    block = _in_floats(player, asked, encoded, view, out) if is_plain else None
+    block = block or _in_tensors(player, request_for(player, asked, encoded, view, own, out), terms)
+    offers = None if block.available is None else torch.from_numpy(np.array(block.available))
+    player.latest = torch.from_numpy(block.predicted), offers
+    arms, drawn = first.arms(terms), []
+    places = {arm: place for place, arm in enumerate(arms)} if first.candidates else terms.places
+    for row, (arm, one) in enumerate(zip(block.arms, asked, strict=True)):
+        barred = control = None
+        if block.allowed is not None and not all(is_allowed := block.allowed[row]):
             barred = [a for a in one.offer or arms if not is_allowed[places[a]]] or None
-        control = None
-        if one.control is not None and chances is not None:
+        if one.control is not None and terms.holdout:
             place = places[one.control]
             coin = torch.rand((), generator=player.game.primal.generator).item()
-            use = _use(player, place, predicted[row, place].tolist(), terms)
-            control = Control(one.control, chances[row, place].item(), use, coin)
-        use = _use(player, arm, predicted[row, arm].tolist(), terms)
-        drawn.append((arms[arm], probability, use, barred, control))
+            use = _use(player, place, block.predicted[row, place].tolist(), terms)
+            control = Control(one.control, block.chances[row][place], use, coin)
+        use = _use(player, arm, block.predicted[row, arm].tolist(), terms)
+        drawn.append((arms[arm], block.probabilities[row], use, barred, control))
     return drawn
 
 

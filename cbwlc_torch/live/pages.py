@@ -1,31 +1,26 @@
 """A page: each slot is a round, drawn among what the slots above have left. All enter at once."""
 
-import contextlib
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cbwlc_torch.budgets import BudgetExhausted
-from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.limits import Limit, group_of
 from cbwlc_torch.core.names import arm_name
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.game.snapshot import NotFinite
-from cbwlc_torch.live import drawing, requests
+from cbwlc_torch.live import foresight, requests
 from cbwlc_torch.live.books import choices, holds
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Entry, Id, Key
 from cbwlc_torch.live.books.sums import add, exact
 from cbwlc_torch.live.books.terms import scope_of
-from cbwlc_torch.live.choosing import REDRAWS, Answer, Chooser, answer_of
-from cbwlc_torch.live.drafts import draft_of, is_current
+from cbwlc_torch.live.choosing import REDRAWS, Answer, Chooser, Pick, answer_of
+from cbwlc_torch.live.drafts import is_current
 from cbwlc_torch.live.outlook import Own, View
 from cbwlc_torch.live.player import Player
-from cbwlc_torch.live.requests import Checked, Request
+from cbwlc_torch.live.requests import Request
 from cbwlc_torch.tables.candidates import PREFIX, SLOT, slot_name
 
 MOST_SLOTS = 100
@@ -51,50 +46,12 @@ class Page(NamedTuple):
         return {arm: group_of(offered.get(arm, {}).get(key)) or (arm,) for arm in arms}
 
 
-class Slot(NamedTuple):
-    draft: choices.Draft
-    encoded: dict[str, np.ndarray]  # by the arm that may be played
-
-
 class Misfit(NamedTuple):
     """An arm that would pass a cap; as the control's, or as drawn."""
 
     arm: str
     limit: Limit
     is_control: bool
-
-
-def _held(one: Checked, arm: str, use: Mapping[str, float], view: View) -> dict[str, float]:
-    """As the books will hold it."""
-    terms, held, worst = view.terms, dict(use), view.balance.worst
-    for name in held:
-        given = [own.get(name, {}).get(arm) for own in (one.known, one.most) if own]
-        if name in terms.guarded and worst is not None:
-            usual = worst[terms.places.get(arm, 0), terms.columns[name]]
-            held[name] = max((a for a in given if a is not None), default=usual)
-        elif one.known and name in one.known:
-            held[name] = one.known[name][arm]
-    return held
-
-
-def _after(
-    view: View, own: Own | None, held: Mapping[str, float], groups: Mapping[str, str]
-) -> tuple[View, Own | None]:
-    """The books as they will be, once a slot of those `groups` is on them."""
-    terms, balance = view.terms, view.balance
-    more = [held.get(name, 0.0) for name in terms.outcomes]
-    windows = {
-        period: window._replace(rounds=window.rounds + 1, held=np.add(window.held, more).tolist())
-        for period, window in balance.windows.items()
-    }
-    view = view._replace(balance=balance._replace(own=windows[terms.paced[0]], windows=windows))
-    if own is None:
-        return view, None
-    counters = []
-    for limit, by_name in zip(terms.problem.group_limits, own.counters, strict=True):
-        rounds, use = by_name[name := groups[limit.per]]
-        counters.append(by_name | {name: (rounds + 1, use + held.get(limit.resource, 0.0))})
-    return view, own._replace(counters=counters)
 
 
 def _controls(page: Page, has_holdout: bool) -> list[str]:
@@ -110,10 +67,10 @@ def _controls(page: Page, has_holdout: bool) -> list[str]:
 
 
 def _drawn(
-    chooser: Chooser, player: Player, page: Page, view: View, own: Own | None, out: Sequence[Misfit]
-) -> list[Slot]:
+    chooser: Chooser, page: Page, view: View, own: Own | None, out: Sequence[Misfit], player: Player
+) -> list[Pick]:
     """It ends early if nothing is left that fits. A slot's control is the first that is left."""
-    terms, log, request, slots = view.terms, chooser.turns.log, page.request, list[Slot]()
+    terms, log, request, slots = view.terms, chooser.turns.log, page.request, list[Pick]()
     controls = _controls(page, bool(terms.holdout))
     whole = requests.checked(request._replace(control=None), terms, False)
     left = page.kinds(whole.offer or terms.arms)
@@ -131,24 +88,20 @@ def _drawn(
             control=next((arm for arm in controls if arm in left), None),
         )
         one = requests.checked(asked, terms, bool(log))
-        encoded = player.encode_round(one.context, one.candidates, view)
         try:
-            (drawn,) = chooser.draw(player, [one], [encoded], view, [own], barred, False)
+            (pick,) = chooser.picks(player, [one], view, [own], barred)
         except BudgetExhausted:
             if not slots:
                 raise
             break
-        kept = drawing.to_learn_from(player, one, encoded, drawn)
-        draft = draft_of(one, drawn, chooser.packed(one, kept), terms, log)
-        arm, _, use, _, control = drawn
-        if control and terms.hard:  # settled before its coin, and without a new draw above it
-            check = functools.partial(_misfit, drafts=[*(s.draft for s in slots), draft], caps=())
+        if pick.draft.control and terms.hard:  # settled before its coin, with no new draw above
+            check = functools.partial(_misfit, drafts=[s.draft for s in (*slots, pick)], caps=())
             if chooser.turns.aside(check, writes=False):
-                draft, control = draft._replace(control=None), None
-        slots.append(Slot(draft, kept))
-        if control and control.coin < terms.holdout:
-            arm, use = control.arm, control.predicted
-        view, own = _after(view, own, _held(one, arm, use, view), one.groups_for(arm))
+                pick = pick._replace(draft=pick.draft._replace(control=None))
+        slots.append(pick)
+        arm, held = pick.played(view)
+        own = own and foresight.own_after(own, view, held, one.groups_for(arm))
+        view = foresight.view_after(view, [(arm, held)])
         left = {other: kind for other, kind in left.items() if kind != left[arm]}
     return slots
 
@@ -204,7 +157,7 @@ def _enter(
 
 
 def rank(chooser: Chooser, page: Page) -> list[Answer]:
-    turns, teacher, out = chooser.turns, chooser.teacher, list[Misfit]()
+    turns, out = chooser.turns, list[Misfit]()
     if SLOT in page.request.context:
         raise CbwlcError(f"`rank` tells the model the slot as {SLOT!r}. Rename that context key.")
     if page.request.id is not None and (
@@ -213,28 +166,13 @@ def rank(chooser: Chooser, page: Page) -> list[Answer]:
         return list(map(answer_of, earlier))
     for attempt in itertools.count():
         view, (own,), *_ = chooser.look([page.request._replace(id=None)])
-        player, slots = teacher.ready_player(view), []
-        with player.lock:
-            if player.model != view.terms.model or teacher.prepare(player, view) is not view:
-                continue
-            has_moved = player.move_prices_if_due()
-            try:
-                slots = _drawn(chooser, player, page, view, own, out)
-            except NotFinite:
-                if attempt > REDRAWS or not teacher.can_recover:
-                    raise
-            finally:
-                player.game.budget.go_by(view.balance)
-        if not slots:
-            teacher.recover(player)
+        draw = functools.partial(_drawn, chooser, page, view, own, out)
+        if not (slots := chooser.with_player(view, attempt, draw)):
             continue
         drafts = [slot.draft for slot in slots]
         found = turns.quietly(functools.partial(_enter, page, drafts, view, attempt < REDRAWS))
         if isinstance(found, list):
-            chooser.note(found, [slot.encoded for slot in slots])
-            if has_moved:
-                with contextlib.suppress(StoreUnavailable):  # the page is on the books
-                    teacher.announce(player)
+            chooser.note(found, slots)
             return list(map(answer_of, found))
         if found:
             out.append(found)

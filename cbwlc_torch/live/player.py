@@ -40,6 +40,7 @@ from cbwlc_torch.tables.encoding.growing import (
 from cbwlc_torch.tables.table import loose
 
 HORIZON_DRIFT = 2.0  # once a forecast is off by this factor, the game's units are worked out again
+AT_ONCE = 50  # choices that one transaction enters
 SMALL = 10**6  # weights; threads gain nothing on a model with fewer
 
 
@@ -48,6 +49,15 @@ def _pair_for(pair: np.ndarray, problem: Problem) -> np.ndarray:
     if pair.shape[-1] == problem.features + problem.candidate_features:
         return pair
     return candidates.widened(pair, pair.shape[-1] // 2, problem.features)
+
+
+def padded_rows(rows: Sequence[np.ndarray], width: int) -> np.ndarray:
+    if len(rows) == 1 and len(rows[0]) == width:
+        return rows[0][None]
+    stacked = np.zeros((len(rows), width), np.float32)
+    for row, padded in zip(rows, stacked, strict=True):
+        padded[: len(row)] = row[:width]
+    return stacked
 
 
 def _padded(report: Report, problem: Problem) -> Report:
@@ -162,7 +172,7 @@ class Player:
         with self.training:
             self.builder, game = self.successor(problem, restarts, is_same_epoch or not restarts)
             self._take_up(game)
-        self._go_by(view)
+        self.go_by(view)
         if self.specimen is not None and is_first:
             start_at_fitted_prices(game, self.specimen)
         game.books.take_use()  # the dual has seen that use, or it is of no concern to this period
@@ -210,9 +220,10 @@ class Player:
             and terms.features + BUCKETS > self.encoder.width
         ):
             self._widen(terms.features + BUCKETS, view)
-        self._go_by(view)
+        self.go_by(view)
 
-    def _go_by(self, view: View) -> None:
+    def go_by(self, view: View) -> None:
+        """Its sums alone, for a `view` with the same terms and periods."""
         game, horizon = self.game, view.balance.own.horizon
         game.budget.go_by(view.balance)
         if horizon != self.expected:
@@ -316,20 +327,11 @@ class Player:
         except CbwlcError:
             return None
 
-    @staticmethod
-    def _padded_rows(rows: Sequence[np.ndarray], width: int) -> np.ndarray:
-        if len(rows) == 1 and len(rows[0]) == width:
-            return rows[0][None]
-        stacked = np.zeros((len(rows), width), np.float32)
-        for row, padded in zip(rows, stacked, strict=True):
-            padded[: len(row)] = row[:width]
-        return stacked
-
     def stacked(self, rows: Sequence[np.ndarray]) -> Tensor:
         """Those that were encoded before the context grew lack its new places."""
         if (problem := self.game.problem).candidate_features:
             return torch.from_numpy(np.stack([_pair_for(row, problem) for row in rows]))
-        return torch.from_numpy(self._padded_rows(rows, problem.features))
+        return torch.from_numpy(padded_rows(rows, problem.features))
 
     # Prices
 
@@ -341,7 +343,8 @@ class Player:
         game, learner, rounds = self.game, self.game.learner, self.game.budget.balance.rounds
         if not self.learns:
             return False
-        if rounds < game.books.priced_at - (self.due - game.books.priced_at):  # many are undone
+        # Prices may have moved for choices that are not yet entered. More than those are undone.
+        if game.books.priced_at - rounds > max(self.due - game.books.priced_at, AT_ONCE):
             self.due = 0
             game.books.take_use()
         if rounds >= self.due or len(learner.plays) > SHARE_OF_PAST * game.primal.rounds:

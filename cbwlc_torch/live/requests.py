@@ -49,6 +49,11 @@ class Checked(NamedTuple):
     kept_to: str | None = None  # the session's arm, when the books were last read
     candidates_groups: Mapping[str, Mapping[str, str]] = {}  # by `per`, and then by arm
 
+    @property
+    def has_its_own(self) -> bool:
+        """Whether it brings amounts or arms, so that it cannot share a draw with others."""
+        return bool(self.known or self.most or self.candidates)
+
     def names_under(self, per: str) -> list[str]:
         """Its own group, or each arm's."""
         by_arm = self.candidates_groups.get(per)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
 from torch import Tensor
 
 from cbwlc_torch.core.parts import Part, Setup
@@ -44,6 +45,10 @@ class Oracle(Part, ABC):
     def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
         """`predict` and `uncertainty` together. Override it only if they share work."""
         return self.predict(context), self.uncertainty(context)
+
+    def forecast_arrays(self, contexts: np.ndarray) -> np.ndarray | None:
+        """Both parts of `forecast`, [2, n, K, M], if it has a twin that needs no tensors."""
+        return None
 
     def predicts_as(self, parent: type["Oracle"]) -> bool:
         """Whether that class's own `forecast` would pass over nothing that a subclass wrote."""

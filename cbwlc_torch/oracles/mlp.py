@@ -17,6 +17,7 @@ from cbwlc_torch.errors import number, positive, whole
 from cbwlc_torch.oracles.base import SHARE_OF_PAST, Oracle, played
 from cbwlc_torch.oracles.means import Means
 from cbwlc_torch.oracles.neural.adapter import Adapter, plain_places
+from cbwlc_torch.oracles.neural.arrays import ArrayReadout
 from cbwlc_torch.oracles.neural.batches import STEPS_AT_ONCE, Batches
 from cbwlc_torch.oracles.neural.corrections import ROWS_AT_ONCE, Corrections
 from cbwlc_torch.oracles.neural.cusum import Cusum
@@ -121,6 +122,7 @@ class MLP(Oracle):
         self.errors = self._error_model() if track_errors is not False else None
         self._link: Link | None = None
         self._readout: MixedReadout | None = None
+        self._twin: ArrayReadout | None = None
 
     def _build(self, special: Sequence[Input], with_tokens: bool) -> None:
         """The network, the linear part, and what trains them."""
@@ -257,6 +259,14 @@ class MLP(Oracle):
         if not self.predicts_as(MLP):
             return super().forecast(context)
         return self._forecast(context, with_errors=True)
+
+    def forecast_arrays(self, contexts: np.ndarray) -> np.ndarray | None:
+        readout, twin = self._readout, self._twin
+        if not (twin and twin.readout is readout):
+            if not (type(self) is MLP and readout and self.features and ArrayReadout.fits(readout)):
+                return None
+            twin = self._twin = ArrayReadout(readout)
+        return twin(contexts)
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         before = min(self.replay.added + self.setup.head_start, self.setup.memory or math.inf)

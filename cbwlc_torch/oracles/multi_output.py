@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -110,6 +111,14 @@ class MultiOutput(Oracle):
         return self._predictions(predicted, context.shape[0]), self._errors(
             errors, context.shape[0]
         )
+
+    def forecast_arrays(self, contexts: np.ndarray) -> np.ndarray | None:
+        found = self.members[0].forecast_arrays(contexts) if len(self.members) == 1 else None
+        if found is None or not self.any_known:
+            return found
+        whole: np.ndarray = found[..., self.source.numpy()] * self.is_learned.numpy()
+        whole[0] += self.known.numpy() * self.is_known.numpy()
+        return whole
 
     def learn(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         if self.problem.null_index is not None and not self.problem.null_earns:

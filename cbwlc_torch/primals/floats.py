@@ -28,14 +28,17 @@ def scaled_gaps(
     return scaled
 
 
-def draw_by_closed_form(scaled: list[float], uniform: float) -> tuple[int, float]:
-    """The arm that a `uniform` draw picks under `squarecb.closed_form`, and its chance."""
+def chances_by_closed_form(scaled: list[float]) -> list[float]:
+    """As `squarecb.closed_form`, for one row's `scaled_gaps`."""
     arms = len(scaled) - scaled.count(math.inf)
     chances = [1 / (arms + gap) for gap in scaled]
     leader, ties = -1, scaled.count(0)
     rest = (1 - sum(chances)) / ties
     for _ in range(ties):
         chances[leader := scaled.index(0, leader + 1)] += rest
+    return chances
+
+
+def drawn_by(chances: list[float], uniform: float) -> int:
     running = list(accumulate(chances))
-    arm = bisect_right(running, uniform * running[-1])
-    return arm, chances[arm]
+    return bisect_right(running, uniform * running[-1])

@@ -9,7 +9,12 @@ from torch import Tensor
 from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number, one_of
 from cbwlc_torch.primals.base import gaps_to_best, with_floor
-from cbwlc_torch.primals.floats import MOST_SCORES_IN_FLOATS, draw_by_closed_form, scaled_gaps
+from cbwlc_torch.primals.floats import (
+    MOST_SCORES_IN_FLOATS,
+    chances_by_closed_form,
+    drawn_by,
+    scaled_gaps,
+)
 from cbwlc_torch.primals.optimistic import Optimistic
 
 NEWTON_STEPS = 60
@@ -83,7 +88,7 @@ class SquareCB(Optimistic):
         if gamma is not None:
             self.optimism, self.curiosity, self.uses_uncertainty = 0.0, 0.0, False
         is_default = gamma is None and normalisation == "closed_form" and not min_probability
-        self._has_shortcut = is_default and type(self).probabilities is SquareCB.probabilities
+        self.has_shortcut = is_default and type(self).probabilities is SquareCB.probabilities
 
     @property
     def gamma(self) -> float:
@@ -132,18 +137,22 @@ class SquareCB(Optimistic):
 
     def choose(self, scores: Tensor, *uncertainty: Tensor) -> tuple[Tensor, Tensor]:
         is_small = 0 < scores.numel() <= MOST_SCORES_IN_FLOATS and uncertainty
-        if self._has_shortcut and is_small and scores.is_cpu and scores.dtype == torch.float32:
-            return self._choose_in_floats(scores, *uncertainty)
-        return super().choose(scores, *uncertainty)
+        if not (self.has_shortcut and is_small and scores.is_cpu and scores.dtype == torch.float32):
+            return super().choose(scores, *uncertainty)
+        arms, chances = self.choose_in_floats(scores.tolist(), uncertainty[0].tolist())
+        probability = np.array(
+            [own[arm] for arm, own in zip(arms, chances, strict=True)], np.float32
+        )
+        return torch.from_numpy(np.array(arms, np.int64)), torch.from_numpy(probability)
 
-    def _choose_in_floats(self, scores: Tensor, uncertainty: Tensor) -> tuple[Tensor, Tensor]:
-        """The same draws as `Primal.choose` makes, at a fraction of the cost on a few rows."""
-        settings = self.optimism, *self._settings(scores.shape[1]), self._widest_gaps()
+    def choose_in_floats(
+        self, scores: list[list[float]], errors: list[list[float]]
+    ) -> tuple[list[int], list[list[float]]]:
+        """The same draws as `Primal.choose` makes, with every arm's chance in each row."""
+        settings = self.optimism, *self._settings(len(scores[0])), self._widest_gaps()
         draws = torch.rand(len(scores), generator=self.generator, dtype=torch.float64).tolist()
-        drawn, probabilities = [], []
-        for row, errors, draw in zip(scores.tolist(), uncertainty.tolist(), draws, strict=True):
-            arm, chance = draw_by_closed_form(scaled_gaps(row, errors, *settings), draw)
-            drawn.append(arm)
-            probabilities.append(chance)
-        arm_drawn, probability = np.array(drawn, np.int64), np.array(probabilities, np.float32)
-        return torch.from_numpy(arm_drawn), torch.from_numpy(probability)
+        chances = [
+            chances_by_closed_form(scaled_gaps(row, own, *settings))
+            for row, own in zip(scores, errors, strict=True)
+        ]
+        return list(map(drawn_by, chances, draws)), chances

@@ -137,8 +137,8 @@ def test_the_one_point_gradient_climbs_and_stays_in_the_set(space, norm):
 @pytest.mark.parametrize("arms", [1, 2, 5, 32])
 def test_few_rows_in_plain_floats_draw_as_the_tensors_do(arms):
     quick, tensors = (primals.SquareCB(setup(arms), greed=2, optimism=1) for _ in range(2))
-    assert quick._has_shortcut
-    tensors._has_shortcut = False
+    assert quick.has_shortcut
+    tensors.has_shortcut = False
     generator = torch.Generator().manual_seed(arms)
     for rows in [1, 1, 2, 7] * 75:
         scores = torch.randint(-3, 3, (rows, arms), generator=generator).float()  # with ties

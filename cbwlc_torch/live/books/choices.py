@@ -197,9 +197,9 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     outages.note_choice(books, arm)
     books.count_arm("control" if entry.is_control else "chosen", arm)
 
-    counters = books.post(keys, NOTHING, share_of(entry), names)
-    sessions.post(books, entry, NOTHING, share_of(entry))
-    shadow.post(books, entry, NOTHING, share_of(entry), {})
+    counters = books.post(keys, NOTHING, share := share_of(entry), names)
+    sessions.post(books, entry, NOTHING, share)
+    shadow.post(books, entry, NOTHING, share, {})
     trial.check_feedback(books)
     books.records.put_entry(entry)
     if draft.context is not None:
@@ -310,13 +310,14 @@ def settle(
 
     if not is_void:
         _teach(books, entry)
-        _log(books, entry, has_changed=used != before.used)
+        if entry.logged is not None:
+            _log(books, entry, has_changed=used != before.used)
     elif entry.logged == UNJUDGED and entry.log == LOG:
         books.records.drop_lines(LOG, [entry.number])
         entry.logged = ""
-    counters = books.post(keys := books.keys(entry), before, share_of(entry))
-    sessions.post(books, entry, before, share_of(entry))
-    shadow.post(books, entry, before, share_of(entry), entry.would_use)
+    counters = books.post(keys := books.keys(entry), before, after := share_of(entry))
+    sessions.post(books, entry, before, after)
+    shadow.post(books, entry, before, after, entry.would_use)
     books.records.put_entry(entry)
     if state == CANCELLED and terms.retain is None and not entry.taught:
         books.records.erase_contexts({entry.number: None})

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import add_to, difference
+from cbwlc_torch.live.books.sums import ZERO, add, difference
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -33,8 +33,11 @@ class Ledger:
     """
 
     def __init__(self, records: Records, now: float, log: str = LOG) -> None:
+        self.records = records
+        self.head = records.head
+        self.terms = records.terms
+        self.now = now
         self.log = log
-        self.records, self.head, self.terms, self.now = records, records.head, records.terms, now
         self.notices: list[Notice] = []
 
     def say_once(self, topic: str, message: str) -> None:
@@ -53,7 +56,7 @@ class Ledger:
         return _span(name, epoch, int(start))
 
     def counter(self, span: Span, per: str = "", group: str = "") -> Counter:
-        return self.records.counters([(span, per, group)])[0]
+        return self.records.counter((span, per, group))
 
     def count_arm(self, kind: str, arm: str) -> None:
         """In this hour's counter: as `chosen` by the bandit, played as the `control`, or
@@ -84,10 +87,12 @@ class Ledger:
         names: Mapping[str, str] | None = None,
     ) -> list[Counter]:
         """Move the counters by a change in one choice, whose groups may have `names` by `per`."""
-        used, held = difference(after.used, before.used), difference(after.held, before.held)
-        reports = [(name, (name in after.used) - (name in before.used)) for name in used]
-        rounds, counters = after.rounds - before.rounds, self.records.counters(list(keys.values()))
-        for key, counter in zip(keys.values(), counters, strict=True):
+        used = difference(after.used, before.used)
+        held = difference(after.held, before.held)
+        rounds = after.rounds - before.rounds
+        counters = []
+        for key in keys.values():
+            counter = self.records.counter(key)
             span, per, _ = key
             if per and (opened := bool(counter.rounds + rounds) - bool(counter.rounds)):
                 overall = self.counter(span)
@@ -96,9 +101,12 @@ class Ledger:
             if per and names and per in names:
                 counter.name = names[per]
             counter.rounds += rounds
-            add_to(counter.used, used)
-            add_to(counter.held, held)
-            for name, change in reports:
-                counter.reports[name] = counter.reports.get(name, 0) + change
+            for name, amount in used.items():
+                counter.used[name] = add(counter.used.get(name, ZERO), amount)
+                reports = (name in after.used) - (name in before.used)
+                counter.reports[name] = counter.reports.get(name, 0) + reports
+            for name, amount in held.items():
+                counter.held[name] = add(counter.held.get(name, ZERO), amount)
             self.records.put_counter(key, counter)
+            counters.append(counter)
         return counters

@@ -46,8 +46,9 @@ class Memory:
         self.waiting: OrderedDict[int, Entry] = OrderedDict()
         self.ended: OrderedDict[int, Entry] = OrderedDict()
         self.kept: dict[int, Context] = {}
-        self.counted: dict[tuple[Span, str], dict[str, Counter]] = {}
-        self.hashes: dict[tuple[Span, str], list[str]] = {}  # the same groups, in order
+        self.counted: dict[Key, Counter] = {}
+        self.hashes: dict[tuple[Span, str], list[str]] = {}  # of the groups, in order
+        self.by_hour: dict[int, Counter] = {}
         self.unwritten: dict[int, Line] = {}
         self.alerts: deque[dict[str, Any]] = deque(maxlen=ALERTS_KEPT)
         self.definition: str | None = None
@@ -175,36 +176,35 @@ class Memory:
     def put_context(self, entry: Entry, packed: Context) -> None:
         self.kept[entry.number] = packed
 
+    def counter(self, key: Key) -> Counter:
+        return self.counted.get(key) or Counter()
+
     def counters(self, keys: Sequence[Key]) -> list[Counter]:
-        found = []
-        for span, per, group in keys:
-            counters = self.counted.get((span, per))
-            found.append((counters and counters.get(group)) or Counter())
-        return found
+        return list(map(self.counter, keys))
 
     def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
         first = bisect.bisect(hashes := self.hashes.get((span, per), []), after)
-        return {group: self.counted[span, per][group] for group in hashes[first : first + most]}
+        return {group: self.counted[span, per, group] for group in hashes[first : first + most]}
 
     def grouped(self) -> list[tuple[Span, str]]:
         return list(self.hashes)
 
     def hours(self, since: float) -> dict[int, Counter]:
-        return {
-            span.start: counters[""]
-            for (span, per), counters in self.counted.items()
-            if span.start >= since and span[:2] == ("hour", 0) and not per
-        }
+        return {start: counter for start, counter in self.by_hour.items() if start >= since}
 
     def put_counter(self, key: Key, counter: Counter) -> None:
-        counters = self.counted.setdefault(key[:2], {})
-        if key[1] and key[2] not in counters:
-            bisect.insort(self.hashes.setdefault(key[:2], []), key[2])
-        counters[key[2]] = counter
+        if self.counted.get(key) is counter:
+            return
+        span, per, group = key
+        if per and key not in self.counted:
+            bisect.insort(self.hashes.setdefault((span, per), []), group)
+        elif not per and span[:2] == ("hour", 0):
+            self.by_hour[span.start] = counter
+        self.counted[key] = counter
 
     def drop_groups(self, span: Span, per: str) -> None:
-        self.counted.pop((span, per), None)
-        self.hashes.pop((span, per), None)
+        for group in self.hashes.pop((span, per), ()):
+            del self.counted[span, per, group]
 
     def closed(self, span: Span | None = None) -> list[Closed]:
         if span is None:

@@ -303,8 +303,10 @@ class Records(Protocol):
 
     def put_context(self, entry: Entry, packed: Any) -> None: ...
 
-    def counters(self, keys: Sequence[Key]) -> list[Counter]:
+    def counter(self, key: Key) -> Counter:
         """One that does not exist is empty."""
+
+    def counters(self, keys: Sequence[Key]) -> list[Counter]: ...
 
     def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
         """By hash, in order."""

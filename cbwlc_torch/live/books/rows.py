@@ -313,11 +313,7 @@ def dump_of(memory: Memory, with_values: bool) -> Dump:
         )
         for number, c in memory.kept.items()
     ]
-    counters = [
-        counter_row((span, per, group), counter)
-        for (span, per), counters in memory.counted.items()
-        for group, counter in counters.items()
-    ]
+    counters = [counter_row(key, counter) for key, counter in memory.counted.items()]
     return Dump(
         terms_text(memory.terms),
         head_text(memory.head),

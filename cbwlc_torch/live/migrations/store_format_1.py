@@ -158,9 +158,8 @@ def read(
             now[0] = max(now[0], event.get("now", 0))
             replay.apply(event)
     replay.teacher.catch_up()
-    for (_, per), counters in books.counted.items():
-        for counter in counters.values() if per else ():
-            counter.is_folded = True
+    for (_, per, _), counter in books.counted.items():
+        counter.is_folded = bool(per)
     has_groups = bool(books.terms.problem.group_limits)
     books.put_terms(books.terms.changed(max_waiting=most, has_folded_names=has_groups))
     books.head.outages = {}  # format 1 rested no arm

@@ -27,6 +27,7 @@ from cbwlc_torch.live.store.snapshots import LEARNER, MODEL, PREVIOUS
 from cbwlc_torch.live.store.tables import Tables
 from cbwlc_torch.live.teaching import Lessons, Teacher
 from cbwlc_torch.live.turns import Options, Turns
+from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
 LESSONS_AT_ONCE = 200
 # A snapshot is always written, and read, once it rests on this many times the lessons of the last.
@@ -36,7 +37,7 @@ BUSY_PAUSE, IDLE_PAUSE = 0.02, 0.25  # seconds between the learner's looks at th
 BUSY_SECONDS, IDLE_SECONDS = 5, 60  # without news, it looks less often, and then lets the lease go
 # A model that lacks a third of all lessons may not know that an arm is dear. That happens only to a
 # young bandit under heavy traffic, and a choice then waits this many seconds for a newer one.
-STALE_GROWTH, STALE_LESSONS, STALE_SECONDS = 1.5, 3, 0.25
+STALE_SHARE, STALE_LESSONS, STALE_SECONDS = 0.5, 3, 0.25
 
 
 class Pace:
@@ -98,11 +99,14 @@ class SharedTeacher(Teacher):
             part.generator.manual_seed(secrets.randbits(63))
         return player
 
+    def _lacks(self, position: int, share: float) -> bool:
+        """Whether that `share` more lessons have come than a model of that `position` has had."""
+        return self.records.head.lessons > (1 + share) * position + STALE_LESSONS
+
     def _await_learner(self) -> None:
         tables, end = self.records, time.monotonic() + STALE_SECONDS
         while time.monotonic() < end and not self.lease.is_free:
-            published = _newest(tables.head.snapshots)["position"]
-            if tables.head.lessons <= STALE_GROWTH * published + STALE_LESSONS:
+            if not self._lacks(_newest(tables.head.snapshots)["position"], STALE_SHARE):
                 return
             time.sleep(BUSY_PAUSE / 2)
             self.turns.aside(lambda _: None, writes=False)
@@ -157,12 +161,12 @@ class SharedTeacher(Teacher):
         }
 
     @contextlib.contextmanager
-    def _chore(self) -> Iterator[bool]:
-        """Yields whether this thread may do it. A call never waits for another thread's chores.
+    def _chore(self, seconds: float = 0) -> Iterator[bool]:
+        """Yields whether this thread may do it, once it has waited so long for another's.
 
-        Nor does it fail by its own: the store has all that they need, for the next try.
+        No call fails by a chore: the store has all that it needs, for the next try.
         """
-        if not self.learning.acquire(blocking=False):
+        if not self.learning.acquire(timeout=seconds):
             yield False
             return
         start = time.monotonic()
@@ -179,11 +183,15 @@ class SharedTeacher(Teacher):
             with self.learning:  # no choice is made with a model that has been replaced
                 if self.player.model != self.records.terms.model:
                     self.player = self._load(only_to_choose=True)
-        with self._chore() as may:
+        # Many threads that choose can starve the one that trains, so they wait for it.
+        is_stale = self.player.learns and self._lacks(self.player.judged_at, SHARE_OF_PAST)
+        with self._chore(STALE_SECONDS * is_stale) as may:
             if may and self._settle_role():
                 self.helper.start()
                 if self.has_lessons_due(view):
                     self._teach()
+                if is_stale:
+                    lessons.train(self.player)
             elif may:
                 self._follow()
         return self.player

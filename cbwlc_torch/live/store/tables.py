@@ -381,6 +381,9 @@ class Tables:
         pairs = (self.decoded(rows.counter_from, row) for row in found)
         return {key: self._counters.setdefault(key, counter) for key, counter in pairs}
 
+    def counter(self, key: Key) -> Counter:
+        return self._counters.get(key) or self.counters([key])[0]
+
     def counters(self, keys: Sequence[Key]) -> list[Counter]:
         absent = [key for key in keys if key not in self._counters]
         for first in range(0, len(absent), AT_ONCE):

@@ -24,9 +24,9 @@ class _Adam(ctypes.Structure):
     )
 
 
-def _load() -> ctypes.CDLL | None:
+def _load(kind: type[ctypes.CDLL]) -> ctypes.CDLL | None:
     try:
-        library = ctypes.CDLL(str(library_path()))
+        library = kind(str(library_path()))
     except OSError:
         return None
     address, count = c_void_p, c_int64
@@ -38,13 +38,20 @@ def _load() -> ctypes.CDLL | None:
     return library
 
 
-LIBRARY = _load()  # None where it was not built
+LIBRARY = _load(ctypes.CDLL)  # None where it was not built
+_WITH_THE_GIL = _load(ctypes.PyDLL)
 SLACK = torch.from_numpy(np.zeros(32, np.float32))  # what it may read beyond the end of a matrix
 
 
 def _call(name: str, *arguments: object) -> None:
     plain = [part.data_ptr() if isinstance(part, Tensor) else part for part in arguments]
     if getattr(LIBRARY, name)(*plain):
+        raise MemoryError
+
+
+def call_briefly(name: str, *addresses_and_counts: int | None) -> None:
+    """It keeps the GIL, since handing that to another thread and back takes longer than a row."""
+    if getattr(_WITH_THE_GIL, name)(*addresses_and_counts):
         raise MemoryError
 
 

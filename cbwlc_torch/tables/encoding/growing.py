@@ -183,8 +183,7 @@ class GrowingEncoder:
         """A key that comes in another shape, as after a placeholder, has a column for each."""
         if (known := self.columns.get(key)) is None:
             return key
-        width = len(value) if kind == "embedding" else known[1].width
-        is_alike = known[1].type == kind and width == known[1].width
+        is_alike = known[1].type == kind and (kind != "embedding" or len(value) == known[1].width)
         return key if is_alike else f"{key}{OTHER_SHAPE}{kind} {_places(kind, value)}"
 
     def _wants_room(self, key: str, slot: str, kind: str, value: Any) -> int:
@@ -221,11 +220,12 @@ class GrowingEncoder:
         """`NoRoom` comes before any scale has taken in the context."""
         entries, needed = [], 0
         for key, kind, value in check_context(context, widest):
-            slot = key if kind in ("string", "category") else self._slot(key, kind, value)
-            if kind not in ("string", "category") and adapt:
-                if slot not in self.columns:
+            slot = key
+            if kind not in ("string", "category"):
+                slot = self._slot(key, kind, value)
+                if adapt and slot not in self.columns:
                     needed += self._wants_room(key, slot, kind, value)
-                elif self.watched:
+                elif adapt and self.watched:
                     self.watched.pop(key, None)
             entries.append((slot, kind, value))
         if needed:
@@ -234,7 +234,7 @@ class GrowingEncoder:
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
             elif kind == "string":
-                for place, weight in self._read_string(key, value, adapt):
+                for place, weight in self._string_places(key, value, adapt):
                     row[place] += weight
             elif key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
