@@ -1,4 +1,4 @@
-"""`act` in plain floats: its fast twin for the few rounds of a live call, with the default parts.
+"""`act` in plain floats: its fast twin for the few rounds of a live call, with the usual parts.
 
 On so few numbers, a tensor call costs many times its arithmetic.
 """

@@ -7,6 +7,7 @@ from cbwlc_torch.core.parts import Setup
 from cbwlc_torch.errors import number
 from cbwlc_torch.oracles.residual import Residual
 from cbwlc_torch.oracles.ridge import Ridge
+from cbwlc_torch.oracles.standard_errors import StandardErrors
 
 
 class Linear(Residual):
@@ -38,6 +39,23 @@ class Linear(Residual):
             return super().forecast(context)
         leverage = self.ridge.leverage(context)
         return self._predict(context, leverage), self.ridge.uncertainty(leverage, self.means)
+
+    def forecast_arrays(self, contexts: np.ndarray) -> np.ndarray | None:
+        gram = self.ridge.gram
+        if type(self) is not Linear or self.means.pooled or not gram.is_cpu:
+            return None
+        key = self, gram._version, self.origins is None
+        inverse, weights, level, errors = self.means.measures.remembered(key, self._arrays)
+        design = np.ones((len(contexts), self.features + 1))
+        design[:, 1:] = contexts
+        leverage = np.maximum(((design @ inverse) * design).sum(2), 0).T[..., None]
+        fitted = (design @ weights).reshape(len(design), *level.shape)
+        return np.array([level + fitted / (leverage + 1), errors.at(leverage)], np.float32)
+
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, StandardErrors]:
+        ridge, (centre, level) = self.ridge, self.centres()
+        errors = self.means.standard_errors(ridge.unexplained(self.means.measures))
+        return ridge.inverse.numpy(), ridge.weights(centre).double().numpy(), level, errors
 
     def fit(self, context: Tensor, arm: Tensor, outcomes: Tensor) -> None:
         self.ridge.add(context, arm, outcomes, self.retention(len(arm)))

@@ -104,17 +104,22 @@ class Ridge(nn.Module):
         self.moment.copy_(flat.where(chosen, self.moment))
         self.coefficients.copy_(self.inverse @ self.moment)
 
-    def fitted(self, context: Tensor, centre: np.ndarray) -> Tensor:
-        """The ridge predictions [n, K, M] of the outcomes less their `centre` [models, M]."""
-        design, outcomes = with_intercept(context), self.moment.shape[2]
+    def weights(self, centre: np.ndarray) -> Tensor:
+        """[D, models M], for the outcomes less their `centre` [models, M]."""
         key = id(self.coefficients), self.coefficients._version, centre.tobytes()
         if (known := self._weights) is None or known[0] != key:
+            directions = len(self.gram) if self.basis is None else self.basis.shape[1]
             with torch.inference_mode(False):  # they may serve autograd later
                 of_ones = self.inverse @ self.gram[:, :, :1]  # the fit is linear in the outcomes
                 weights = self.coefficients - of_ones * of_ones.new_tensor(centre)[:, None]
-                weights = weights.float().view(-1, design.shape[1], outcomes)
+                weights = weights.float().view(directions, -1, self.moment.shape[2])
                 self._weights = known = key, weights.transpose(0, 1).flatten(1)
-        fitted = (design @ known[1]).view(len(design), -1, outcomes)
+        return known[1]
+
+    def fitted(self, context: Tensor, centre: np.ndarray) -> Tensor:
+        """The ridge predictions [n, K, M] of the outcomes less their `centre`."""
+        fitted = with_intercept(context) @ self.weights(centre)
+        fitted = fitted.view(len(context), -1, self.moment.shape[2])
         return fitted if self.basis is None else self.basis @ fitted
 
     def unexplained(self, seen: Measures) -> np.ndarray:

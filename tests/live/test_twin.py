@@ -24,6 +24,7 @@ CASES = {
     },
     "an objective": {"limits": {"reward": {"mean_at_least": 0.4}}, "objective": "-usd"},
     "a holdout": {"limits": {"usd": {"mean_at_most": 0.5}}, "holdout": 0.3},
+    "a linear model": {"limits": {"usd": {"mean_at_most": 0.5}}, "model": "linear"},
     "no neighbours": {"limits": {"usd": {"at_most": 400}}, "model": {"neighbours": 0}},
 }
 pytestmark = pytest.mark.skipif(kernel.LIBRARY is None, reason="the kernel was not built")
