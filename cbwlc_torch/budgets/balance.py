@@ -21,6 +21,7 @@ class Window(NamedTuple):
     totals: Sequence[float]
     held: Sequence[float]
     reports: Sequence[int]
+    spare: Mapping[int, float] = {}  # by outcome: held under a hard cap, beyond the expected use
 
     @property
     def rounds_left(self) -> float:

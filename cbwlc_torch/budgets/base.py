@@ -119,6 +119,14 @@ class Budget(Part, ABC):
         sums = self.live.windows[account.limit.period] if self.live else self.ledger
         return account.sign * (sums.totals[account.column] + sums.held[account.column])
 
+    def expected_load(self, account: Account) -> float:
+        """The same, with waiting choices at their predicted use even where more is held.
+
+        A worst case that comes and goes with each choice would drown what the dual must see.
+        """
+        spare = self.live.windows[account.limit.period].spare if self.live else {}
+        return self.load(account) - account.sign * spare.get(account.column, 0.0)
+
     def left(self, account: Account) -> float:
         """The signed use that the limit still allows."""
         window = self.window(account.limit)

@@ -97,7 +97,7 @@ class Books:
         budget, before, outliers = self.budget, self.priced_loads, self.ledger.wild
         rounds, self.priced_at = budget.balance.rounds - self.priced_at, budget.balance.rounds
         self.priced_loads = [
-            budget.load(a) - self.trims_outliers * a.sign * outliers[a.column]
+            budget.expected_load(a) - self.trims_outliers * a.sign * outliers[a.column]
             for a in budget.accounts
         ]
         return rounds, [now - then for now, then in zip(self.priced_loads, before, strict=True)]

@@ -556,8 +556,7 @@ class Bandit:
         Totals stay, a group's under a hash of its name. docs/live.md says what the model carries.
         """
         self._worker.options.encoders.clear()
-        if isinstance(encoder := self._worker.player.encoder, GrowingEncoder):
-            encoder.forget_strings()
+        self._worker.player.forget_strings()
         return erasure.forget(self._worker.turns, match)
 
     def _content(self, write: Callable[[dict[str, Any]], Any], with_recipe: bool) -> Any:

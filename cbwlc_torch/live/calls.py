@@ -8,7 +8,7 @@ from typing import Any
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.live import feedback
 from cbwlc_torch.live.bandit import Bandit, Choice
-from cbwlc_torch.live.player import AT_ONCE
+from cbwlc_torch.live.choosing import AT_ONCE
 from cbwlc_torch.live.requests import Request
 
 Asked = tuple[str, Mapping[str, Any]]  # a method's name, and its arguments

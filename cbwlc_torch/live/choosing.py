@@ -23,13 +23,14 @@ from cbwlc_torch.live.drafts import draft_of, enter
 from cbwlc_torch.live.drawing import Drawn
 from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.outlook import Own, View
-from cbwlc_torch.live.player import AT_ONCE, Player
+from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.requests import Checked, Request
 from cbwlc_torch.live.teaching import Teacher
 from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
 Answer = tuple[Id, str, float, bool, str]
 Kept = tuple[str, bool] | None  # a session's arm, and whether the session is the control's
+AT_ONCE = 50  # choices that one transaction enters
 REDRAWS = 3  # after that many, a choice that raced with others may pass a cap that is not hard
 
 
@@ -54,12 +55,11 @@ class Pick(NamedTuple):
     draft: choices.Draft
     encoded: dict[str, np.ndarray]  # by the arm that may be played
 
-    def played(self, view: View) -> tuple[str, dict[str, float]]:
-        """The arm, and what it will hold."""
+    def played(self, view: View) -> foresight.Played:
         (arm, _, use, _, control), has_control = self.drawn, self.draft.control
         if has_control and control and control.coin < view.terms.holdout:
             arm, use = control.arm, control.predicted
-        return arm, foresight.held_by(self.request, arm, use, view)
+        return foresight.played(self.request, arm, use, view)
 
 
 def answer_of(entry: Entry) -> Answer:
@@ -131,6 +131,7 @@ class Chooser:
         self.batches = Batches(gives_up=self.records.is_shared)
         self.entered: list[int] = []  # the numbers of its latest choices, if it has curves to write
         self.has_new_prices = False
+        self.room = AT_ONCE  # requests to try at once; fewer while many draws go unentered
 
     def choose(self, request: Request) -> Answer:
         try:
@@ -156,6 +157,10 @@ class Chooser:
                 found += [None if isinstance(a, GroupExhausted) else a for a in call.result]
                 call.outcome()
         except CbwlcError as error:
+            if type(error) is CbwlcError:
+                error.args = (
+                    f"Row {len(found):,} (counting from 0), so no row is chosen: {error}",
+                )
             if not (found and isinstance(error, BudgetExhausted)):
                 with contextlib.suppress(CbwlcError):  # the caller never gets these
                     for id_, *_ in filter(None, found):
@@ -179,7 +184,7 @@ class Chooser:
             call.result = []
         is_alone = False
         while rows := [(c, one) for c in calls if not c.error for one in c.asked[len(c.result) :]]:
-            asked = [one for _, one in rows[: 1 if is_alone else AT_ONCE]]
+            asked = [one for _, one in rows[: 1 if is_alone else self.room]]
             try:
                 answers = self._choose_some(asked, may_lag=not is_alone)
             except StoreUnavailable as error:
@@ -192,6 +197,8 @@ class Chooser:
             else:
                 for (call, _), answer in zip(rows, answers, strict=False):
                     call.result.append(answer)
+                most = 2 * (self.room if len(answers) == len(asked) else len(answers))
+                self.room = min(most, AT_ONCE)
                 is_alone = False
 
     def _refuse(self, call: Call, request: Request, error: Exception) -> None:
@@ -241,7 +248,7 @@ class Chooser:
             if look.earlier:
                 return [look.earlier]
             draw = functools.partial(self._draw_each, asked, look, out, may_lag and not attempt)
-            if not (picks := self.with_player(look.view, attempt, draw)):
+            if not (picks := self.with_player(look.view, len(asked), attempt, draw)):
                 continue
             is_each = any(look.own) or any(pick.request.has_its_own for pick in picks)
             drafts, is_stale = (
@@ -263,10 +270,13 @@ class Chooser:
         raise AssertionError
 
     def with_player(
-        self, view: View, attempt: int, draw: Callable[[Player], list[Pick]]
+        self, view: View, count: int, attempt: int, draw: Callable[[Player], list[Pick]]
     ) -> list[Pick]:
-        """What `draw` gives, once the player has followed `view`. None, if it must look again."""
-        player = self.teacher.ready_player(view)
+        """What `draw` gives for `count` requests, once the player has followed `view`.
+
+        None, if it must look again.
+        """
+        player = self.teacher.ready_player(view, count)
         try:
             with player.lock:
                 # A deployment, or other terms, may have come between.
@@ -291,6 +301,7 @@ class Chooser:
     ) -> list[Pick]:
         """In blocks at one set of prices, each of which sees what those before it will hold."""
         view, is_logged, picks = look.view, bool(self.turns.log), list[Pick]()
+        own = list(look.own)
         while True:
             is_single = view.resting or len(asked) == 1
             rows = slice(len(picks), len(picks) + (1 if is_single else player.room()))
@@ -298,7 +309,7 @@ class Chooser:
             block: list[Checked] = []
             try:
                 block = [_checked(one, kept, view, is_logged, out) for one, kept in each]
-                new = self.picks(player, block, view, look.own[rows], out, adapts)
+                new = self.picks(player, block, view, own[rows], out, adapts)
             except CbwlcError as error:
                 gives_way = isinstance(error, BudgetExhausted) and len(asked) == 1
                 if picks or (gives_way and _gives_way(block[0], out)):
@@ -308,7 +319,11 @@ class Chooser:
             # While the bandit is young, the rest are better drawn after more feedback.
             if is_single or len(picks) >= min(len(asked), SHARE_OF_PAST * look.view.choices):
                 return picks
-            view = foresight.view_after(view, [pick.played(view) for pick in new])
+            played = [pick.played(view) for pick in new]
+            for pick, (arm, held, _) in zip(new, played, strict=True) if any(own) else ():
+                groups = pick.request.groups_for(arm)
+                own = [its and foresight.own_after(its, view, held, groups) for its in own]
+            view, player.foreseen = foresight.view_after(view, played), len(picks)
             player.go_by(view)
             self.has_new_prices |= player.move_prices_if_due()
 
@@ -342,6 +357,7 @@ class Chooser:
     def note(self, entries: list[Entry], picks: list[Pick]) -> None:
         """After those are on the books, so nothing here may fail the call."""
         is_plain = not self.records.terms.problem.candidate_features
+        self.teacher.player.foreseen = 0
         for entry, pick in zip(entries, picks, strict=False):
             arm = pick.drawn[0] if is_plain else answer_of(entry)[1]
             if arm in pick.encoded:  # an id that was answered meanwhile may have another arm
@@ -366,4 +382,9 @@ class Chooser:
             encoded = [trial.encode_round(request.context, one.candidates, view)]
             asked = functools.partial(drawing.request_for, trial, [one], encoded, view, own)
             resting = _resting(one, view, set())
-            return explained(trial.game, asked, resting, one.arms(view.terms), view.terms)
+            found = explained(trial.game, asked, resting, one.arms(view.terms), view.terms)
+            # The twin rounds otherwise, and these must be the very chances of a choice.
+            if block := drawing.in_floats(trial, [one], encoded, view, own, resting):
+                for arm, facts in found.items():
+                    facts["probability"] = block.chances[0][view.terms.places[arm]]
+            return found

@@ -101,13 +101,17 @@ class _Block(NamedTuple):
     allowed: list[list[bool]] | None  # less those that the budget barred
 
 
-def _in_floats(
+def in_floats(
     player: Player,
     asked: Sequence[Checked],
     encoded: Sequence[np.ndarray],
     view: View,
+    own: Own | None,
     out: set[str],
 ) -> _Block | None:
+    """None where that twin does not serve."""
+    if own or asked[0].known or asked[0].candidates:
+        return None
     game, offers = player.game, _available(asked, view.terms, out)
     game.budget.go_by(_balance_for(asked[0], view, None))
     contexts = padded_rows(encoded, game.problem.features)
@@ -138,8 +142,7 @@ def draw(
 ) -> list[Drawn]:
     """The arguments are as for `request_for`."""
     terms, first = view.terms, asked[0]
-    is_plain = not (own or first.known or first.candidates)
-    block = _in_floats(player, asked, encoded, view, out) if is_plain else None
+    block = in_floats(player, asked, encoded, view, own, out)
     block = block or _in_tensors(player, request_for(player, asked, encoded, view, own, out), terms)
     offers = None if block.available is None else torch.from_numpy(np.array(block.available))
     player.latest = torch.from_numpy(block.predicted), offers

@@ -156,6 +156,8 @@ class Sweeper:
         has_time_come = not self.due - HOUR <= self.turns.now < self.due
         has_expiries = self.records.head.expired >= self.expired + EXPIRIES_A_SWEEP
         if (self.job or has_time_come or has_expiries) and self.lock.acquire(blocking=False):
+            if has_time_come:
+                self.teacher.player.forget_strings()
             job, self.job = self.job or self._sweep(has_time_come), None
             try:
                 with contextlib.suppress(StoreUnavailable, StopIteration):

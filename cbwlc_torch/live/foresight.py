@@ -1,40 +1,50 @@
 """The books as they will be once some draws are on them, for the next draws of one commit."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
+from cbwlc_torch.live.books.holds import spare_of
 from cbwlc_torch.live.outlook import Own, View
 from cbwlc_torch.live.requests import Checked
 
 
-def held_by(one: Checked, arm: str, use: Mapping[str, float], view: View) -> dict[str, float]:
-    """As the books will hold it."""
-    terms, held, worst = view.terms, dict(use), view.balance.worst
-    for name in held:
-        given = [own.get(name, {}).get(arm) for own in (one.known, one.most) if own]
-        if name in terms.guarded and worst is not None:
-            usual = worst.item(terms.places.get(arm, 0), terms.columns[name])
-            held[name] = max((a for a in given if a is not None), default=usual)
-        elif one.known and name in one.known:
-            held[name] = one.known[name][arm]
-    return held
+class Played(NamedTuple):
+    """A draw as the books will have it."""
+
+    arm: str
+    held: dict[str, float]
+    spare: dict[str, float]
 
 
-def view_after(view: View, choices: list[tuple[str, dict[str, float]]]) -> View:
-    """Each choice is an arm, and what it holds."""
+def played(one: Checked, arm: str, use: Mapping[str, float], view: View) -> Played:
+    """`use` is the arm's predicted one."""
+    terms, worst, known, most = view.terms, view.balance.worst, one.known or {}, one.most or {}
+    expected = {name: known.get(name, {}).get(arm, amount) for name, amount in use.items()}
+    held = dict(expected)
+    for name in terms.guarded & held.keys() if worst is not None else ():
+        usual = worst.item(terms.places.get(arm, 0), terms.columns[name])  # type: ignore[union-attr]
+        stated = (own[name][arm] for own in (known, most) if arm in own.get(name, ()))
+        held[name] = max(stated, default=usual)
+    return Played(arm, held, spare_of(terms, held, expected))
+
+
+def view_after(view: View, choices: list[Played]) -> View:
     terms, balance = view.terms, view.balance
-    more = [sum(held.get(name, 0.0) for _, held in choices) for name in terms.outcomes]
+    more = [sum(one.held.get(name, 0.0) for one in choices) for name in terms.outcomes]
+    spare = {terms.columns[n]: sum(one.spare.get(n, 0.0) for one in choices) for n in terms.guarded}
     windows = {
         period: window._replace(
             rounds=window.rounds + len(choices),
             held=[held + amount for held, amount in zip(window.held, more, strict=True)],
+            spare={column: window.spare.get(column, 0.0) + own for column, own in spare.items()},
         )
         for period, window in balance.windows.items()
     }
     awaited = dict(view.awaited)
     unreported = dict(balance.unreported)
     debuts = dict(balance.debuts)
-    for arm, _ in choices:
-        place = terms.places.get(arm, 0)
+    for one in choices:
+        place = terms.places.get(one.arm, 0)
         awaited[place] = awaited.get(place, 0) + 1
         if terms.predicted:
             unreported[place] = unreported.get(place, 0) + 1
@@ -46,9 +56,11 @@ def view_after(view: View, choices: list[tuple[str, dict[str, float]]]) -> View:
 
 
 def own_after(own: Own, view: View, held: Mapping[str, float], groups: Mapping[str, str]) -> Own:
-    """With one more choice of those `groups`."""
+    """With one more choice of those `groups`, which may be another request's."""
     counters = []
     for limit, by_name in zip(view.terms.problem.group_limits, own.counters, strict=True):
-        rounds, use = by_name[name := groups[limit.per]]
-        counters.append(by_name | {name: (rounds + 1, use + held.get(limit.resource, 0.0))})
+        if (name := groups[limit.per]) in by_name:
+            rounds, use = by_name[name]
+            by_name = by_name | {name: (rounds + 1, use + held.get(limit.resource, 0.0))}
+        counters.append(by_name)
     return own._replace(counters=counters)

@@ -113,7 +113,8 @@ class Outlook:
             used = [float(counter.used.get(name, 0)) for name in names]
             held = [float(counter.held.get(name, 0)) for name in names]
             reports = [counter.reports.get(name, 0) for name in names]
-            windows[period] = Window(counter.rounds, horizon, sure, used, held, reports)
+            spare = {terms.columns[name]: float(own) for name, own in counter.spare.items()}
+            windows[period] = Window(counter.rounds, horizon, sure, used, held, reports, spare)
         own = windows[terms.paced[0]]
         before = head.choices - own.rounds  # a balance counts from its period's start
         unreported = {places[arm]: count for arm, count in head.unreported.items()}

@@ -99,9 +99,9 @@ def _drawn(
             if chooser.turns.aside(check, writes=False):
                 pick = pick._replace(draft=pick.draft._replace(control=None))
         slots.append(pick)
-        arm, held = pick.played(view)
+        arm, held, _ = played = pick.played(view)
         own = own and foresight.own_after(own, view, held, one.groups_for(arm))
-        view = foresight.view_after(view, [(arm, held)])
+        view = foresight.view_after(view, [played])
         left = {other: kind for other, kind in left.items() if kind != left[arm]}
     return slots
 
@@ -167,7 +167,7 @@ def rank(chooser: Chooser, page: Page) -> list[Answer]:
     for attempt in itertools.count():
         view, (own,), *_ = chooser.look([page.request._replace(id=None)])
         draw = functools.partial(_drawn, chooser, page, view, own, out)
-        if not (slots := chooser.with_player(view, attempt, draw)):
+        if not (slots := chooser.with_player(view, 1, attempt, draw)):
             continue
         drafts = [slot.draft for slot in slots]
         found = turns.quietly(functools.partial(_enter, page, drafts, view, attempt < REDRAWS))

@@ -40,7 +40,6 @@ from cbwlc_torch.tables.encoding.growing import (
 from cbwlc_torch.tables.table import loose
 
 HORIZON_DRIFT = 2.0  # once a forecast is off by this factor, the game's units are worked out again
-AT_ONCE = 50  # choices that one transaction enters
 SMALL = 10**6  # weights; threads gain nothing on a model with fewer
 
 
@@ -90,6 +89,7 @@ class Player:
         self.trained_at = time.time()
         self.spans: list[Span] = []
         self.position = 0  # the lessons that it has had
+        self.foreseen = 0  # draws that have moved the prices, and are on their way to the books
         self.judged_at = -1  # the position at which training was last considered
         self.specimen: Tensor | None = None  # contexts of the run that it came from, to price by
         self.left_out: list[str] | None = None  # the keys that a deployed run does without
@@ -245,6 +245,11 @@ class Player:
         """Those of the run that it came from."""
         return self.encoder.base if isinstance(self.encoder, GrowingEncoder) else self.encoder
 
+    def forget_strings(self) -> None:
+        """Those of candidates, whose places the encoder remembers."""
+        if isinstance(self.encoder, GrowingEncoder):
+            self.encoder.forget_strings()
+
     def _later_keys(self, context: Mapping[Any, Any], run: Encoder) -> dict[Any, Any]:
         """Those that first came after the `run` was deployed."""
         if self.left_out is None:
@@ -335,16 +340,17 @@ class Player:
 
     # Prices
 
-    def are_prices_due(self, view: View) -> bool:
-        return view.balance.rounds >= self.due
+    def are_prices_due(self, view: View, count: int) -> bool:
+        """Before any of the next `count` choices."""
+        return view.balance.rounds + count > self.due
 
     def move_prices_if_due(self) -> bool:
         """Returns whether they moved."""
         game, learner, rounds = self.game, self.game.learner, self.game.budget.balance.rounds
         if not self.learns:
             return False
-        # Prices may have moved for choices that are not yet entered. More than those are undone.
-        if game.books.priced_at - rounds > max(self.due - game.books.priced_at, AT_ONCE):
+        undone = game.books.priced_at - rounds - self.foreseen
+        if undone > self.due - game.books.priced_at:
             self.due = 0
             game.books.take_use()
         if rounds >= self.due or len(learner.plays) > SHARE_OF_PAST * game.primal.rounds:

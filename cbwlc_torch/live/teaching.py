@@ -34,9 +34,9 @@ class Teacher:
     def view(self) -> View:
         return self.turns.aside(self.turns.outlook.view, writes=False)
 
-    def ready_player(self, view: View) -> Player:
-        """With all that has been learned, as far as this worker can have it now."""
-        is_taught = self.has_lessons_due(view) and self.catch_up()
+    def ready_player(self, view: View, count: int = 1) -> Player:
+        """For `count` choices, with all that has been learned, as far as it can be had now."""
+        is_taught = self.has_lessons_due(view, count) and self.catch_up()
         if is_taught and self.records.terms.wait and lessons.is_training_due(self.player):
             self.helper.start()  # no report may come to train it, and no choice should wait
         return self.player
@@ -73,10 +73,10 @@ class Teacher:
         is_first = len(lesson.new) == len(lesson.outcomes) and lesson.added is None
         return self.player.encoding(context, view, adapts=is_first)
 
-    def has_lessons_due(self, view: View | None = None) -> bool:
-        """`view` is given before a choice, at which the prices may move."""
+    def has_lessons_due(self, view: View | None = None, count: int = 1) -> bool:
+        """`view` is given before `count` choices, at which the prices may move."""
         player, head = self.player, self.records.head
-        if view and player.position < head.lessons and player.are_prices_due(view):
+        if view and player.position < head.lessons and player.are_prices_due(view, count):
             return True
         return lessons.are_due(player, head)
 

@@ -13,7 +13,9 @@ from cbwlc_torch.core.moments import ROUNDS_TO_JUDGE, Moments
 
 # Arms that look poor get about this many times sqrt(rounds) plays among them. It trades a steady
 # world's regret against the time that a rare prize or a comeback goes unnoticed.
-SUSPICION = 1.6
+SUSPICION = 0.8
+LOTTERY = 2  # times as many for an arm that has always given the same: it may not have paid yet
+
 # However large a lone outlier is, it counts as at most this many times sqrt(rounds) deviations,
 # so a glitch wastes about the root of all rounds.
 OUTLIER_CREDIT = 3.0
@@ -67,7 +69,8 @@ class StandardErrors(NamedTuple):
         noise = (count * variance + weight * prior) / (count + weight)
 
         roots = np.sqrt(count.sum(0)) * is_reward
-        unseen = SUSPICION * roots * range_of(levels, count) / len(levels)
+        suspicion = SUSPICION * np.where(seen.high > seen.low, 1, LOTTERY)
+        unseen = suspicion * roots * range_of(levels, count) / len(levels)
         excess = np.subtract(moments.ends[1], seen.high, np.zeros_like(count), where=is_seen)
         excess = np.minimum(np.maximum(excess, 0), OUTLIER_CREDIT * roots * spread)
         unseen = np.minimum(unseen / (remembered + 1), span / 2)  # the most that a range allows

@@ -97,19 +97,15 @@ def test_the_drifting_preset_follows_a_best_arm_that_flips():
     assert drifting > np.mean(unforgetting) + 0.05
 
 
-WATCHING_IS_DEAR = pytest.mark.xfail(strict=True, reason="this short run's regret is about 50")
-
-
 # Their own code's regret is 136, with a deviation of 17.
-@pytest.mark.parametrize("most", [100, pytest.param(40, marks=WATCHING_IS_DEAR)])
-def test_the_instance_of_han_and_others(train, most):
+def test_the_instance_of_han_and_others(train):
     regrets = [
         train("env=han", "budget=hard_stop", "model.effort=100", f"seed={s}", folder=str(s))[
             "regret"
         ]
         for s in range(2)
     ]
-    assert np.mean(regrets) < most
+    assert np.mean(regrets) < 40
 
 
 def table(reward_unit, cost_unit):

@@ -73,11 +73,21 @@ class Books(RuleBasedStateMachine):
         except StoreUnavailable:
             product(worker)
 
-    @rule(call=calls, id=ids, team=teams, known=stated, most=stated, lag=st.booleans())
-    def choose(self, call, id, team, known, most, lag):
+    @rule(
+        call=calls,
+        id=ids,
+        team=teams,
+        known=stated,
+        most=stated,
+        lag=st.booleans(),
+        session=st.sampled_from([None, "chat"]),
+    )
+    def choose(self, call, id, team, known, most, lag, session):
         def product(bandit):
             use, top = (n and {"usd": dict.fromkeys(bandit.arms, n)} for n in (known, most))
-            assert bandit.choose({"team": team}, id=id, known=use, most=top).id == id
+            assert (
+                bandit.choose({"team": team}, id=id, known=use, most=top, session=session).id == id
+            )
 
         self.lag = 600 * lag
         self.both(call, product, lambda: self.plain.choose(id, team, known, most))
@@ -85,7 +95,7 @@ class Books(RuleBasedStateMachine):
 
     @rule(call=calls, team=teams, id=st.uuids().map(str))
     def choose_anew(self, call, team, id):
-        self.choose(call, id, team, None, None, False)
+        self.choose(call, id, team, None, None, False, "long chat")
 
     def passes_the_range(self, id, usd, key):
         """Then the arm's worst case rises, which the plain ledger does not follow."""

@@ -176,3 +176,35 @@ def test_a_negative_cost_makes_no_room_under_a_hard_cap():
     for _ in range(2):  # the second is a retry
         bandit.spend(id_, {"usd": -0.5}, key="refund")
     assert bandit.status()["used"] == {"usd": 0}
+
+
+def test_a_wide_range_with_many_choices_in_flight_is_paced_evenly():
+    """Ten wait at a time, and each holds a dozen rounds' allowance."""
+    limits = {"usd": {"at_most": 8, "hard": True}}
+    bandit = Bandit(["small", "large"], 2000, limits, ranges={"usd": (0, 0.05)}, model="means")
+    spent = []
+    for step in range(170):
+        for choice in bandit.choose_many([{}] * 10):
+            is_large = choice.arm == "large"
+            spent.append((0.01 if is_large else 0.001) * (0.9 + 0.1 * (step % 3)))
+            bandit.learn(choice.id, is_large, {"usd": spent[-1]})
+    pace = (8 - 0.25) / 2000  # five are held, on average
+    assert sum(spent[:600]) == pytest.approx(600 * pace, rel=0.15)
+    assert sum(spent) == pytest.approx(1700 * pace, rel=0.05)
+
+
+def test_a_bad_row_among_many_is_named_and_none_is_chosen():
+    bandit = Bandit(["small", "large"], 100)
+    with pytest.raises(CbwlcError, match=r"Row 2 .*'x'"):
+        bandit.choose_many([{"x": 1}, {"x": 2}, {"x": float("inf")}])
+    assert bandit.status()["rounds"] == 0
+
+
+def test_the_last_requests_under_a_hard_cap_still_have_room_for_their_most():
+    limits = {"usd": {"at_most": 4, "hard": True}}
+    bandit = Bandit(["small", "large"], 1000, limits, ranges={"usd": (0, 0.05)}, model="means")
+    for step in range(1000):
+        is_large = (choice := bandit.choose()).arm == "large"
+        usd = (0.01 if is_large else 0.001) * (0.9 + 0.1 * (step % 3))
+        bandit.learn(choice.id, is_large, {"usd": usd})
+    assert 3.9 < bandit.status()["used"]["usd"] <= 3.96

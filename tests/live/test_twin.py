@@ -38,12 +38,12 @@ def report(bandit, choice, x, rng, is_listed):
 
 @pytest.mark.parametrize("case", CASES)
 def test_both_ways_give_the_same_arm_chance_and_hold(case, monkeypatch):
-    twin, compared = drawing._in_floats, []
+    twin, compared = drawing.in_floats, []
 
-    def both(player, asked, encoded, view, out):
+    def both(player, asked, encoded, view, own, out):
         generator = player.game.primal.generator
         before = generator.get_state()
-        if (fast := twin(player, asked, encoded, view, out)) is not None:
+        if (fast := twin(player, asked, encoded, view, own, out)) is not None:
             generator.set_state(before)
             request = drawing.request_for(player, asked, encoded, view, None, out)
             plain = drawing._in_tensors(player, request, view.terms)
@@ -55,7 +55,7 @@ def test_both_ways_give_the_same_arm_chance_and_hold(case, monkeypatch):
             compared.append((len(asked), bool(view.awaited)))
         return fast
 
-    monkeypatch.setattr(drawing, "_in_floats", both)
+    monkeypatch.setattr(drawing, "in_floats", both)
     bandit, rng = Bandit(ARMS, 2000, **CASES[case]), np.random.default_rng(0)
     with warnings.catch_warnings(action="ignore", category=CbwlcWarning):
         for step in range(80):

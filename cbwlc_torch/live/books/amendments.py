@@ -21,6 +21,7 @@ def _from_hours(books: Ledger, scope: Scope) -> tuple[int, bool]:
         total.rounds += hour.rounds
         add_to(total.used, hour.used)
         add_to(total.held, hour.held)
+        add_to(total.spare, hour.spare)
         for name, count in hour.reports.items():
             total.reports[name] = total.reports.get(name, 0) + count
     books.records.put_counter((span, "", ""), total)

@@ -115,6 +115,7 @@ def as_entry(books: Ledger, draft: Draft, id_: Id | None = None) -> tuple[Entry,
     entry.sure, entry.log = holds.sure_use(books.terms, arm, draft.known), draft.log
     entry.logged = "" if draft.log else None
     entry.held = holds.hold_of(books, entry, draft.predicted)
+    entry.spare = holds.spare_of(books.terms, entry.held, draft.predicted | entry.sure)
     return entry, {per: name for per, (name, _) in groups.items()}
 
 
@@ -500,14 +501,14 @@ def price_suggestion(books: Ledger, id: Id, would_use: Any) -> None:
     books.records.put_entry(entry)
 
 
-def _refusal(entry: Entry) -> CbwlcError:
+def _refusal(entry: Entry, advice: str = "") -> CbwlcError:
     why = {
         CANCELLED: "was cancelled",
         FAILED: "has failed",
         UNJUDGED: "was closed unjudged, after `wait`",
         DEFAULTED: "has had its feedback already: the `default_reward`, after `wait`",
     }
-    usual = "has had its feedback already. To add to its reward, give a `key`"
+    usual = f"has had its feedback already{advice}"
     return CbwlcError(f"Choice {entry.id!r} {why.get(entry.state, usual)}.")
 
 
@@ -559,7 +560,7 @@ def learn(
         is_same = entry.state == REWARDED and reward == entry.used["reward"]
         is_same = is_same and _used_arm(books, entry, arm, FAILED) == entry.arm
         if not is_same or not (_news(entry, amounts, None) or may_be_retry):
-            raise _refusal(entry)
+            raise _refusal(entry, ". To add to its reward, give a `key`")
         spend(books, id, amounts)
         return
     arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, key)

@@ -78,6 +78,12 @@ def hold_of(books: Ledger, entry: Entry, predicted: Amounts) -> Amounts:
     return held
 
 
+def spare_of(terms: Terms, held: Amounts, expected: Amounts) -> Amounts:
+    """What hard caps hold beyond the `expected` use. Pacing counts it, and the dual does not."""
+    spare = ((name, held[name] - expected[name]) for name in terms.guarded if name in held)
+    return {name: amount for name, amount in spare if amount > 0}
+
+
 def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
     """Once its use has changed from `before`. After a keyed charge more may come."""
     held, is_judged = {}, entry.state == REWARDED and (not entry.rewards or "" in entry.rewards)

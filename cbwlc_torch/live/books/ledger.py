@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import ZERO, add, difference
+from cbwlc_torch.live.books.sums import ZERO, add, add_to, difference
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -16,6 +16,7 @@ class Share(NamedTuple):
     rounds: int
     used: Amounts
     held: Amounts
+    spare: Mapping[str, float] = {}  # the part of `held` that it is not expected to use
 
 
 NOTHING = Share(0, {}, {})
@@ -23,7 +24,9 @@ _span = functools.lru_cache(64)(Span)  # every call needs several, and a lookup 
 
 
 def share_of(entry: Entry) -> Share:
-    return Share(entry.is_round, entry.used, entry.held)
+    held = entry.held
+    spare = entry.spare and {n: min(own, held[n]) for n, own in entry.spare.items() if n in held}
+    return Share(entry.is_round, entry.used, held, spare)
 
 
 class Ledger:
@@ -89,6 +92,7 @@ class Ledger:
         """Move the counters by a change in one choice, whose groups may have `names` by `per`."""
         used = difference(after.used, before.used)
         held = difference(after.held, before.held)
+        spare = difference(after.spare, before.spare) if self.terms.hard or before.spare else {}
         rounds = after.rounds - before.rounds
         counters = []
         for key in keys.values():
@@ -105,8 +109,9 @@ class Ledger:
                 counter.used[name] = add(counter.used.get(name, ZERO), amount)
                 reports = (name in after.used) - (name in before.used)
                 counter.reports[name] = counter.reports.get(name, 0) + reports
-            for name, amount in held.items():
-                counter.held[name] = add(counter.held.get(name, ZERO), amount)
+            add_to(counter.held, held)
+            if spare:
+                add_to(counter.spare, spare)
             self.records.put_counter(key, counter)
             counters.append(counter)
         return counters

@@ -61,6 +61,7 @@ class Counter:
     arms: dict[str, dict[str, int]] = field(
         default_factory=dict
     )  # of an hour: counts, by their kind
+    spare: dict[str, Decimal] = field(default_factory=dict)  # see `Entry`
 
 
 class Charge(NamedTuple):
@@ -89,6 +90,7 @@ class Entry:
     is_open: bool = True  # whether some outcome is still awaited
     groups: dict[str, str] = field(default_factory=dict)  # hashes, by `per`
     held: Amounts = field(default_factory=dict)
+    spare: Amounts = field(default_factory=dict)  # what a hard cap held beyond the prediction
     used: Amounts = field(default_factory=dict)  # the charges' totals, and the reward
     charges: tuple[Charge, ...] = ()
     sure: Amounts = field(default_factory=dict)  # the use that was listed or known

@@ -52,6 +52,7 @@ DETAILS = {
     "turn": "turn",
     "groups": "groups",
     "charges": "charges",
+    "spare": "spare",
     "sure": "sure",
     "taught": "taught",
     "known": "known",
@@ -152,6 +153,7 @@ def counter_row(key: Key, counter: Counter) -> Row:
         "nearest": counter.nearest,
         "arms": counter.arms,
         "folded": counter.is_folded,
+        "spare": {name: str(amount) for name, amount in counter.spare.items() if amount},
     }
     name = None if counter.name is None else text(counter.name)
     sums = _sums(counter.used), _sums(counter.held)
@@ -180,6 +182,7 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         more.get("broken", {}),
         more.get("nearest", {}),
         more.get("arms", {}),
+        {name: Decimal(amount) for name, amount in more.get("spare", {}).items()},
     )
 
 

@@ -178,20 +178,18 @@ class SharedTeacher(Teacher):
             self.lease.longest_chore = max(0.99 * self.lease.longest_chore, self.worked_at - start)
             self.learning.release()
 
-    def ready_player(self, view: View) -> Player:
+    def ready_player(self, view: View, count: int = 1) -> Player:
         if self.player.model != view.terms.model:
             with self.learning:  # no choice is made with a model that has been replaced
                 if self.player.model != self.records.terms.model:
                     self.player = self._load(only_to_choose=True)
         # Many threads that choose can starve the one that trains, so they wait for it.
         is_stale = self.player.learns and self._lacks(self.player.judged_at, SHARE_OF_PAST)
-        with self._chore(STALE_SECONDS * is_stale) as may:
+        with self._chore(STALE_SECONDS * (is_stale and self.player.is_small)) as may:
             if may and self._settle_role():
                 self.helper.start()
-                if self.has_lessons_due(view):
+                if self.has_lessons_due(view, count):
                     self._teach()
-                if is_stale:
-                    lessons.train(self.player)
             elif may:
                 self._follow()
         return self.player

@@ -259,8 +259,9 @@ class Tables:
             (PUT_COUNTER, (name, *rows.counter_row(*pair)))
             for pair in self._changed_counters.items()
         ]
+        # Not the head's count, which may have a choice that is still being entered.
+        self._new_from = max(self._new_from, max(self._changed_entries, default=-1) + 1)
         self._writes, self._changed_entries, self._changed_counters = [], {}, {}
-        self._new_from = self.head.choices
         return changes
 
     def _query(self, statement: str, *parameters: Any) -> list[Any]:

@@ -43,6 +43,10 @@ FAINTEST_NOISE = 1e-2  # of the prior's variance, so that noiseless outcomes sti
 # The context is expected to move an arm's reward by as much as it has been seen to. Beyond that,
 # a few of the K arms may somewhere be as far from their own means as the best is from the worst.
 SPECIALISTS = 4
+SURPRISING = 2  # standard errors; a recent mean error beyond them is a doubt in itself
+# The squared error that is left, in units of `unsettled`. That is 10 for a bias that falls as
+# 1 / sqrt(t), and 1 for mere noise. A network's error is mostly the first.
+STILL_TO_MOVE = 8
 
 Predictor = Callable[[Tensor], np.ndarray]  # from contexts [n, F] to outcomes [n, K, M]
 
@@ -81,7 +85,7 @@ class ErrorModel:
     context's `view`.
     """
 
-    SUMS = ("gram", "pull", "fit", "squares", "recent")  # these run over arms first
+    SUMS = ("gram", "pull", "fit", "squares", "recent", "unsettled")  # these run over arms first
 
     def __init__(self, means: Means, is_plain: Tensor, view: View | None = None) -> None:
         self.view = view or unchanged
@@ -99,6 +103,8 @@ class ErrorModel:
         self.fit = np.zeros((arms, outcomes, size))  # the oracle's predictions, on the basis
         self.squares = np.zeros((arms, outcomes))  # of the errors left after correction; slow
         self.recent = np.zeros((arms, outcomes))  # their sum; fast
+        self.unsettled = np.zeros((arms, outcomes))  # see `_note_movement`
+        self.earlier: np.ndarray | None = None  # the predictions, when the anchors were new
         self.verdicts = np.zeros((outcomes, 2, 3))  # normal equations for the corrections' weights
         self.rounds = self.renewed_at = 0
 
@@ -194,7 +200,7 @@ class ErrorModel:
         return (errors - by_slow) / np.sqrt(variance)  # type: ignore[no-any-return]
 
     def forget(self, arm: int, column: int) -> None:
-        for sums in (self.gram, self.pull, self.squares, self.recent):
+        for sums in (self.gram, self.pull, self.squares, self.recent, self.unsettled):
             sums[arm, column] = 0
 
     def _retract(self, columns: np.ndarray) -> None:
@@ -205,6 +211,7 @@ class ErrorModel:
         self.pull[:, columns] = self.recent[:, columns] = self.verdicts[columns] = 0
         self.squares[:, columns] = (self.counts * self.means.estimates()[1])[:, columns]
         self.fit[:, columns] = np.nan
+        self.unsettled[:, columns], self.earlier = 0, None
 
     def follow(self, predict: Predictor, sample: Callable[[int], Tensor]) -> np.ndarray:
         """Allow for what the oracle has learned. Returns its predictions at the anchors.
@@ -213,9 +220,18 @@ class ErrorModel:
         """
         predicted = self._refit(predict)
         if self.rounds > RENEWAL_GROWTH * self.renewed_at:
+            self._note_movement(predicted)
             self._renew(sample(4 * ANCHORS))
-            predicted = self._refit(predict)
+            predicted = self.earlier = self._refit(predict)
         return predicted
+
+    def _note_movement(self, predicted: np.ndarray) -> None:
+        """An oracle that still moves where the basis cannot follow is still wrong there."""
+        if self.earlier is not None:
+            moved = (predicted - self.earlier).transpose(1, 2, 0)
+            moved -= moved @ self.projection @ self.at_anchors.T
+            growth = self.rounds / self.renewed_at - 1
+            self.unsettled = (moved**2).mean(2) / growth
 
     def _refit(self, predict: Predictor) -> np.ndarray:
         predicted = predict(self.anchors)
@@ -278,15 +294,19 @@ class ErrorModel:
             system[:, :, FAST], self.pull[:, :, FAST, :, None]
         )
 
-        # A recent mean error beyond two of its own standard errors is a doubt in itself.
         lately = self.gram[:, :, FAST, 0, 0] + 1
-        surprise = np.maximum((self.recent / lately) ** 2 - 4 * noise / lately, 0)
+        surprise = np.maximum((self.recent / lately) ** 2 - SURPRISING**2 * noise / lately, 0)
+        # An arm that is seldom played moves little, and has as much left to find as the others.
+        unfound = STILL_TO_MOVE * (self.unsettled * counts).sum(0)
+        unfound /= np.maximum((variance * counts).sum(0), 1e-30)
+        # It is spread over the contexts as the leverage is.
+        usual = (inverse * (self.at_anchors.T @ self.at_anchors)).sum((2, 3)) / len(self.anchors)
         return Corrections(
             self.basis,
             coefficients[..., 0],
             self._trust(),
             inverse,
-            StandardErrors(noise * sharing, floor + surprise),
+            StandardErrors(noise * sharing + unfound * variance / usual, floor + surprise),
             np.maximum(variance, noise) * (1 + 1 / (counts + 1)),
             (low, high),
             self.view,
@@ -296,6 +316,7 @@ class ErrorModel:
         arrays = {name: getattr(self, name) for name in (*self.SUMS, "verdicts")}
         return {name: torch.tensor(array) for name, array in arrays.items()} | {
             "anchors": self.anchors,
+            "earlier": None if self.earlier is None else torch.tensor(self.earlier),
             "basis": list(self.basis),
             "rounds": self.rounds,
             "renewed_at": self.renewed_at,
@@ -303,6 +324,10 @@ class ErrorModel:
 
     def load(self, plain: dict[str, Any]) -> None:
         """Arms that `plain` lacks start afresh."""
+        plain = {"unsettled": 0 * plain["squares"], "earlier": None} | plain  # before format 6
+        earlier = plain["earlier"]
+        is_alike = earlier is not None and earlier.shape[1:] == self.squares.shape
+        self.earlier = earlier.cpu().numpy().copy() if is_alike else None
         for name in self.SUMS:
             stored = plain[name].cpu().numpy()
             widened = np.zeros((self.means.arms, *stored.shape[1:]))

@@ -234,7 +234,7 @@ class GrowingEncoder:
             if kind == "category":
                 row[self._level_place(key, value, adapt)] += 1
             elif kind == "string":
-                for place, weight in self._string_places(key, value, adapt):
+                for place, weight in self._read_string(key, value, adapt):
                     row[place] += weight
             elif key in self.columns:
                 self._encode_measure(key, kind, value, row, adapt)
