@@ -177,7 +177,9 @@ class Bandit:
         for message in recipe.config_warnings(game).values():
             warn(message)
         player = Player(builder, game, None if features is None else GrowingEncoder(width))
-        player.encoder_names = names_of(frozen := given_encoders(encoders))
+        for own in (frozen := given_encoders(encoders)).values():
+            own.load()  # so that its name has its weights' digest
+        player.encoder_names = names_of(frozen)
         options.encoders.put(frozen, player.encoder_names)
         books = Memory(vetted(terms, game))
         books.definition = rows.dumps(facts_of(terms))

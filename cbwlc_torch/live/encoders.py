@@ -10,7 +10,7 @@ from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.runs.encoders import encoders_of
 from cbwlc_torch.tables.encoders.columns import Encoders
 from cbwlc_torch.tables.encoders.frozen import Frozen
-from cbwlc_torch.tables.encoders.sources import PRETRAINED, Name
+from cbwlc_torch.tables.encoders.sources import PRETRAINED, Name, without_weights
 from cbwlc_torch.tables.table import loose
 
 Row = Mapping[Any, Any]
@@ -39,9 +39,8 @@ class Shelf:
                     f"The bandit has another encoder without a name for {column!r}, and could "
                     "not tell the two apart. Train the run with one that has a dotted path."
                 )
-            if not earlier:
-                own.load()
-                self.held[key] = own
+            own.load()
+            self.held.setdefault(key, own)
 
     def open(self, saved: Checkpoint, given: Any, trust: bool) -> None:
         """Take in those that `saved` needs."""
@@ -49,10 +48,12 @@ class Shelf:
 
     def _find(self, column: str, name: Name) -> Frozen:
         if (key := _key(column, name)) not in self.held:
-            if name is None or list(name) != [PRETRAINED]:  # a store cannot make a worker import
+            source = without_weights(name)
+            if list(source or ()) != [PRETRAINED]:  # a store cannot make a worker import
                 raise CbwlcError(
-                    f"The model encodes {column!r} with {name or 'something that has no name'}, "
-                    f"which this worker lacks. Give it as encoders={{{column!r}: ...}}."
+                    f"The model encodes {column!r} with {source or 'something that has no name'}, "
+                    f"which this worker lacks, or has with other weights. "
+                    f"Give it as encoders={{{column!r}: ...}}."
                 )
             self.held.setdefault(key, Frozen(column, None, name))
         return self.held[key]

@@ -17,11 +17,13 @@ def encoders_of(saved: Checkpoint, given: Any, trust: bool) -> Encoders:
     for column, own in given_encoders(given).items():
         if loose(column) not in columns:
             raise unknown("encoded column", column, named, f"{saved.path}, encoders")
-        found[columns[loose(column)]] = own
+        column = columns[loose(column)]
+        digest = {key: its for key, its in (named[column] or {}).items() if key == sources.WEIGHTS}
+        found[column] = Frozen(column, own.given, (own.name or {}) | digest or None)
     for column, name in named.items():
         if column in found:
             continue
-        if name is None:
+        if name is None or not sources.without_weights(name):
             raise CbwlcError(
                 f"{saved.path} encodes {column!r} with something that has no name, such as a "
                 f"lambda or a module. Give it again, as encoders={{{column!r}: ...}}."

@@ -22,6 +22,7 @@ from cbwlc_torch.runs import checkpoints, warm_starts
 from cbwlc_torch.runs.run import Run
 from cbwlc_torch.tables.reading.parts import files_of
 from cbwlc_torch.tables.reading.stored_log import stored_lines
+from cbwlc_torch.tables.table import loose
 
 GROUPS = ("env", "model", "primal", "dual", "budget", "preset", "models", "game")
 KEYS = (
@@ -126,10 +127,12 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
     env, delay = build_env(config, **encoding), split_delay(config["env"])[1]
     run = Run(env, recipe, config["seed"], config["device"], known, delay)
-    if earlier and isinstance(run.env, FileEnv):
-        for column in earlier.encoder_names:
-            if run.env.table.find(column) not in run.env.frozen:
-                raise CbwlcError(f"{earlier.path} encodes {column!r}. Set env.encoders as it did.")
+    if source and isinstance(run.env, FileEnv):
+        frozen = {loose(column): own for column, own in run.env.frozen.items()}
+        for column, name in source.encoder_names.items():
+            if loose(column) not in frozen:
+                raise CbwlcError(f"{source.path} encodes {column!r}. Set env.encoders as it did.")
+            frozen[loose(column)].check_against(name)
     if earlier:
         warm_starts.from_checkpoint(run.game, earlier)
     elif warm_start:

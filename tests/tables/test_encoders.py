@@ -1,3 +1,4 @@
+import copy
 import pickle
 import sys
 import types
@@ -149,3 +150,33 @@ def test_a_task_names_a_function(spec, tmp_path, monkeypatch):
 def test_bad_encoders_are_refused(encoders, message):
     with pytest.raises(CbwlcError, match=message):
         Policy.fit(LOG, encoders=encoders, **KEYS)
+
+
+def fresh_layer():
+    return torch.nn.Linear(3, 4)
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: lambda values: m(torch.tensor(values))])
+def test_an_encoder_with_other_weights_is_refused(wrap, tmp_path):
+    module, context = fresh_layer(), {"v": [0.1, 0.2, 0.3]}
+    store = {"store": tmp_path / "s.db"}
+    bandit = Bandit(["a", "b"], 100, encoders={"v": wrap(module)}, **store)
+    bandit.learn(bandit.choose(context).id, 1)
+    bandit.save(path := tmp_path / "b.ckpt")
+    assert Bandit.load(path, encoders={"v": wrap(copy.deepcopy(module))}).choose(context).id == 1
+    with pytest.raises(CbwlcError, match="other weights"):
+        Bandit.load(path, encoders={"v": wrap(fresh_layer())})
+    with pytest.raises(CbwlcError, match="other weights"):
+        Bandit(["a", "b"], 100, encoders={"v": wrap(fresh_layer())}, **store).choose(context)
+
+
+def test_a_target_that_builds_other_weights_each_time_cannot_go_on(cbwlc, tmp_path):
+    rows = [{"v": [k % 2, 0.5, 1], "y": k % 2} for k in range(40)]
+    pl.DataFrame(rows, strict=False).write_parquet("rows.parquet")
+    task = ["env=labels", "env.path=rows.parquet", "env.label=y", "model=linear"]
+    task.append("+env.encoders={v:{_target_:torch.nn.Linear,in_features:3,out_features:4}}")
+    cbwlc("train", *task, "hydra.run.dir=run")
+    with pytest.raises(CbwlcError, match="other weights"):
+        Policy("run", trust=True).predict("rows.parquet")
+    again = cbwlc("train", *task, "warm_start=run", "hydra.run.dir=next", status=2)
+    assert "other weights" in again.err

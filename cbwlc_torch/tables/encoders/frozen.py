@@ -42,7 +42,10 @@ def _mark(value: Any) -> bytes:
 
 
 class Frozen:
-    """The encoder that was `given` for `column`; or, with None, the one of that `name`."""
+    """The encoder that was `given` for `column`; or, with None, the one of that `name`.
+
+    Once it is loaded, its name has a digest of its weights. If it had one before, they must agree.
+    """
 
     def __init__(self, column: str, given: Any, name: sources.Name) -> None:
         self.column, self.given, self.name = column, given, name
@@ -60,8 +63,20 @@ class Frozen:
         with self._lock:
             if self._function is None:
                 key = f"encoders.{self.column}"
-                self._function = sources.function_of(self.given, self.name, key)
+                function = sources.function_of(self.given, self.name, key)
+                if digest := sources.weights_digest(function):
+                    self.check_against({sources.WEIGHTS: digest})
+                    self.name = (self.name or {}) | {sources.WEIGHTS: digest}
+                self._function = function
             return self._function
+
+    def check_against(self, name: sources.Name) -> None:
+        digests = {own.get(sources.WEIGHTS) for own in (self.name, name) if own}
+        if len(digests - {None}) > 1:
+            raise CbwlcError(
+                f"The encoder of {self.column!r} has other weights than the model was trained "
+                "with. Give it those, or train again."
+            )
 
     def clear(self) -> None:
         with self._lock:

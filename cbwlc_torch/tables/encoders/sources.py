@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import hashlib
 import importlib
+import inspect
 import os
 import re
 import sys
@@ -18,6 +20,8 @@ from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError
 
 PRETRAINED, FUNCTION = "pretrained", "function"
+WEIGHTS = "weights digest"  # beside the rest of a name, where the encoder has any
+WEIGHTS_SAMPLED = 256  # of each tensor
 DOTTED = re.compile(r"[^\W\d]\w*([.:][^\W\d]\w*)+")
 
 Name: TypeAlias = dict[str, Any] | None
@@ -48,8 +52,27 @@ def name_of(given: Any, key: str) -> Name:
     return None
 
 
+def without_weights(name: Name) -> Name:
+    return {key: own for key, own in (name or {}).items() if key != WEIGHTS} or None
+
+
+def weights_digest(function: Function) -> str | None:
+    """Of the torch modules that it is, belongs to or names. It is the same in half precision."""
+    found = [function, getattr(function, "__self__", None), *getattr(function, "args", ())]
+    if inspect.isfunction(function):
+        named = inspect.getclosurevars(function)
+        found += [own for _, own in sorted({**named.globals, **named.nonlocals}.items())]
+    modules = (own for own in found if isinstance(own, nn.Module))
+    weights = [own.detach().flatten() for module in modules for own in module.parameters()]
+    samples = [own[:: len(own) // WEIGHTS_SAMPLED + 1].half().cpu() for own in weights]
+    if not samples:
+        return None
+    return hashlib.blake2b(torch.cat(samples).numpy().tobytes(), digest_size=8).hexdigest()
+
+
 def imported_by(name: Name) -> list[Any]:
     """The user's code that opening `name` would import, as `check_trusted` takes it."""
+    name = without_weights(name)
     if name is None or building.TARGET in name:
         return [name]
     return [{building.TARGET: name[FUNCTION]}] if FUNCTION in name else []
@@ -91,7 +114,7 @@ def function_of(given: Any, name: Name, key: str) -> Function:
     """From what was `given`, or else from its `name`."""
     found: Any = given
     if not callable(given):
-        spec = given if isinstance(given, Mapping) else name or {}
+        spec = given if isinstance(given, Mapping) else without_weights(name) or {}
         if building.TARGET in spec:
             is_bare = len(spec) == 1 and not isinstance(
                 found := building.locate(spec[building.TARGET], key), type
