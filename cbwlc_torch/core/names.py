@@ -10,6 +10,8 @@ from cbwlc_torch.errors import number, unknown
 
 def arm_name(value: object) -> str:
     """Arms compare as text, so that 9, 9.0 and "9" are one arm."""
+    if type(value) is str:
+        return value
     if isinstance(value, bool):
         return str(value).lower()
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -41,7 +41,7 @@ def _simple(value: Any) -> Any:
 
 def one(context: Any, names: Sequence[str] | None) -> Mapping[Any, Any]:
     """A flat dict of simple values. `names` are the columns of a model that has fixed ones."""
-    row = _as_dict(context, names)
+    row = context if type(context) is dict else _as_dict(context, names)
     if PLAIN_TYPES.issuperset(map(type, row.values())):
         return row
     is_nested = any(isinstance(value, dict) for value in row.values())

@@ -312,7 +312,8 @@ class Player:
             others = self.encoder.encode_usual(features, rows[1:], adapts and self.learns)  # type: ignore[assignment]
         found = {0: parts[0], 1 + turn: sample}
         found |= {1 + k: self.encode(features[k], view, adapts) for k in others if k != turn}
-        rows = np.pad(rows, ((0, 0), (0, self.game.problem.features - rows.shape[1])))
+        if grown := self.game.problem.features - rows.shape[1]:
+            rows = np.pad(rows, ((0, 0), (0, grown)))
         for place, row in found.items():
             rows[place] = 0
             rows[place, : len(row)] = row

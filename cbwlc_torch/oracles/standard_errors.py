@@ -13,8 +13,8 @@ from cbwlc_torch.core.moments import ROUNDS_TO_JUDGE, Moments
 
 # Arms that look poor get about this many times sqrt(rounds) plays among them. It trades a steady
 # world's regret against the time that a rare prize or a comeback goes unnoticed.
-SUSPICION = 0.8
-LOTTERY = 2  # times as many for an arm that has always given the same: it may not have paid yet
+SUSPICION = 0.5
+LOTTERY = 3  # times as many for an arm that has always given the same: it may not have paid yet
 
 # However large a lone outlier is, it counts as at most this many times sqrt(rounds) deviations,
 # so a glitch wastes about the root of all rounds.

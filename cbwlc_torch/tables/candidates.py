@@ -58,7 +58,8 @@ def by_id(given: Any) -> dict[str, Mapping[str, Any]] | None:
         ]
     else:
         return None
-    if any(id_ is None or id_ == "" or isinstance(id_, list | Mapping) for id_, _ in pairs):
+    odd = (id_ for id_, _ in pairs if not (type(id_) is str and id_))
+    if any(id_ is None or id_ == "" or isinstance(id_, list | Mapping) for id_ in odd):
         return None
     found = {arm_name(id_): own for id_, own in pairs}
     return found if len(found) == len(pairs) > 0 else None

@@ -299,14 +299,16 @@ class ErrorModel:
         # An arm that is seldom played moves little, and has as much left to find as the others.
         unfound = STILL_TO_MOVE * (self.unsettled * counts).sum(0)
         unfound /= np.maximum((variance * counts).sum(0), 1e-30)
-        # It is spread over the contexts as the leverage is.
-        usual = (inverse * (self.at_anchors.T @ self.at_anchors)).sum((2, 3)) / len(self.anchors)
+        # It varies as a context's leverage among all arms' rounds, so it favours no arm.
+        pooled, gram = np.linalg.inv(system[:, :, SLOW].sum(0)), self.gram[:, :, SLOW].sum(0)
+        unfound *= gram[:, 0, 0] / np.maximum((pooled * gram).sum((1, 2)), 1e-9)
+        inverse += (unfound * variance / (noise * sharing))[..., None, None] * pooled
         return Corrections(
             self.basis,
             coefficients[..., 0],
             self._trust(),
             inverse,
-            StandardErrors(noise * sharing + unfound * variance / usual, floor + surprise),
+            StandardErrors(noise * sharing, floor + surprise),
             np.maximum(variance, noise) * (1 + 1 / (counts + 1)),
             (low, high),
             self.view,
