@@ -1,5 +1,6 @@
 """KEY=VALUE arguments for the commands that take only a few keys, and do not need Hydra."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,9 @@ import yaml
 
 from cbwlc_torch.cli.task import loaded
 from cbwlc_torch.errors import CbwlcError, unknown
+
+# `deploy` changes one group's bound, and keeps the others.
+ONE_GROUP = re.compile(r"(limits)\.(.+?)\.((?:mean_|p[\d.]+_)?at_(?:most|least))\.(.+)")
 
 
 def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -23,6 +27,8 @@ def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[s
             value = text
         # A resource's name may hold dots, so only the last one divides.
         *owners, last = [prefix, *filter(None, key[len(prefix) + 1 :].rsplit(".", 1))]
+        if group := ONE_GROUP.fullmatch(key):
+            *owners, last = group.groups()
         place: Any = found
         for owner in owners:
             place = place.setdefault(owner, {}) if isinstance(place, dict) else None

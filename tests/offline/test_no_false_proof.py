@@ -199,3 +199,11 @@ def test_rules_ask_in_words_about_any_column_and_have_no_idle_split(cells, expec
 )
 def test_an_estimate_has_the_digits_that_its_interval_supports(figures, expected):
     assert words.with_interval(dict(zip(("mean", "low", "high"), figures, strict=True))) == expected
+
+
+def test_the_latest_rows_of_a_bandits_own_log_begin_at_a_date():
+    rng = np.random.default_rng(0)
+    log = {"x": rng.random(200), "choice_id": np.arange(200), "time": 86_400.0 * np.arange(200)}
+    log |= {"arm": rng.choice(["a", "b"], 200), "reward": rng.random(200)}
+    policy = Policy.fit(log, arm="arm", reward="reward", propensity="uniform", model="linear")
+    assert policy.summary["latest"]["since"] == "1970-05-31 00:00:00 UTC"  # the 151st day

@@ -83,3 +83,8 @@ def test_a_tagged_action_keeps_each_events_features(tmp_path):
     assert "price:30.0" in table.text("candidates")[29]
     log = LoggedEnv(path=table, arm="arm", reward="reward", propensity="propensity")
     assert log.problem.candidate_features
+
+
+def test_one_groups_bound_can_be_named_after_its_kind():
+    found = overrides.parse(["limits.cost.usd.at_most.acme.com=9"], ["limits"])
+    assert found == {"limits": {"cost.usd": {"at_most": {"acme.com": 9}}}}

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, replace
+from datetime import UTC, datetime
 from typing import Any
 
 from torch import Tensor
@@ -12,6 +13,7 @@ from cbwlc_torch.evaluation.cell_program import Solution
 from cbwlc_torch.offline.estimates.estimators import Z
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.estimates.policy_value import Comparison
+from cbwlc_torch.tables.arm_columns import logged_time
 
 LATEST_SHARE = 0.25  # of the rows
 FEWEST_UNITS = 10  # rows or clusters, on either side
@@ -35,6 +37,9 @@ def latest(
         fixed = replace(mix, shares=mix.shares[own])
         found.append(Comparison.of(part, shares[own], fixed, shared=False))
     since = log.table.text(log.time_column)[int(rows[is_late][times[is_late].argmin()])]
+    if log.time_column in logged_time(log.table) and since.replace(".", "", 1).isdigit():
+        # A bandit's own log has Unix seconds.
+        since = f"{datetime.fromtimestamp(float(since), UTC):%Y-%m-%d %H:%M:%S} UTC"
     since = since.removesuffix(".000000").removesuffix(" 00:00:00")
     entry = found[1].figures(log.problem) | {"since": since, "rows": int(is_late.sum())}
     entry |= {"column": log.time_column, "agrees": True}
