@@ -145,7 +145,8 @@ def coverage(model: str, curved: bool, seed: int) -> list[float]:
     for rounds in run.blocks():
         run.step(rounds)
         if env.position >= (1000, 10_000)[len(found)]:
-            predicted, errors = run.game.oracle.forecast(env.contexts[:2000])
+            oracle, contexts = run.game.oracle, env.contexts[:2000]
+            predicted, errors = oracle.predict(contexts), oracle.uncertainty(contexts)
             is_within = (predicted - env.means[:2000]).abs() <= 2 * errors
             found.append(100 * is_within[:, :-1].float().mean().item())  # the last arm is known
     return found

@@ -152,9 +152,10 @@ def _check_uncertainty(oracle: Oracle, contexts: Tensor, means: Tensor) -> None:
     predicted, together = oracle.forecast(contexts)
     _require(
         together is not None
-        and torch.allclose(together, errors, atol=1e-5)
+        and together.shape == errors.shape
+        and ((together >= 0) & (together <= errors * (1 + 1e-5) + 1e-5)).all()
         and torch.allclose(predicted, oracle.predict(contexts), atol=1e-5),
-        "forecast must give what predict and uncertainty do",
+        "forecast must give what predict does, and at most the errors of uncertainty",
     )
     _require(found[2] < found[1], "uncertainty must shrink with data")
     _require((errors[:, 2] > errors[:, :2].amax(1)).all(), "an untried arm must be the least sure")

@@ -39,6 +39,7 @@ class Balance(NamedTuple):
     debuts: Mapping[int, int]  # the round of each arm's first choice
     heard_at: int  # the round of the latest report of use
     worst: np.ndarray | None  # [K, M]: the most that each arm can use, under hard caps
+    needed: Mapping[str, float] = {}  # by resource: the least room that the latest request needed
 
     @property
     def rounds(self) -> int:

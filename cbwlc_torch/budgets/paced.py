@@ -69,10 +69,9 @@ class Paced(Budget):
         reserve = self.safety * ledger.spread(account.column) * deviations
         if not (account.column or account.prices):  # unjudged rounds will never correct their guess
             reserve = max(reserve, ledger.spread(0) * waiting / math.sqrt(reports + 1))
-        if self.live and self.guard and account in self.hard and not account.prices:
+        if self.live and account in self.hard and not account.prices:
             # The last request is refused unless its worst case fits too.
-            worst = self.guard.worst(self.live)[self.hard.index(account)].min()
-            reserve += float(worst) if worst < math.inf else 0.0
+            reserve += max(self.live.needed.get(account.limit.resource, 0.0), 0.0)
         most = LARGEST_RESERVE * min(self.unit(account) * window.horizon, account.width * rounds)
         return (self.left(account) - min(reserve, most)) / rounds
 

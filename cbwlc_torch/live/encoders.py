@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torch import nn
+
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.runs.checkpoints import Checkpoint
 from cbwlc_torch.runs.encoders import encoders_of
@@ -18,6 +20,12 @@ Row = Mapping[Any, Any]
 
 def _key(column: str, name: Name) -> tuple[str, str]:
     return loose(column), json.dumps(name, sort_keys=True, default=str)
+
+
+def _are_alike(one: Frozen, other: Frozen) -> bool:
+    """Of two with one digest. Functions may make different things of the same weights."""
+    is_same_kind = isinstance(one.given, nn.Module) and type(one.given) is type(other.given)
+    return one.given is other.given or (is_same_kind and one.name is not None)
 
 
 PATIENCE = 50
@@ -34,7 +42,8 @@ class Shelf:
         """They are loaded now, so that a wrong one fails before any request."""
         for column, own in encoders.items():
             earlier = self.held.get(key := _key(column, names[column]))
-            if earlier and names[column] is None and earlier.given is not own.given:
+            is_unnamed = earlier and without_weights(names[column]) is None
+            if is_unnamed and earlier and not _are_alike(earlier, own):
                 raise CbwlcError(
                     f"The bandit has another encoder without a name for {column!r}, and could "
                     "not tell the two apart. Train the run with one that has a dotted path."
@@ -48,6 +57,11 @@ class Shelf:
 
     def _find(self, column: str, name: Name) -> Frozen:
         if (key := _key(column, name)) not in self.held:
+            # A function that loads its module on first use shows no weights until then.
+            for (own_column, _), own in list(self.held.items()):
+                is_alike = without_weights(own.name) == without_weights(name)
+                if own_column == key[0] and is_alike and not own.differs_from(name):
+                    return self.held.setdefault(key, own)
             source = without_weights(name)
             if list(source or ()) != [PRETRAINED]:  # a store cannot make a worker import
                 raise CbwlcError(

@@ -63,7 +63,7 @@ def teach(
         game.learner.observe(Report(*played, *draw, None if all(new) else new))
     earlier = ledger.measures
     ledger.take_in(arms, np.where(is_new, outcomes, math.nan))
-    return set() if ledger.measures is earlier else _outdated(player, earlier, terms)
+    return set() if ledger.measures is earlier else _outdated(player, earlier)
 
 
 def _on_top(player: Player, encoded: np.ndarray | None, arm: int, outcomes: np.ndarray) -> float:
@@ -81,10 +81,10 @@ def _on_top(player: Player, encoded: np.ndarray | None, arm: int, outcomes: np.n
     return float(predicted[arm * (len(predicted) > 1), 0] + known_part)
 
 
-def _outdated(player: Player, earlier: Measures, terms: Terms) -> set[int]:
+def _outdated(player: Player, earlier: Measures) -> set[int]:
     """Feedback may never come to correct an early hold, so do it as an arm's reports double."""
     problem, now, arms = player.game.problem, player.game.budget.ledger.measures, set[int]()
-    for limit in (limit for limit in problem.every_limit if limit.resource not in terms.guarded):
+    for limit in problem.every_limit:
         column = problem.column(limit)
         has_doubled = np.frexp(earlier.count[:, column])[1] != np.frexp(now.count[:, column])[1]
         if prices := problem.outcomes[column].prices:

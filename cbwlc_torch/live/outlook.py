@@ -120,7 +120,7 @@ class Outlook:
         unreported = {places[arm]: count for arm, count in head.unreported.items()}
         debuts = {places[arm]: head.debuts[arm] - before for arm in head.unreported}
         balance = Balance(
-            own, windows, unreported, debuts, head.heard_at - before, _worst(books, {})
+            own, windows, unreported, debuts, head.heard_at - before, _worst(books, {}), head.needed
         )
         # Where most choices are never judged, few of those that wait will teach anything.
         judged = sum(count for count, _ in head.rewards.values())

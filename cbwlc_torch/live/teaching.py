@@ -166,10 +166,12 @@ def _hold_anew(use: dict[int, Amounts], books: Ledger) -> dict[Limit, float]:
     """Returns the change in each limit's signed load."""
     change = dict.fromkeys(books.terms.problem.limits, 0.0)
     for entry in books.records.entries(list(use)):
-        before = entry.held
+        before = holds.expected_of(entry)
         holds.hold_anew(books, entry, use[entry.number])
         for limit in change:
             if books.span(limit.period, entry.time, entry.epoch) == books.span(limit.period):
                 name = limit.resource
-                change[limit] += limit.sign * (entry.held.get(name, 0) - before.get(name, 0))
+                change[limit] += limit.sign * (
+                    holds.expected_of(entry).get(name, 0) - before.get(name, 0)
+                )
     return change

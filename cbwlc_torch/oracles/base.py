@@ -43,7 +43,10 @@ class Oracle(Part, ABC):
         return None
 
     def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`predict` and `uncertainty` together. Override it only if they share work."""
+        """What a game chooses by: `predict` and `uncertainty` together.
+
+        An override may leave out a doubt that all arms share, which is no reason to try any one.
+        """
         return self.predict(context), self.uncertainty(context)
 
     def forecast_arrays(self, contexts: np.ndarray) -> np.ndarray | None:

@@ -253,7 +253,11 @@ class MLP(Oracle):
         return self._forecast(context, with_errors=False)[0]
 
     def uncertainty(self, context: Tensor) -> Tensor | None:
-        return self._forecast(context, with_errors=True)[1]
+        corrections = (self._readout or self._read_out()).corrections
+        errors = self._forecast(context, with_errors=True)[1]
+        if errors is None or corrections is None:
+            return None
+        return errors * errors.new_tensor(corrections.widening)
 
     def forecast(self, context: Tensor) -> tuple[Tensor, Tensor | None]:
         if not self.predicts_as(MLP):

@@ -1,5 +1,7 @@
 """Holds end neither too early nor in silence."""
 
+import json
+
 import pytest
 from checkpoints.store_stores import Clock
 
@@ -200,11 +202,36 @@ def test_a_bad_row_among_many_is_named_and_none_is_chosen():
     assert bandit.status()["rounds"] == 0
 
 
-def test_the_last_requests_under_a_hard_cap_still_have_room_for_their_most():
-    limits = {"usd": {"at_most": 4, "hard": True}}
-    bandit = Bandit(["small", "large"], 1000, limits, ranges={"usd": (0, 0.05)}, model="means")
+@pytest.mark.parametrize(("high", "most"), [(0.05, None), (None, 0.05), (2, 0.05)])
+def test_the_last_requests_under_a_hard_cap_still_have_room_for_their_most(high, most):
+    limits, ranges = {"usd": {"at_most": 4, "hard": True}}, high and {"usd": (0, high)}
+    bandit = Bandit(["small", "large"], 1000, limits, ranges=ranges, model="means")
+    own = most and {"usd": {"small": most, "large": most}}
     for step in range(1000):
-        is_large = (choice := bandit.choose()).arm == "large"
+        is_large = (choice := bandit.choose(most=own)).arm == "large"
         usd = (0.01 if is_large else 0.001) * (0.9 + 0.1 * (step % 3))
         bandit.learn(choice.id, is_large, {"usd": usd})
     assert 3.9 < bandit.status()["used"]["usd"] <= 3.96
+
+
+@pytest.mark.parametrize("change", ["range", "soft"])
+def test_waiting_choices_keep_their_expected_use_when_their_holds_change(change):
+    limits = {"usd": {"at_most": 1000, "hard": True}}
+    bandit = Bandit(["a"], 1000, limits, ranges={"usd": (0, 1)}, model="means")
+    for _ in range(20):
+        bandit.learn(bandit.choose().id, 1, {"usd": 0.25})
+    bandit.choose_many([{}] * 8)
+    if change == "range":
+        bandit.update(ranges={"usd": (0, 3)})
+    else:
+        bandit.update({"usd": [{"at_most": 1000}]})
+    window = bandit._worker.teacher.view().balance.own
+    assert window.held[1] == (24 if change == "range" else 8)
+    assert window.held[1] - window.spare[1] == 2
+
+
+def test_a_correction_reaches_the_log_file_where_the_context_is_retained(tmp_path):
+    bandit = Bandit(["a"], 10, resources=["usd"], log=(log := tmp_path / "log"), retain=1)
+    bandit.learn(id := bandit.choose({"x": 1}).id, 1, {"usd": 9})
+    bandit.correct(id, {"usd": 1})
+    assert [json.loads(line)["usd"] for line in log.read_text().splitlines()] == [9, 1]

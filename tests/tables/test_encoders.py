@@ -1,4 +1,5 @@
 import copy
+import functools
 import pickle
 import sys
 import types
@@ -156,7 +157,15 @@ def fresh_layer():
     return torch.nn.Linear(3, 4)
 
 
-@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: lambda values: m(torch.tensor(values))])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda m: m,
+        lambda m: lambda values: m(torch.tensor(values)),
+        lambda m: torch.no_grad()(lambda values: torch.stack([m(torch.tensor(v)) for v in values])),
+        lambda m: functools.partial(lambda values, own: own(torch.tensor(values)), own=m),
+    ],
+)
 def test_an_encoder_with_other_weights_is_refused(wrap, tmp_path):
     module, context = fresh_layer(), {"v": [0.1, 0.2, 0.3]}
     store = {"store": tmp_path / "s.db"}
@@ -180,3 +189,14 @@ def test_a_target_that_builds_other_weights_each_time_cannot_go_on(cbwlc, tmp_pa
         Policy("run", trust=True).predict("rows.parquet")
     again = cbwlc("train", *task, "warm_start=run", "hydra.run.dir=next", status=2)
     assert "other weights" in again.err
+
+
+def test_lists_reach_an_encoder_as_lists_and_two_functions_of_one_module_are_told_apart(tmp_path):
+    module, rng = fresh_layer(), np.random.default_rng(0)
+    log = {"v": [[1, 0.5, x] for x in rng.random(60).tolist()], "arm": ["a", "b"] * 30}
+    roles = {"arm": "arm", "reward": "y", "propensity": "uniform", "context": ["v"]}
+    plain = {"v": lambda values: module(torch.tensor(values))}
+    Policy.fit(log | {"y": rng.random(60)}, **roles, encoders=plain).save(tmp_path / "run")
+    bandit = Bandit(["a", "b"], 100, encoders={"v": lambda values: -module(torch.tensor(values))})
+    with pytest.raises(CbwlcError, match="tell the two apart"):
+        bandit.deploy(tmp_path / "run", encoders=plain)

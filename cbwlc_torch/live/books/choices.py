@@ -114,8 +114,7 @@ def as_entry(books: Ledger, draft: Draft, id_: Id | None = None) -> tuple[Entry,
     entry.candidate, entry.most, entry.is_automatic = draft.candidate, draft.most, draft.id is None
     entry.sure, entry.log = holds.sure_use(books.terms, arm, draft.known), draft.log
     entry.logged = "" if draft.log else None
-    entry.held = holds.hold_of(books, entry, draft.predicted)
-    entry.spare = holds.spare_of(books.terms, entry.held, draft.predicted | entry.sure)
+    holds.hold(books, entry, draft.predicted)
     return entry, {per: name for per, (name, _) in groups.items()}
 
 
@@ -182,6 +181,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
             settle(books, earlier, CANCELLED)
         earlier.id = None
         books.records.put_entry(earlier, id_)
+    if terms.hard:
+        head.needed = holds.least_needed(books, entry)
     head.has_own_most |= bool(draft.most or draft.known)
     if draft.session is not None:
         sessions.join(books, entry, draft.session)
@@ -277,7 +278,7 @@ def settle(
     if arm is not None and arm != entry.arm:
         outages.note_failure(books, entry)
         entry.arm, entry.sure = arm, holds.sure_use(terms, arm, entry.known)
-        entry.held = holds.hold_of(books, entry, entry.held)
+        holds.hold(books, entry, holds.expected_of(entry))
         head.debuts.setdefault(arm, head.choices)
 
     entry.state, entry.charges = state, entry.charges if charges is None else charges
@@ -381,7 +382,7 @@ def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
     is_over = not entry.is_open or entry.state in (DEFAULTED, UNJUDGED)
     has_use = bool(entry.used) and all(name in entry.used for name in terms.resources_of(number))
     is_ready = (is_over or entry.has_lapsed) if is_judged else has_use and (is_over or table == LOG)
-    has_news = (entry.logged == UNJUDGED and is_judged) or (len(entry.rewards) > 1 and has_changed)
+    has_news = has_changed or (entry.logged == UNJUDGED and is_judged)
     is_owed = entry.logged == "" or (bool(entry.logged) and has_news and table != LOG)
     if is_owed and is_ready and entry.arm == entry.drawn:
         entry.logged = REWARDED if is_judged else UNJUDGED
@@ -560,7 +561,7 @@ def learn(
         is_same = entry.state == REWARDED and reward == entry.used["reward"]
         is_same = is_same and _used_arm(books, entry, arm, FAILED) == entry.arm
         if not is_same or not (_news(entry, amounts, None) or may_be_retry):
-            raise _refusal(entry, ". To add to its reward, give a `key`")
+            raise _refusal(entry, ". To add to its reward, give a `key`" * (not is_same))
         spend(books, id, amounts)
         return
     arm, news = _used_arm(books, entry, arm, None), _news(entry, amounts, key)

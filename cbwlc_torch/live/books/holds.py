@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from decimal import Decimal
 
 from cbwlc_torch.budgets.states import EXHAUSTED
@@ -50,12 +49,13 @@ def _stated(by_arm: ByArm | None, name: str, arm: str) -> float | None:
     return by_arm.get(name, {}).get(arm) if by_arm else None
 
 
-def most_use(books: Ledger, entry: Entry, name: str) -> float:
+def most_use(books: Ledger, entry: Entry, name: str, arm: str | None = None) -> float:
     """The most that a choice can use in all: by its own word, or else by its arm's."""
-    own = [_stated(given, name, entry.arm) for given in (entry.known, entry.most)]
+    arm = entry.arm if arm is None else arm
+    own = [_stated(given, name, arm) for given in (entry.known, entry.most)]
     if stated := [amount for amount in own if amount is not None]:
         return max(stated)
-    return worst_use(books, name, entry.arm, entry.groups)
+    return worst_use(books, name, arm, entry.groups)
 
 
 def _less(most: float, *amounts: float) -> float:
@@ -84,6 +84,25 @@ def spare_of(terms: Terms, held: Amounts, expected: Amounts) -> Amounts:
     return {name: amount for name, amount in spare if amount > 0}
 
 
+def hold(books: Ledger, entry: Entry, predicted: Amounts) -> None:
+    entry.held = hold_of(books, entry, predicted)
+    entry.spare = spare_of(books.terms, entry.held, predicted | entry.sure)
+
+
+def expected_of(entry: Entry) -> Amounts:
+    """What it holds, less the spare."""
+    spare = share_of(entry).spare
+    return {name: amount - spare.get(name, 0.0) for name, amount in entry.held.items()}
+
+
+def least_needed(books: Ledger, entry: Entry) -> Amounts:
+    """The room that a request like this needs under each hard cap, for its smallest arm."""
+    arms = [entry.arm] if entry.candidate else entry.offer or books.terms.arms
+    return {
+        name: min(most_use(books, entry, name, arm) for arm in arms) for name in books.terms.guarded
+    }
+
+
 def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
     """Once its use has changed from `before`. After a keyed charge more may come."""
     held, is_judged = {}, entry.state == REWARDED and (not entry.rewards or "" in entry.rewards)
@@ -104,8 +123,8 @@ def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
 def hold_anew(books: Ledger, entry: Entry, predicted: Amounts) -> None:
     """For the outcomes that it still holds."""
     before = share_of(entry)
-    entry.held = hold_of(books, entry, {n: predicted.get(n, old) for n, old in entry.held.items()})
-    if entry.held != before.held:
+    hold(books, entry, expected_of(entry) | {n: a for n, a in predicted.items() if n in entry.held})
+    if share_of(entry) != before:
         books.post(books.keys(entry), before, share_of(entry))
         books.records.put_entry(entry)
 
@@ -144,7 +163,7 @@ def refusing(books: Ledger, entry: Entry, arms: Sequence[str]) -> tuple[Limit, b
     keys, barred = books.keys(entry), {}
     hard = (cap for cap in books.terms.problem.every_limit if cap in books.terms.hard)
     for cap in (cap for cap in hard if scope_of(cap) in keys):  # a candidate's is not the request's
-        needs = [most_use(books, replace(entry, arm=arm), cap.resource) for arm in arms]
+        needs = [most_use(books, entry, cap.resource, arm) for arm in arms]
         is_own = bool(entry.known or entry.most) and not cap.is_mean
         barred[cap] = (
             sum(passes(books, cap, keys, {cap.resource: need}) for need in needs),

@@ -198,6 +198,7 @@ class Head:
     judged_up_to: int = 0
     outages: dict[str, dict[str, Any]] = field(default_factory=dict)
     excess: dict[str, dict[str, list[list[float]]]] = field(default_factory=dict)
+    needed: Amounts = field(default_factory=dict)
     said: list[str] = field(default_factory=list)
     rewards: dict[str, list[float]] = field(default_factory=dict)  # by arm: their count and sum
     trial: dict[str, dict[str, list[str]]] = field(default_factory=dict)

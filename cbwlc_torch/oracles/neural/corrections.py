@@ -39,7 +39,7 @@ class Corrections:
 
     `coefficients` [K, M, 2, D] are the slow and the fast regression's, with the weights `trust`
     [M, 2]. `inverse` [K, M, D, D] gives leverages. `variance` [K, M] is that of an outcome around
-    the arm's mean, and predictions stay within `bounds`.
+    the arm's mean, and predictions stay within `bounds`. `widening` is for the caller to apply.
     """
 
     def __init__(
@@ -52,8 +52,9 @@ class Corrections:
         variance: np.ndarray,
         bounds: tuple[np.ndarray, np.ndarray],
         view: View = unchanged,
+        widening: np.ndarray | float = 1.0,
     ) -> None:
-        self.view = view
+        self.view, self.widening = view, widening
         self.basis, self.trust, self.variance = basis, trust, variance
         self.span = bounds[1] - bounds[0]
         self.coefficients = torch.from_numpy(coefficients.astype(np.float32))

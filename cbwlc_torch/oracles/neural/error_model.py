@@ -296,23 +296,31 @@ class ErrorModel:
 
         lately = self.gram[:, :, FAST, 0, 0] + 1
         surprise = np.maximum((self.recent / lately) ** 2 - SURPRISING**2 * noise / lately, 0)
-        # An arm that is seldom played moves little, and has as much left to find as the others.
-        unfound = STILL_TO_MOVE * (self.unsettled * counts).sum(0)
-        unfound /= np.maximum((variance * counts).sum(0), 1e-30)
-        # It varies as a context's leverage among all arms' rounds, so it favours no arm.
-        pooled, gram = np.linalg.inv(system[:, :, SLOW].sum(0)), self.gram[:, :, SLOW].sum(0)
-        unfound *= gram[:, 0, 0] / np.maximum((pooled * gram).sum((1, 2)), 1e-9)
-        inverse += (unfound * variance / (noise * sharing))[..., None, None] * pooled
+        errors = StandardErrors(noise * sharing, floor + surprise)
         return Corrections(
             self.basis,
             coefficients[..., 0],
             self._trust(),
             inverse,
-            StandardErrors(noise * sharing, floor + surprise),
+            errors,
             np.maximum(variance, noise) * (1 + 1 / (counts + 1)),
             (low, high),
             self.view,
+            self._widening(errors, inverse, variance),
         )
+
+    def _widening(
+        self, errors: StandardErrors, inverse: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """The factor [K, M] on the standard errors, for the shape that is still to be found.
+
+        An arm that is seldom played moves little, and has as much left to find as the others.
+        """
+        share = STILL_TO_MOVE * (self.unsettled * self.counts).sum(0)
+        share /= np.maximum((variance * self.counts).sum(0), 1e-30)
+        gram = self.gram[:, :, SLOW].sum(0)
+        usual = errors.at(abs((inverse * gram).sum((2, 3))) / np.maximum(gram[:, 0, 0], 1e-9))
+        return np.sqrt(1 + share * variance / np.maximum(usual**2, 1e-30))  # type: ignore[no-any-return]
 
     def to_plain(self) -> dict[str, Any]:
         arrays = {name: getattr(self, name) for name in (*self.SUMS, "verdicts")}

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.tables.cells import originals
 from cbwlc_torch.tables.encoders import sources
 from cbwlc_torch.tables.encoders.frozen import Frozen
 from cbwlc_torch.tables.table import Table
@@ -37,8 +38,10 @@ def with_vectors(table: Table, encoders: Encoders) -> Table:
         if name in table.lazy:
             raise CbwlcError("A dataset's inputs take no encoder. Put it in the model's network.")
         cells = table.stored(name)
-        cells = cells if cells.dtype in (pl.Binary, pl.List, pl.Array) else table.column(name)
-        vectors = encoder.vectors(cells.to_list())
+        values = originals(cells)
+        if not any(isinstance(value, bytes | list) for value in values):
+            values = table.column(name).to_list()
+        vectors = encoder.vectors(values)
         if present := [vector for vector in vectors if vector is not None]:
             places = np.cumsum([vector is not None for vector in vectors]) - 1
             index = [None if v is None else int(p) for v, p in zip(vectors, places, strict=True)]

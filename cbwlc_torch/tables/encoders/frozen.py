@@ -70,9 +70,13 @@ class Frozen:
                 self._function = function
             return self._function
 
-    def check_against(self, name: sources.Name) -> None:
+    def differs_from(self, name: sources.Name) -> bool:
+        """In its weights, as far as both show them."""
         digests = {own.get(sources.WEIGHTS) for own in (self.name, name) if own}
-        if len(digests - {None}) > 1:
+        return len(digests - {None}) > 1
+
+    def check_against(self, name: sources.Name) -> None:
+        if self.differs_from(name):
             raise CbwlcError(
                 f"The encoder of {self.column!r} has other weights than the model was trained "
                 "with. Give it those, or train again."

@@ -10,18 +10,18 @@ import re
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import CodeType
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from cbwlc_torch.core import building
 from cbwlc_torch.errors import CbwlcError
 
 PRETRAINED, FUNCTION = "pretrained", "function"
 WEIGHTS = "weights digest"  # beside the rest of a name, where the encoder has any
-WEIGHTS_SAMPLED = 256  # of each tensor
 DOTTED = re.compile(r"[^\W\d]\w*([.:][^\W\d]\w*)+")
 
 Name: TypeAlias = dict[str, Any] | None
@@ -56,18 +56,42 @@ def without_weights(name: Name) -> Name:
     return {key: own for key, own in (name or {}).items() if key != WEIGHTS} or None
 
 
+def _names_in(code: CodeType) -> list[str]:
+    inner = (own for own in code.co_consts if isinstance(own, CodeType))
+    return [*code.co_names, *(name for own in inner for name in _names_in(own))]
+
+
+def _modules_of(found: Any, depth: int = 4) -> list[nn.Module]:
+    """Those that a callable is, holds or names, also through other callables."""
+    if isinstance(found, nn.Module):
+        return [found]
+    parts: list[Any] = []
+    if isinstance(found, functools.partial):
+        parts = [found.func, *found.args, *found.keywords.values()]
+    elif inspect.ismethod(found):
+        parts = [found.__self__, *getattr(found.__self__, "__dict__", {}).values()]
+    elif inspect.isfunction(found):
+        parts = [found.__globals__.get(name) for name in _names_in(found.__code__)]
+        parts += [*(found.__defaults__ or ()), *(found.__kwdefaults__ or {}).values()]
+        for cell in found.__closure__ or ():
+            with contextlib.suppress(ValueError):  # it is still empty
+                parts.append(cell.cell_contents)
+    elif callable(found) and not isinstance(found, type):
+        parts = list(getattr(found, "__dict__", {}).values())
+    modules = (own for part in parts if depth for own in _modules_of(part, depth - 1))
+    return list({id(own): own for own in modules}.values())
+
+
 def weights_digest(function: Function) -> str | None:
-    """Of the torch modules that it is, belongs to or names. It is the same in half precision."""
-    found = [function, getattr(function, "__self__", None), *getattr(function, "args", ())]
-    if inspect.isfunction(function):
-        named = inspect.getclosurevars(function)
-        found += [own for _, own in sorted({**named.globals, **named.nonlocals}.items())]
-    modules = (own for own in found if isinstance(own, nn.Module))
-    weights = [own.detach().flatten() for module in modules for own in module.parameters()]
-    samples = [own[:: len(own) // WEIGHTS_SAMPLED + 1].half().cpu() for own in weights]
-    if not samples:
-        return None
-    return hashlib.blake2b(torch.cat(samples).numpy().tobytes(), digest_size=8).hexdigest()
+    """Of the torch modules behind it, if any. A copy in float16 has the same."""
+    digest, is_any = hashlib.blake2b(digest_size=8), False
+    for module in _modules_of(function):
+        for own in module.state_dict(keep_vars=True).values():
+            is_held = isinstance(own, Tensor) and not (nn.parameter.is_lazy(own) or own.is_meta)
+            if is_held and own.is_floating_point() and not own.is_sparse:
+                digest.update(own.detach().half().cpu().numpy().tobytes())
+                is_any = True
+    return digest.hexdigest() if is_any else None
 
 
 def imported_by(name: Name) -> list[Any]:
