@@ -129,6 +129,8 @@ def _sweep_job(config: DictConfig, folder: RunFolder) -> float:
         raise
     broken = [limit["resource"] for limit in summary["limits"] if limit["violation"] > 0]
     verdict = f"broke {json.dumps(broken, ensure_ascii=False)}" if broken else "limits kept"
+    if summary["stopped_early"]:
+        verdict += f", but stopped after {summary['rounds']:,} of {summary['horizon']:,} rounds"
     if policy := summary.get("policy"):
         verdict += f", final policy {words.with_interval(policy['reward'])}"
     terminal.say(f"{name}: reward {words.figure(summary['mean_reward'])}, {verdict}")

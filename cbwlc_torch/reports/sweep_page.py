@@ -35,19 +35,21 @@ def _ranking(jobs: Sequence[Job], keys: Sequence[str]) -> Section:
             for job in group
             for c in job.broken
         ]
+        if len(breaks) > 5:
+            breaks[4:] = [f"and {len(breaks) - 4} more"]
         count = sum(bool(job.broken) for job in group)
         verdict = (
-            f"broke a limit in {count} of {len(group)} ({'; '.join(breaks[:5])})"
-            if count
-            else "kept"
+            f"broke a limit in {count} of {len(group)} ({'; '.join(breaks)})" if count else "kept"
         )
+        if stopped := sum(job.summary["stopped_early"] for job in group):
+            verdict += f"; stopped early in {stopped} of {len(group)}"
         ranked.append((mean, name, words.figure(mean), interval, str(len(group)), verdict))
     ranked.sort(key=lambda row: -row[0])
     return Section(
         "Ranking",
         [
             *([] if any(map(is_of_the_task, keys)) else winner(grouped(jobs, keys))),
-            "By mean reward per round, with Student's 95% interval over seeds. "
+            "By total reward over the planned rounds, with Student's 95% interval over seeds. "
             "A run that broke a limit may owe its reward to that.",
         ],
         ("", "settings", "reward", "95% interval", "runs", "limits"),

@@ -15,7 +15,7 @@ from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.core.urls import is_url
 from cbwlc_torch.envs import Env, LoggedEnv
 from cbwlc_torch.envs.files import FileEnv
-from cbwlc_torch.errors import CbwlcError, unknown
+from cbwlc_torch.errors import CbwlcError, quoted, unknown
 from cbwlc_torch.evaluation import Benchmarks
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.runs import checkpoints, warm_starts
@@ -123,6 +123,13 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     takes_encoder = "encoder" in (
         building.keywords(building.locate(config["env"].get(building.TARGET), "env")) or ()
     )
+    if source and takes_encoder:
+        encoded = {loose(str(column)) for column in config["env"].get("encoders") or ()}
+        if encoded != set(map(loose, source.encoder_names)):
+            raise CbwlcError(
+                f"{source.path} has encoders for {quoted(source.encoder_names) or 'no column'}. "
+                "Set env.encoders as it did."
+            )
     encoding = {"encoder": source.encoder()} if source and takes_encoder else {}
     known = Benchmarks(**saved.content["run"]["known"]) if saved else None
     env, delay = build_env(config, **encoding), split_delay(config["env"])[1]
@@ -130,8 +137,6 @@ def build_run(config: Mapping[str, Any], saved: checkpoints.Checkpoint | None = 
     if source and isinstance(run.env, FileEnv):
         frozen = {loose(column): own for column, own in run.env.frozen.items()}
         for column, name in source.encoder_names.items():
-            if loose(column) not in frozen:
-                raise CbwlcError(f"{source.path} encodes {column!r}. Set env.encoders as it did.")
             frozen[loose(column)].check_against(name)
     if earlier:
         warm_starts.from_checkpoint(run.game, earlier)

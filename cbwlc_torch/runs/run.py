@@ -11,6 +11,7 @@ from torch import Tensor
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.envs import Env, Rounds
 from cbwlc_torch.envs.base import as_tensor
+from cbwlc_torch.errors import warn
 from cbwlc_torch.evaluation.regret import Regret
 from cbwlc_torch.evaluation.summary import summarise
 from cbwlc_torch.evaluation.tally import Tally
@@ -52,6 +53,10 @@ class Run:
         delay: int = 0,
     ) -> None:
         self.delays = Delays(delay)
+        if delay and getattr(env, "learn_from", None) == "all":
+            warn(
+                "With env.learn_from=all, env.delay does little: rows passed by are heard at once."
+            )
         self.env, self.recipe, self.seed = env, recipe or Recipe(), seed
         self.device = torch.device(device)
         self.game: Game = self.recipe.build(env.problem, seed, whole_run=True).to(self.device)

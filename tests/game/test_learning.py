@@ -148,3 +148,15 @@ def test_poor_arms_are_watched_as_far_as_a_better_one_could_pay():
     assert stakes([0, 0, 1], 1.0) == 1
     with pytest.warns(CbwlcWarning):
         assert stakes([0, 1, 1, 1, 1], 0.5) == 1
+
+
+def test_separable_classes_stay_solved_and_their_errors_stay_within_the_range():
+    rng = np.random.default_rng(0)
+    label = rng.integers(3, size=1500)
+    x = rng.normal(size=(3, 32))[label] + 0.3 * rng.normal(size=(1500, 32))
+    run = Run(envs.LabelsEnv(path={"x": x.tolist(), "y": label}, label="y"), Recipe())
+    for rounds in run.blocks():
+        run.step(rounds)
+        if run.env.position > 300:
+            assert run.game.oracle.uncertainty(rounds.context).max() < 1
+    assert run.summary()["mean_reward"] > 0.975

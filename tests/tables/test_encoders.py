@@ -200,3 +200,15 @@ def test_lists_reach_an_encoder_as_lists_and_two_functions_of_one_module_are_tol
     bandit = Bandit(["a", "b"], 100, encoders={"v": lambda values: -module(torch.tensor(values))})
     with pytest.raises(CbwlcError, match="tell the two apart"):
         bandit.deploy(tmp_path / "run", encoders=plain)
+
+
+def test_a_warm_start_must_encode_the_same_columns(cbwlc):
+    pl.DataFrame(
+        [{"v": [k % 2, 0.5, 1.0], "y": k % 2} for k in range(40)], strict=False
+    ).write_parquet("rows.parquet")
+    task = ["env=labels", "env.path=rows.parquet", "env.label=y", "model=linear"]
+    encoded = "+env.encoders={v:numpy.tanh}"
+    cbwlc("train", *task, "hydra.run.dir=plain")
+    cbwlc("train", *task, encoded, "hydra.run.dir=encoded")
+    for more in (["warm_start=plain", encoded], ["warm_start=encoded"]):
+        assert "Set env.encoders as it did" in cbwlc("train", *task, *more, status=2).err

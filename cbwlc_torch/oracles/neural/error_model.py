@@ -314,10 +314,11 @@ class ErrorModel:
     ) -> np.ndarray:
         """The factor [K, M] on the standard errors, for the shape that is still to be found.
 
-        An arm that is seldom played moves little, and has as much left to find as the others.
+        An arm that is seldom played moves little, and has as much left to find as the others. No
+        shape explains more than all of an arm's variance.
         """
         share = STILL_TO_MOVE * (self.unsettled * self.counts).sum(0)
-        share /= np.maximum((variance * self.counts).sum(0), 1e-30)
+        share = np.minimum(share / np.maximum((variance * self.counts).sum(0), 1e-30), 1)
         gram = self.gram[:, :, SLOW].sum(0)
         usual = errors.at(abs((inverse * gram).sum((2, 3))) / np.maximum(gram[:, 0, 0], 1e-9))
         return np.sqrt(1 + share * variance / np.maximum(usual**2, 1e-30))  # type: ignore[no-any-return]
