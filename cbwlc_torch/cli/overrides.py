@@ -12,6 +12,9 @@ from cbwlc_torch.errors import CbwlcError, unknown
 # `deploy` changes one group's bound, and keeps the others.
 ONE_GROUP = re.compile(r"(limits)\.(.+?)\.((?:mean_|p[\d.]+_)?at_(?:most|least))\.(.+)")
 
+# Hydra reads {acme:9} as a key and a value, and YAML as one key.
+TIGHT_KEY = re.compile(r"""[{,]\s*[^\s,:{}\[\]"']+:(?=\S)""")
+
 
 def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[str, Any]]:
     """For each of `prefixes`, the nested mapping that the overrides set below it."""
@@ -22,7 +25,11 @@ def parse(overrides: Sequence[str], prefixes: Sequence[str]) -> dict[str, dict[s
         if prefix is None or not equals:
             raise unknown("option", override, [f"{prefix}.KEY=VALUE" for prefix in prefixes])
         try:
-            value = loaded(text, key, tuple(key.split(".")))
+            value = loaded(
+                TIGHT_KEY.sub(r"\g<0> ", text) if text[:1] in "{[" else text,
+                key,
+                tuple(key.split(".")),
+            )
         except yaml.YAMLError:
             value = text
         # A resource's name may hold dots, so only the last one divides.

@@ -38,6 +38,7 @@ from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.encoders import encoders_of
+from cbwlc_torch.tables.candidates import SLOT
 from cbwlc_torch.tables.encoders.columns import with_vectors
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading.datasets import is_dataset
@@ -351,6 +352,11 @@ class Policy:
                 f"To keep the limits, {forced:,} rows get an arm that no rows like them had in the "
                 "log. The intervals allow for any outcome there."
             )
+        if SLOT in self._encoder.names and len(outcomes) > 1 and problem.candidate_features:
+            warn(
+                "Each slot is decided alone, so a page may get one ad twice, and the totals count "
+                "it twice. To fill pages, use Bandit.load(run).rank."
+            )
         added = {"arm": new.names_of(plan.arm, self._content.get("arm_values"))}
         if explore:
             added["propensity"] = pl.Series(plan.propensity.numpy())
@@ -365,7 +371,8 @@ class Policy:
             by_price,
             data.index if is_pandas(data) and (new.is_unfolded or not new.long) else None,
             reached,
-            margin,
+            margin if any(margin.values()) else {},
+            plan.by_group(problem, population),
         )
 
     def _env_for(

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from cbwlc_torch.core.limits import group_name
 from cbwlc_torch.display import words
 
 if TYPE_CHECKING:
@@ -80,7 +81,13 @@ def show_evaluation(result: Mapping[str, Any]) -> None:
     if result["limits"]:
         say("")
         table(
-            [c["resource"], words.bound_in_words(c["kind"], c["bound"], c.get("per")), c["verdict"]]
+            [
+                c["resource"],
+                words.bound_in_words(
+                    c["kind"], None if "bounds" in c else c["bound"], c.get("per")
+                ),
+                c["verdict"],
+            ]
             for c in result["limits"]
         )
     say("\n" + words.policy_line(result["reward"]["dr"], result))
@@ -125,6 +132,11 @@ def show_allocation(decided: "Decided", known: Sequence[str], path: Path) -> Non
         rows.append([name, *shown, basis, ", ".join(bounds)])
     say("")
     table(rows, ["", "total", "per row", "", "within"])
+    for limit, groups in decided.by_group.items():
+        nearest = sorted(groups, key=lambda g: abs(groups[g]["bound"] - groups[g]["used"]))[:20]
+        say(f"\n'{limit}': the {len(nearest)} of {len(groups):,} groups nearest their bounds")
+        shown_groups = ([group_name(g), *map(words.figure, groups[g].values())] for g in nearest)
+        table(shown_groups, ["group", "expected", "bound"])
     if decided.by_price:
         say("\nLimits on means are kept by the fitted prices: over many rows, and not by these.")
     elif decided.intervals:

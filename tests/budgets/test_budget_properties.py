@@ -292,3 +292,10 @@ def test_the_guard_leaves_what_the_frugal_arm_needs_on_average_not_at_its_luckie
         total += (used := 30 if choice.arm == "dear" else round_ % 2 * rng.uniform(1, 1.1))
         bandit.learn(choice.id, float(choice.arm == "dear"), {"usd": used})
     assert 250 < total <= 303
+
+
+def test_a_shift_of_the_reward_changes_none_of_the_first_choices():
+    _, _, reward, cost = world()
+    limit, parts = {"mean_at_most": BOUND}, ("mlp", "hedge", "paced")
+    plain, shifted = (play(parts, reward + shift, cost, limit)[1][:60] for shift in (0, -75))
+    assert plain.tolist() == shifted.tolist()

@@ -61,7 +61,7 @@ def test_a_lone_large_reward_is_looked_into(every, least, most):
 
 
 def test_specialists_are_found():
-    runs = [Run(Specialists(horizon=8000, seed=seed), Recipe(), seed).play() for seed in range(3)]
+    runs = [Run(Specialists(horizon=8000, seed=seed), Recipe(), seed).play() for seed in range(10)]
     assert np.mean([run["mean_reward"] for run in runs]) > 0.38  # 0.3 without them
 
 

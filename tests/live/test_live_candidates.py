@@ -112,7 +112,7 @@ def test_a_learned_cost_is_paced(per):
 def test_two_workers_learn_together_and_their_log_gives_a_run_to_deploy(tmp_path):
     options = {"store": tmp_path / "ads.db", "log": True, "model": "linear"}
     workers = [Bandit(None, 5000, primal={"name": "squarecb", "greed": 0}, **options) for _ in "ab"]
-    play(workers, 400)
+    play(workers, 1000)
     first = workers[0].choose({"taste": "tea"}, id="once", candidates=ADS)
     assert workers[1].choose({"taste": "tea"}, id="once", candidates=["other"]) == first
 

@@ -93,6 +93,9 @@ def test_a_policy_from_a_log_spends_each_campaigns_budget_exactly():
     policy = Policy.fit(log, **KEYS, reward="click", propensity="p", limits=CAPS)
     new = visits(200, 1).drop("click", "played")
     assert spent(policy.decide(new).rows) == {"a": 20, "b": 60, "house": 0}
+    assert list(policy.decide(new).by_group.values()) == [
+        {"a": {"used": 20, "bound": 20}, "b": {"used": 60, "bound": 60}}
+    ]
     explored = spent(policy.decide(new, explore=0.05).rows)
     assert explored["a"] <= 20 and 30 < explored["b"] <= 60
     assert policy.evaluate(log)["limits"][0]["verdict"] == "kept"
@@ -142,3 +145,12 @@ def test_a_slot_that_repeats_an_action_is_refused(tmp_path):
     (path := tmp_path / "log.txt").write_text(TEXT.replace("slot 0:0:1", "slot 2:0:1"))
     with pytest.raises(CbwlcError, match="slot 2 has an action"):
         read_table(path)
+
+
+def test_a_hard_cap_on_a_cost_for_each_click_leaves_a_plan_that_keeps_it():
+    log = visits(3000).with_columns(click=pl.when("played").then("click"), p=1 / 3).drop("played")
+    log = log.with_columns(paid=pl.col("price") * pl.col("click"))
+    roles = {"id": "visit", "arm": "ad", "reward": "click", "propensity": "p"}
+    policy = Policy.fit(log, **roles, resources={"usd": "paid"}, limits=CAPS)
+    ads = spent(policy.decide(visits(2000, 1).drop("click", "played")).rows)
+    assert 8 < 0.8 * ads["a"] < 20 and 24 < 0.5 * ads["b"] < 60

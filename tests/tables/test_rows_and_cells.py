@@ -88,3 +88,8 @@ def test_a_tagged_action_keeps_each_events_features(tmp_path):
 def test_one_groups_bound_can_be_named_after_its_kind():
     found = overrides.parse(["limits.cost.usd.at_most.acme.com=9"], ["limits"])
     assert found == {"limits": {"cost.usd": {"at_most": {"acme.com": 9}}}}
+
+
+def test_a_mapping_needs_no_space_after_its_colons_as_in_hydra():
+    found = overrides.parse(["limits.usd.at_most={acme:9,globex:null}"], ["limits"])
+    assert found["limits"] == {"usd": {"at_most": {"acme": 9, "globex": None}}}

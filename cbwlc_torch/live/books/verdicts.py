@@ -246,7 +246,7 @@ def _say_used_up(books: Ledger, limits: Sequence[Limit], key: Key, counter: Coun
         at = Position.of(books, cap, key, counter, 1.0)
         if cap in books.terms.hard and key[0] == books.span(cap.period) and is_used_up(at):
             figures = f"{at.load - at.held:.6g} is spent, and {at.held:.6g} is only held."
-            say_once_a_period(books, cap, key, EXHAUSTED, f"is used up: {figures}")
+            say_once_a_period(books, cap, key, EXHAUSTED, f"is all but used up: {figures}")
 
 
 def judge_posted(books: Ledger, keys: Mapping[Scope, Key], counters: Sequence[Counter]) -> None:

@@ -1,7 +1,7 @@
 """From a model's predictions for some rows to their arms, with the use corrected by the log."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def _allocated(
     outcomes = population.outcomes
     planned = replace(population, outcomes=kept_to_the_log(problem, outcomes, lacking))
     plan = allocate(problem, planned, *options)
-    return replace(plan, totals=played(outcomes, plan.arm).sum(0))
+    return replace(plan, expected=played(outcomes, plan.arm))
 
 
 class Allocator:
@@ -96,14 +96,19 @@ class Allocator:
         is_cautious = is_strict or any(limit.hard for limit in problem.every_limit)
 
         def clearance(limit: Limit, sizes: np.ndarray) -> np.ndarray:
-            return calibration.clearance(limit, sizes) if is_strict or limit.hard else 0 * sizes
+            is_cleared = (is_strict or limit.hard) and not problem.is_by_candidate(limit)
+            return calibration.clearance(limit, sizes) if is_cleared else 0 * sizes
+
+        def aimed_at(limit: Limit, level: float) -> Limit:
+            """A limit that gets the clearance of a whole interval needs no margin as well."""
+            if not (is_strict or limit.hard):
+                return calibration.aimed(limit, level)
+            if problem.is_by_candidate(limit):  # how many rows a campaign takes is up to the plan
+                return calibration.aimed(limit, max(level, 0.975), with_noise=True)
+            return limit if level <= 0.975 else calibration.aimed(limit, level)
 
         def attempt(level: float) -> tuple[Allocation, Problem]:
-            """A limit that gets the clearance of a whole interval needs no margin as well."""
-            limits = [
-                c if (is_strict or c.hard) and level <= 0.975 else calibration.aimed(c, level)
-                for c in problem.every_limit
-            ]
+            limits = [aimed_at(limit, level) for limit in problem.every_limit]
             aimed = problem.with_limits(limits, problem.horizon)
             options = explore, seed, clearance if is_cautious else None
             return _allocated(aimed, population, lacking, *options), aimed
@@ -116,14 +121,18 @@ class Allocator:
             _allocated(problem, population, lacking, explore, seed)
             raise Infeasible(
                 "The limits can be met as expected, but not with 95% confidence: the log tells too "
-                "little of the use. Loosen them, or train with budget=paced."
+                "little of the use. Loosen them, or "
+                + ("train with budget=paced." if is_strict else "let no learned use be `hard`.")
             ) from error
         totals, rows = calibration.totals(played(population.outcomes, plan.arm)), len(plan.arm)
         blind = 0.0 if lacking is None else lacking.gather(1, plan.arm[:, None]).sum().item() / rows
-        estimates = [
-            allowing_for(total, blind, np.multiply(rows, outcome.known_range("A log"))) or total
-            for total, outcome in zip(totals, problem.outcomes, strict=True)
-        ]
+        estimates = []
+        for total, outcome in zip(totals, problem.outcomes, strict=True):
+            possible = np.multiply(rows, outcome.known_range("A log"))
+            found = allowing_for(total, blind, possible) or total
+            # New rows may pass the log's range, but use and counts do not turn negative.
+            floor = 0.0 if possible[0] >= 0 else -np.inf
+            estimates.append(Estimate(*(max(end, floor) for end in astuple(found))))
         return Planned(plan, aimed, confidence, estimates)
 
     def _fitted_prices(
@@ -177,7 +186,7 @@ class Allocator:
             limits = [calibration.aimed(limit, confidence) for limit in rest.every_limit]
             rest = rest.with_limits(limits, rest.horizon)
         plan = allocate(rest, priced, explore, int(rng.integers(2**62)))
-        plan = replace(plan, totals=played(outcomes, plan.arm).sum(0))
+        plan = replace(plan, expected=played(outcomes, plan.arm))
         return Planned(plan, problem, confidence if calibration else None)
 
 

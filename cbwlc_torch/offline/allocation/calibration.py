@@ -1,6 +1,7 @@
 """A plan favours the rows whose use the model puts too low. Held-out rows show by how much."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from typing import TypeVar
@@ -140,9 +141,9 @@ class Calibration:
         column = self.problem.column(limit)
         return self._reach(column, limit.sign, rows, self.size[column])
 
-    def aimed(self, limit: Limit, confidence: float) -> Limit:
+    def aimed(self, limit: Limit, confidence: float, with_noise: bool = False) -> Limit:
         """The bound at which the corrected predictions must aim, for the true expectation of a
-        learned use to keep `limit` with that `confidence`."""
+        learned use to keep `limit` with that `confidence`; or `with_noise`, for the use itself."""
         column = self.problem.column(limit)
         outcome = self.problem.outcomes[column]
         if not outcome.is_learned or confidence == 0.5:
@@ -151,10 +152,14 @@ class Calibration:
         correction = self.correction[column]
         # The reward's predictions are not corrected, so its margin takes the correction in.
         share = share / (1 + correction) if column else max(0.0, share + limit.sign * correction)
+        if self.problem.is_by_candidate(limit):  # a campaign errs on its own too
+            share = math.hypot(share, LIKELY_ERROR * ndtri(confidence))
+        dispersion = with_noise * self.variance[column] / (self.size[column] or math.inf)
 
         def moved(bound: float) -> float:
-            if bound > 0 and (outcome.low or 0) >= 0:  # the mean of such a use errs by a factor
-                return float(bound * np.exp(-limit.sign * share))
+            if 0 < bound < math.inf and (outcome.low or 0) >= 0:  # such a use errs by a factor
+                noise = ndtri(confidence) * math.sqrt(dispersion / bound)
+                return float(bound * np.exp(-limit.sign * math.hypot(share, noise)))
             is_overall = not (limit.is_mean or isinstance(limit, GroupLimit))
             size = self.size[column] * (self.problem.horizon if is_overall else 1)
             return float(bound - limit.sign * share * size) if (outcome.low or 0) < 0 else bound

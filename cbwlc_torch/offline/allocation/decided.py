@@ -7,6 +7,7 @@ import polars as pl
 
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.offline.allocation.plan import ByGroup
 
 
 def as_pandas(frame: pl.DataFrame, index: Any = None) -> Any:
@@ -41,6 +42,7 @@ class Decided:
     confidence: float | None = None  # that a learned use keeps its limit, if one has a limit
     # What that costs: the reward and each use of a plan that aims at the bounds, less this one's.
     safety_margin: dict[str, float] = field(default_factory=dict)
+    by_group: ByGroup = field(default_factory=dict, repr=False)  # as expected
 
     def to_pandas(self) -> Any:
         """`rows` as a pandas frame, under the index that the data had."""

@@ -36,6 +36,7 @@ ROUNDING = 1e-10
 CHANCE_OF_REDRAW = 1 / 2000  # for each limit; a redraw biases the propensities by about this
 MOST_DRAWS = 100
 
+ByGroup = dict[str, dict[str, dict[str, float]]]  # by limit and group: `used` and `bound`
 # How far to keep clear of a limit, in total, in groups of these sizes.
 Clearance = Callable[[Limit, np.ndarray], np.ndarray]
 
@@ -46,7 +47,29 @@ class Allocation:
 
     arm: Tensor  # [N]
     propensity: Tensor  # [N]
-    totals: Tensor  # [M], predicted
+    expected: Tensor  # [N, M]
+
+    @property
+    def totals(self) -> Tensor:
+        return self.expected.sum(0)
+
+    def by_group(self, problem: Problem, population: Population) -> ByGroup:
+        found: ByGroup = {}
+        for place, limit in enumerate(problem.group_limits):
+            assert population.groups is not None and population.group_names
+            groups, names = population.groups[:, place], population.group_names[place]
+            own = (
+                groups if groups.dim() == 1 else played(groups[..., None], self.arm)[:, 0]
+            ).numpy()
+            rows = np.bincount(own, minlength=len(names))
+            used = np.bincount(own, self.expected[:, problem.column(limit)].numpy(), len(names))
+            used = used / rows.clip(1) if limit.is_mean else used
+            found[limit.name] = {
+                name: {"used": amount, "bound": limit.bound_for(name)}
+                for name, amount in zip(names, used.tolist(), strict=True)
+                if math.isfinite(limit.bound_for(name))
+            }
+        return found
 
 
 def _gaps_to_opposites(constraints: Constraints) -> np.ndarray:
@@ -227,7 +250,7 @@ def allocate(
     plan = _plan(constraints, population, room)
     if explore:
         return _explored(constraints, population, room, plan, explore, seed)
-    return Allocation(plan, torch.ones_like(outcomes[:, 0, 0]), played(outcomes, plan).sum(0))
+    return Allocation(plan, torch.ones_like(outcomes[:, 0, 0]), played(outcomes, plan))
 
 
 def _explored(
@@ -277,5 +300,5 @@ def _explored(
         arm = torch.multinomial(chances, 1, generator=generator)
         chosen = played(outcomes, arm)
         if (constraints.loads(chosen, arm[:, 0]) <= room)[is_sure].all():
-            return Allocation(arm[:, 0], chances.gather(1, arm)[:, 0], chosen.sum(0))
+            return Allocation(arm[:, 0], chances.gather(1, arm)[:, 0], chosen)
     raise Infeasible("No random draw kept the limits. Explore less, or loosen them.")

@@ -92,6 +92,7 @@ def _verdicts(
         verdicts.append(
             limit.described()
             | {"bound_per_round": bound if np.isfinite(bound) else None, "verdict": verdict}
+            | ({"bounds": dict(named)} if (named := getattr(limit, "named", ())) else {})
         )
     return verdicts
 

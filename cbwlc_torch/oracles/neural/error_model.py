@@ -133,6 +133,8 @@ class ErrorModel:
         means' measures are from `before` these rounds. Returns the errors that the slow correction
         leaves, in deviations of the arm's outcomes.
         """
+        if not self.rounds:  # or `follow` would take its first predictions for a change from 0
+            self.fit[:] = np.nan
         self._fade(round(weights[arm.numpy()].sum()))
         parts = np.zeros((*errors.shape, 2))
         for rows, columns in _alike_rounds(errors.numpy()):
@@ -344,6 +346,7 @@ class ErrorModel:
             widened = np.zeros((self.means.arms, *stored.shape[1:]))
             widened[: len(stored)] = stored
             setattr(self, name, widened)
+        self.fit[len(plain["fit"]) :] = np.nan
         self.verdicts, self.anchors = plain["verdicts"].cpu().numpy().copy(), plain["anchors"].cpu()
         self._take_up(Basis(*(part.cpu() for part in plain["basis"])))
         self.rounds, self.renewed_at = plain["rounds"], plain["renewed_at"]
