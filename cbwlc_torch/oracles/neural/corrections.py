@@ -39,7 +39,8 @@ class Corrections:
 
     `coefficients` [K, M, 2, D] are the slow and the fast regression's, with the weights `trust`
     [M, 2]. `inverse` [K, M, D, D] gives leverages. `variance` [K, M] is that of an outcome around
-    the arm's mean, and predictions stay within `bounds`. `widening` is for the caller to apply.
+    the arm's mean, and predictions stay within `bounds`. `widening` is for the caller to apply, and
+    `at_anchors` are the predictions that these correct.
     """
 
     def __init__(
@@ -51,10 +52,11 @@ class Corrections:
         errors: StandardErrors,
         variance: np.ndarray,
         bounds: tuple[np.ndarray, np.ndarray],
+        at_anchors: np.ndarray,
+        widening: np.ndarray,
         view: View = unchanged,
-        widening: np.ndarray | float = 1.0,
     ) -> None:
-        self.view, self.widening = view, widening
+        self.view, self.at_anchors, self.widening = view, at_anchors, widening
         self.basis, self.trust, self.variance = basis, trust, variance
         self.span = bounds[1] - bounds[0]
         self.coefficients = torch.from_numpy(coefficients.astype(np.float32))

@@ -133,8 +133,9 @@ class ErrorModel:
         means' measures are from `before` these rounds. Returns the errors that the slow correction
         leaves, in deviations of the arm's outcomes.
         """
-        if not self.rounds:  # or `follow` would take its first predictions for a change from 0
-            self.fit[:] = np.nan
+        # `follow` must know what an arm's first errors were measured from.
+        is_first = self.counts == 0
+        self.fit[is_first] = (corrections.at_anchors.transpose(1, 2, 0) @ self.projection)[is_first]
         self._fade(round(weights[arm.numpy()].sum()))
         parts = np.zeros((*errors.shape, 2))
         for rows, columns in _alike_rounds(errors.numpy()):
@@ -307,8 +308,9 @@ class ErrorModel:
             errors,
             np.maximum(variance, noise) * (1 + 1 / (counts + 1)),
             (low, high),
-            self.view,
+            at_anchors,
             self._widening(errors, inverse, variance),
+            self.view,
         )
 
     def _widening(
@@ -346,7 +348,6 @@ class ErrorModel:
             widened = np.zeros((self.means.arms, *stored.shape[1:]))
             widened[: len(stored)] = stored
             setattr(self, name, widened)
-        self.fit[len(plain["fit"]) :] = np.nan
         self.verdicts, self.anchors = plain["verdicts"].cpu().numpy().copy(), plain["anchors"].cpu()
         self._take_up(Basis(*(part.cpu() for part in plain["basis"])))
         self.rounds, self.renewed_at = plain["rounds"], plain["renewed_at"]
