@@ -34,7 +34,7 @@ import polars as pl
 import torch
 from common import hardware, print_table, with_interval
 
-from cbwlc_torch import Bandit
+from cbwlc_torch import Bandit, BudgetExhausted
 from cbwlc_torch.resources import resolve
 
 sys.path.append(str(Path(__file__).parent.parent / "tests"))
@@ -331,8 +331,15 @@ def callback(options: argparse.Namespace) -> None:
     print_table(["CPU ms a call: bare", "with the callback"], [list(found)])
 
 
+def dearest(bandit: Bandit) -> Any:
+    try:
+        return bandit.choose(allowed=["paid"])
+    except BudgetExhausted:
+        return bandit.choose(allowed=["free"])
+
+
 def kills(options: argparse.Namespace) -> None:
-    """The horizon is no longer than the cap, so that pacing holds nothing back."""
+    """Each request asks for the paid arm, so that only the cap holds it back."""
     from cbwlc_torch.core.database import Database
 
     cap, rows = options.kills // 8, []
@@ -352,7 +359,7 @@ def kills(options: argparse.Namespace) -> None:
 
             def work(bandit: Bandit = bandit, bill: Path = bill) -> None:
                 with bill.open("ab", buffering=0) as file:
-                    while choice := bandit.choose():
+                    while choice := dearest(bandit):
                         file.write(f"{choice.id} {choice.arm}\n".encode())
                         bandit.learn(choice.id, float(choice.arm == "paid"))
                         file.write(f"{choice.id} learned\n".encode())
