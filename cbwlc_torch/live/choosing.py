@@ -56,8 +56,8 @@ class Pick(NamedTuple):
     encoded: dict[str, np.ndarray]  # by the arm that may be played
 
     def played(self, view: View) -> foresight.Played:
-        (arm, _, use, _, control), has_control = self.drawn, self.draft.control
-        if has_control and control and control.coin < view.terms.holdout:
+        arm, _, use, _, _ = self.drawn
+        if (control := self.draft.control) and control.coin < view.terms.holdout:
             arm, use = control.arm, control.predicted
         return foresight.played(self.request, arm, use, view)
 
@@ -251,18 +251,17 @@ class Chooser:
             if not (picks := self.with_player(look.view, len(asked), attempt, draw)):
                 continue
             is_each = any(look.own) or any(pick.request.has_its_own for pick in picks)
-            drafts, is_stale = (
-                [pick.draft for pick in picks],
-                is_each if attempt < REDRAWS else None,
-            )
+            drafts = [pick.draft for pick in picks]
+            is_stale = is_each if attempt < REDRAWS else None
             action = functools.partial(enter, drafts, look.view, is_stale)
             entries, passed = self.turns.quietly(action)
             self.note(entries, picks)
             if entries:
                 return list(map(answer_of, entries))
-            terms, (first, (arm, *_), *_) = look.view.terms, picks[0]
+            terms = look.view.terms
+            first = picks[0].request
             if passed in terms.hard and not _gives_way(first, out):
-                out.add(arm)
+                out.add(picks[0].drawn[0])
                 if out.issuperset(first.offer or terms.problem.arms):
                     raise BudgetExhausted(
                         f"No allowed arm is sure to fit in what is left of '{passed}'."

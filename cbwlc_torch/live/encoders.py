@@ -42,8 +42,8 @@ class Shelf:
         """They are loaded now, so that a wrong one fails before any request."""
         for column, own in encoders.items():
             earlier = self.held.get(key := _key(column, names[column]))
-            is_unnamed = earlier and without_weights(names[column]) is None
-            if is_unnamed and earlier and not _are_alike(earlier, own):
+            is_unnamed = without_weights(names[column]) is None
+            if earlier and is_unnamed and not _are_alike(earlier, own):
                 raise CbwlcError(
                     f"The bandit has another encoder without a name for {column!r}, and could "
                     "not tell the two apart. Train the run with one that has a dotted path."
@@ -57,12 +57,12 @@ class Shelf:
 
     def _find(self, column: str, name: Name) -> Frozen:
         if (key := _key(column, name)) not in self.held:
+            source = without_weights(name)
             # A function that loads its module on first use shows no weights until then.
             for (own_column, _), own in list(self.held.items()):
-                is_alike = without_weights(own.name) == without_weights(name)
+                is_alike = without_weights(own.name) == source
                 if own_column == key[0] and is_alike and not own.differs_from(name):
                     return self.held.setdefault(key, own)
-            source = without_weights(name)
             if list(source or ()) != [PRETRAINED]:  # a store cannot make a worker import
                 raise CbwlcError(
                     f"The model encodes {column!r} with {source or 'something that has no name'}, "

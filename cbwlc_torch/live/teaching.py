@@ -168,10 +168,9 @@ def _hold_anew(use: dict[int, Amounts], books: Ledger) -> dict[Limit, float]:
     for entry in books.records.entries(list(use)):
         before = holds.expected_of(entry)
         holds.hold_anew(books, entry, use[entry.number])
+        after = holds.expected_of(entry)
         for limit in change:
             if books.span(limit.period, entry.time, entry.epoch) == books.span(limit.period):
                 name = limit.resource
-                change[limit] += limit.sign * (
-                    holds.expected_of(entry).get(name, 0) - before.get(name, 0)
-                )
+                change[limit] += limit.sign * (after.get(name, 0) - before.get(name, 0))
     return change

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import ZERO, add, add_to, difference
+from cbwlc_torch.live.books.sums import add_to, difference
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -93,6 +93,7 @@ class Ledger:
         used = difference(after.used, before.used)
         held = difference(after.held, before.held)
         spare = difference(after.spare, before.spare) if self.terms.hard or before.spare else {}
+        reports = [(name, (name in after.used) - (name in before.used)) for name in used]
         rounds = after.rounds - before.rounds
         counters = []
         for key in keys.values():
@@ -105,13 +106,11 @@ class Ledger:
             if per and names and per in names:
                 counter.name = names[per]
             counter.rounds += rounds
-            for name, amount in used.items():
-                counter.used[name] = add(counter.used.get(name, ZERO), amount)
-                reports = (name in after.used) - (name in before.used)
-                counter.reports[name] = counter.reports.get(name, 0) + reports
+            add_to(counter.used, used)
             add_to(counter.held, held)
-            if spare:
-                add_to(counter.spare, spare)
+            add_to(counter.spare, spare)
+            for name, change in reports:
+                counter.reports[name] = counter.reports.get(name, 0) + change
             self.records.put_counter(key, counter)
             counters.append(counter)
         return counters
