@@ -21,7 +21,7 @@ class Window(NamedTuple):
     totals: Sequence[float]
     held: Sequence[float]
     reports: Sequence[int]
-    spare: Mapping[int, float] = {}  # by outcome: held under a hard cap, beyond the expected use
+    spare: Mapping[int, float] = {}  # by outcome: held beyond the use that was first expected
 
     @property
     def rounds_left(self) -> float:

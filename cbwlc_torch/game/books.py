@@ -82,13 +82,6 @@ class Books:
         for books, group in self._by_limit(groups):
             books.enter(np.reshape(group, -1), np.nan_to_num(outcomes[:, books.column]), 0)
 
-    def overlook(self, change: Sequence[float]) -> None:
-        """Keep a `change` in each limit's load from the dual, when holds were predicted anew.
-
-        Pacing spreads it over the rounds left. As one round's use it would make the price jump.
-        """
-        self.priced_loads = [a + b for a, b in zip(self.priced_loads, change, strict=True)]
-
     def _by_limit(self, groups: Any) -> Any:
         return () if groups is None else zip(self.groups, np.asarray(groups).T, strict=False)
 

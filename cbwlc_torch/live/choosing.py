@@ -6,8 +6,6 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.core.limits import GroupLimit, Limit
@@ -20,7 +18,7 @@ from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Context, Entry, Id, Key
 from cbwlc_torch.live.books.terms import scope_of
 from cbwlc_torch.live.drafts import draft_of, enter
-from cbwlc_torch.live.drawing import Drawn
+from cbwlc_torch.live.drawing import Block, Drawn
 from cbwlc_torch.live.explaining import explained
 from cbwlc_torch.live.outlook import Own, View
 from cbwlc_torch.live.player import Player
@@ -53,7 +51,6 @@ class Pick(NamedTuple):
     request: Checked
     drawn: Drawn
     draft: choices.Draft
-    encoded: dict[str, np.ndarray]  # by the arm that may be played
 
     def played(self, view: View) -> foresight.Played:
         arm, _, use, _, _ = self.drawn
@@ -97,18 +94,11 @@ def _resting(request: Checked, view: View, out: set[str]) -> set[str]:
     return set() if is_all else resting
 
 
-def _draw(
-    player: Player,
-    block: Sequence[Checked],
-    encoded: Sequence[np.ndarray],
-    view: View,
-    own: Own | None,
-    out: set[str],
-) -> list[Drawn]:
-    if view.resting and (resting := _resting(block[0], view, out)):
+def _draw(player: Player, block: Block) -> list[Drawn]:
+    if block.view.resting and (resting := _resting(block.asked[0], block.view, block.out)):
         with contextlib.suppress(BudgetExhausted):
-            return drawing.draw(player, block, encoded, view, own, out | resting)
-    return drawing.draw(player, block, encoded, view, own, out)
+            return drawing.draw(player, block.without(resting))
+    return drawing.draw(player, block)
 
 
 def _refusing(request: Request, books: Ledger) -> tuple[Limit, Key, bool] | None:
@@ -255,7 +245,7 @@ class Chooser:
             is_stale = is_each if attempt < REDRAWS else None
             action = functools.partial(enter, drafts, look.view, is_stale)
             entries, passed = self.turns.quietly(action)
-            self.note(entries, picks)
+            self.note(entries)
             if entries:
                 return list(map(answer_of, entries))
             terms = look.view.terms
@@ -339,9 +329,11 @@ class Chooser:
         encoded = [player.encode_round(one.context, one.candidates, view, adapts) for one in block]
         if any(own) or any(one.has_its_own for one in block):
             rows = zip(block, encoded, own, strict=True)
-            drawn = [_draw(player, [one], [row], view, its, out)[0] for one, row, its in rows]
+            drawn = [
+                _draw(player, Block([one], [row], view, its, out))[0] for one, row, its in rows
+            ]
         else:
-            drawn = _draw(player, block, encoded, view, None, out)
+            drawn = _draw(player, Block(block, encoded, view, None, out))
         picks = []
         for one, row, draw in zip(block, encoded, drawn, strict=True):
             kept = drawing.to_learn_from(player, one, row, draw)
@@ -350,17 +342,12 @@ class Chooser:
                 for arm, own_row in kept.items()
             }
             draft = draft_of(one, draw, packed, view.terms, self.turns.log)
-            picks.append(Pick(one, draw, draft, kept))
+            picks.append(Pick(one, draw, draft))
         return picks
 
-    def note(self, entries: list[Entry], picks: list[Pick]) -> None:
+    def note(self, entries: list[Entry]) -> None:
         """After those are on the books, so nothing here may fail the call."""
-        is_plain = not self.records.terms.problem.candidate_features
         self.teacher.player.foreseen = 0
-        for entry, pick in zip(entries, picks, strict=False):
-            arm = pick.drawn[0] if is_plain else answer_of(entry)[1]
-            if arm in pick.encoded:  # an id that was answered meanwhile may have another arm
-                self.teacher.note_encoding(entry.number, pick.encoded[arm])
         if self.turns.options.tensorboard:
             self.entered += [entry.number for entry in entries]
         if self.has_new_prices:
@@ -379,11 +366,6 @@ class Chooser:
                 return self.explain(request)
             trial.move_prices_if_due()
             encoded = [trial.encode_round(request.context, one.candidates, view)]
-            asked = functools.partial(drawing.request_for, trial, [one], encoded, view, own)
+            block = Block([one], encoded, view, own, set())
             resting = _resting(one, view, set())
-            found = explained(trial.game, asked, resting, one.arms(view.terms), view.terms)
-            # The twin rounds otherwise, and these must be the very chances of a choice.
-            if block := drawing.in_floats(trial, [one], encoded, view, own, resting):
-                for arm, facts in found.items():
-                    facts["probability"] = block.chances[0][view.terms.places[arm]]
-            return found
+            return explained(trial, block, resting)

@@ -46,37 +46,41 @@ def _with_most(worst: np.ndarray, most: Known, arms: Sequence[str], terms: Terms
     return worst
 
 
-def _available(asked: Sequence[Checked], terms: Terms, out: set[str]) -> list[list[bool]] | None:
-    if not (out or any(one.offer for one in asked)):
-        return None
-    arms = asked[0].arms(terms)
-    offers = [set(one.offer or arms) - out for one in asked]
-    return [[arm in offer for arm in arms] for offer in offers]
+class Block(NamedTuple):
+    """Requests that are drawn together from one `view`, without the arms in `out`.
 
-
-def _balance_for(first: Checked, view: View, own: Own | None) -> Balance:
-    """With the worst cases that hold for this request."""
-    balance = view.balance._replace(worst=own.worst) if own else view.balance
-    if first.most and balance.worst is not None:
-        worst = _with_most(balance.worst, first.most, first.arms(view.terms), view.terms)
-        return balance._replace(worst=worst)
-    return balance
-
-
-def request_for(
-    player: Player,
-    asked: Sequence[Checked],
-    encoded: Sequence[np.ndarray],
-    view: View,
-    own: Own | None,
-    out: set[str],
-) -> Request:
-    """For one request, or several that have nothing of their `own`, nor `known` or candidates.
-
-    The budget then goes by that request's balance. The arms in `out` are left out.
+    There are several only if none has anything of its `own`, nor `known` or candidates.
     """
-    first, game, groups = asked[0], player.game, None
-    offers = _available(asked, view.terms, out)
+
+    asked: Sequence[Checked]
+    encoded: Sequence[np.ndarray]
+    view: View
+    own: Own | None
+    out: set[str]
+
+    def without(self, arms: set[str]) -> "Block":
+        return self._replace(out=self.out | arms)
+
+    def available(self) -> list[list[bool]] | None:
+        if not (self.out or any(one.offer for one in self.asked)):
+            return None
+        arms = self.asked[0].arms(self.view.terms)
+        offers = [set(one.offer or arms) - self.out for one in self.asked]
+        return [[arm in offer for arm in arms] for offer in offers]
+
+    def balance(self) -> Balance:
+        """With the worst cases that hold for these requests."""
+        first, balance, terms = self.asked[0], self.view.balance, self.view.terms
+        worst = self.own.worst if self.own else balance.worst
+        if first.most and worst is not None:
+            worst = _with_most(worst, first.most, first.arms(terms), terms)
+        return balance if worst is balance.worst else balance._replace(worst=worst)
+
+
+def request_for(player: Player, block: Block) -> Request:
+    """The budget then goes by that block's balance."""
+    (first, *_), encoded, view, own, _ = block
+    game, groups, offers = player.game, None, block.available()
     available = None if offers is None else torch.from_numpy(np.array(offers))
     if own:
         numbers = [
@@ -84,13 +88,13 @@ def request_for(
             for place, books in enumerate(game.groups)
         ]
         groups = as_row(np.broadcast_arrays(*numbers)).squeeze(2)
-    game.budget.go_by(_balance_for(first, view, own))
+    game.budget.go_by(block.balance())
     known = _known_table(first.known, first.arms(view.terms), view.terms) if first.known else None
     shown = torch.from_numpy(encoded[0][None]) if first.candidates else player.stacked(encoded)
     return Request(shown, available, known, groups)
 
 
-class _Block(NamedTuple):
+class _Draws(NamedTuple):
     """What was drawn for n rounds."""
 
     predicted: np.ndarray  # [n, K, M]
@@ -101,27 +105,20 @@ class _Block(NamedTuple):
     allowed: list[list[bool]] | None  # less those that the budget barred
 
 
-def in_floats(
-    player: Player,
-    asked: Sequence[Checked],
-    encoded: Sequence[np.ndarray],
-    view: View,
-    own: Own | None,
-    out: set[str],
-) -> _Block | None:
+def in_floats(player: Player, block: Block) -> _Draws | None:
     """None where that twin does not serve."""
-    if own or asked[0].known or asked[0].candidates:
+    if block.own or block.asked[0].known or block.asked[0].candidates:
         return None
-    game, offers = player.game, _available(asked, view.terms, out)
-    game.budget.go_by(_balance_for(asked[0], view, None))
-    contexts = padded_rows(encoded, game.problem.features)
+    game, offers = player.game, block.available()
+    game.budget.go_by(block.balance())
+    contexts = padded_rows(block.encoded, game.problem.features)
     if not (found := act_in_floats(game.learner.snapshot(), contexts, offers, game.budget)):
         return None
     probabilities = list(map(getitem, found.chances, found.arms))
-    return _Block(found.predicted, found.arms, probabilities, found.chances, offers, offers)
+    return _Draws(found.predicted, found.arms, probabilities, found.chances, offers, offers)
 
 
-def _in_tensors(player: Player, request: Request, terms: Terms) -> _Block:
+def _in_tensors(player: Player, request: Request, terms: Terms) -> _Draws:
     # Inference mode is a quarter faster than no_grad on tensors this small.
     with player.threads(), torch.inference_mode():
         found = act(player.game.learner.snapshot(), request, player.game.books)
@@ -129,36 +126,27 @@ def _in_tensors(player: Player, request: Request, terms: Terms) -> _Block:
     offers = None if request.available is None else request.available.tolist()
     allowed = offers if found.allowed is None else found.allowed.tolist()
     drawn = found.arm.tolist(), found.probability.tolist()
-    return _Block(found.predicted.numpy(), *drawn, chances, offers, allowed)
+    return _Draws(found.predicted.numpy(), *drawn, chances, offers, allowed)
 
 
-def draw(
-    player: Player,
-    asked: Sequence[Checked],
-    encoded: Sequence[np.ndarray],
-    view: View,
-    own: Own | None,
-    out: set[str],
-) -> list[Drawn]:
-    """The arguments are as for `request_for`."""
-    terms, first = view.terms, asked[0]
-    block = in_floats(player, asked, encoded, view, own, out)
-    block = block or _in_tensors(player, request_for(player, asked, encoded, view, own, out), terms)
-    offers = None if block.available is None else torch.from_numpy(np.array(block.available))
-    player.latest = torch.from_numpy(block.predicted), offers
+def draw(player: Player, block: Block) -> list[Drawn]:
+    terms, first = block.view.terms, block.asked[0]
+    found = in_floats(player, block) or _in_tensors(player, request_for(player, block), terms)
+    offers = None if found.available is None else torch.from_numpy(np.array(found.available))
+    player.latest = torch.from_numpy(found.predicted), offers
     arms, drawn = first.arms(terms), []
     places = {arm: place for place, arm in enumerate(arms)} if first.candidates else terms.places
-    for row, (arm, one) in enumerate(zip(block.arms, asked, strict=True)):
+    for row, (arm, one) in enumerate(zip(found.arms, block.asked, strict=True)):
         barred = control = None
-        if block.allowed is not None and not all(is_allowed := block.allowed[row]):
+        if found.allowed is not None and not all(is_allowed := found.allowed[row]):
             barred = [a for a in one.offer or arms if not is_allowed[places[a]]] or None
         if one.control is not None and terms.holdout:
             place = places[one.control]
             coin = torch.rand((), generator=player.game.primal.generator).item()
-            use = _use(player, place, block.predicted[row, place].tolist(), terms)
-            control = Control(one.control, block.chances[row][place], use, coin)
-        use = _use(player, arm, block.predicted[row, arm].tolist(), terms)
-        drawn.append((arms[arm], block.probabilities[row], use, barred, control))
+            use = _use(player, place, found.predicted[row, place].tolist(), terms)
+            control = Control(one.control, found.chances[row][place], use, coin)
+        use = _use(player, arm, found.predicted[row, arm].tolist(), terms)
+        drawn.append((arms[arm], found.probabilities[row], use, barred, control))
     return drawn
 
 

@@ -1,7 +1,6 @@
 """Why each arm has the chance that it has."""
 
 import contextlib
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -10,7 +9,8 @@ from torch import Tensor
 from cbwlc_torch.budgets import BudgetExhausted
 from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.rounds import Request
-from cbwlc_torch.live.books.terms import Terms
+from cbwlc_torch.live.drawing import Block, in_floats, request_for
+from cbwlc_torch.live.player import Player
 
 
 def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[str, Tensor]:
@@ -30,25 +30,23 @@ def _barred_by_limit(game: Game, request: Request, predicted: Tensor) -> dict[st
 
 
 @torch.no_grad()
-def explained(
-    game: Game,
-    request_without: Callable[[set[str]], Request],
-    resting: set[str],
-    arms: Sequence[str],
-    terms: Terms,
-) -> dict[str, dict[str, Any]]:
-    """As `Bandit.explain` gives it. `request_without` leaves the arms that it is given out."""
-    request, policy = request_without(set()), game.learner.snapshot()
+def explained(player: Player, block: Block, resting: set[str]) -> dict[str, dict[str, Any]]:
+    """As `Bandit.explain` gives it, for a `block` of one request."""
+    game, terms = player.game, block.view.terms
+    request, policy = request_for(player, block), game.learner.snapshot()
     predicted = policy.predict(request)[0]
     errors = game.oracle.uncertainty(request.context) if game.oracle else None
     scores = policy.lagrangian(request, predicted)
     chances, allowed = torch.zeros_like(scores), torch.zeros_like(scores).bool()
     for out in (resting, set()):  # a resting arm is played if no other can be
         with contextlib.suppress(BudgetExhausted):
-            charged = game.estimate(*request_without(out))[1]
-            chances, allowed = game.probabilities(*request_without(out)), charged.isfinite()
+            charged = game.estimate(*(narrowed := request_for(player, block.without(out))))[1]
+            chances, allowed = game.probabilities(*narrowed), charged.isfinite()
             scores = charged.where(allowed, scores)
             break
+    # The twin rounds otherwise, and these must be the very chances of a choice.
+    twin = in_floats(player, block.without(resting))
+    (own_chances,) = twin.chances if twin else chances.tolist()
     by_limit = {} if allowed.all() else _barred_by_limit(game, request, predicted)
 
     origin = game.payoff.lowest if game.primal.from_lowest else game.payoff.usual
@@ -73,9 +71,9 @@ def explained(
             "predicted": by_outcome(predicted[0, place]),
             "uncertainty": None if errors is None else by_outcome(errors[0, place]),
             "score": (scores[0, place].item() + origin) * unit,
-            "probability": chances[0, place].item(),
+            "probability": own_chances[place],
             "barred_by": barred_by(arm, place),
         }
-        for place, arm in enumerate(arms)
+        for place, arm in enumerate(block.asked[0].arms(terms))
         if arm not in terms.retired
     }

@@ -36,7 +36,7 @@ def view_after(view: View, choices: list[Played]) -> View:
         period: window._replace(
             rounds=window.rounds + len(choices),
             held=[held + amount for held, amount in zip(window.held, more, strict=True)],
-            spare={column: window.spare.get(column, 0.0) + own for column, own in spare.items()},
+            spare={**window.spare, **{c: window.spare.get(c, 0.0) + a for c, a in spare.items()}},
         )
         for period, window in balance.windows.items()
     }

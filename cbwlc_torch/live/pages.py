@@ -172,7 +172,7 @@ def rank(chooser: Chooser, page: Page) -> list[Answer]:
         drafts = [slot.draft for slot in slots]
         found = turns.quietly(functools.partial(_enter, page, drafts, view, attempt < REDRAWS))
         if isinstance(found, list):
-            chooser.note(found, slots)
+            chooser.note(found)
             return list(map(answer_of, found))
         if found:
             out.append(found)

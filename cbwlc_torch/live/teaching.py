@@ -2,22 +2,17 @@
 
 import functools
 import threading
-from collections.abc import Sequence
 
-import numpy as np
-
-from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.live import drawing, lessons
 from cbwlc_torch.live.books import holds, rows, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.memory import Memory
-from cbwlc_torch.live.books.records import Amounts, Context, Lesson
+from cbwlc_torch.live.books.records import Amounts, Context
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.turns import Turns
 
-Lessons = list[tuple[Lesson, Context | None]]
 AT_ONCE = 50  # holds that one transaction revises
 
 
@@ -56,22 +51,8 @@ class Teacher:
             self.catch_up()
         lessons.train(self.player)
 
-    def note_encoding(self, number: int, encoded: np.ndarray) -> None:
-        """Books in memory have it already."""
-
     def recover(self, player: Player) -> None:
         """From a `player` whose model is no longer finite."""
-
-    def _lessons(self, books: Ledger) -> Lessons:
-        assert isinstance(self.records, Memory)
-        return [self.records.lessons.popleft() for _ in range(len(self.records.lessons))]
-
-    def _contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
-        return self.records.contexts(numbers)
-
-    def _encoding(self, lesson: Lesson, context: Context | None, view: View) -> np.ndarray | None:
-        is_first = len(lesson.new) == len(lesson.outcomes) and lesson.added is None
-        return self.player.encoding(context, view, adapts=is_first)
 
     def has_lessons_due(self, view: View | None = None, count: int = 1) -> bool:
         """`view` is given before `count` choices, at which the prices may move."""
@@ -87,10 +68,16 @@ class Teacher:
 
     def _teach(self) -> bool:
         turns, player = self.turns, self.player
-        new, view = turns.aside(lambda b: (self._lessons(b), turns.outlook.view(b)), writes=False)
+        new, view = turns.aside(
+            lambda books: (books.records.take_lessons(player.position), turns.outlook.view(books)),
+            writes=False,
+        )
+        if new is None:
+            player.learns = False
+            return False
         with player.lock:
             view = self.prepare(player, view)
-            encoded = [(lesson, self._encoding(lesson, context, view)) for lesson, context in new]
+            encoded = [(one, player.encoding(context, view, one.is_first)) for one, context in new]
             outdated = lessons.teach(player, encoded, view.terms) if new else set()
         for arm in sorted(outdated & {*view.awaited, *view.balance.unreported}):
             self._predict_again(view.terms.problem.arms[arm], view)
@@ -102,7 +89,7 @@ class Teacher:
 
         def holding(books: Ledger) -> dict[int, Context]:
             entries = books.records.open_entries(books.head.open, arm)
-            return self._contexts([entry.number for entry in entries if entry.held])
+            return books.records.to_learn_from([entry.number for entry in entries if entry.held])
 
         player, contexts = self.player, self.turns.aside(holding, writes=False)
         with player.lock:
@@ -113,11 +100,7 @@ class Teacher:
         pairs = list(zip(encoded, use, strict=True))
         for first in range(0, len(pairs), AT_ONCE):
             some = dict(pairs[first : first + AT_ONCE])
-            change = self.turns.aside(functools.partial(_hold_anew, some), writes=True)
-            with player.lock:
-                player.game.books.overlook(
-                    [change.get(a.limit, 0.0) for a in player.game.budget.accounts]
-                )
+            self.turns.aside(functools.partial(_hold_anew, some), writes=True)
 
     def announce(self, player: Player) -> None:
         with player.lock:
@@ -162,15 +145,6 @@ class Teacher:
         self.helper.stop()
 
 
-def _hold_anew(use: dict[int, Amounts], books: Ledger) -> dict[Limit, float]:
-    """Returns the change in each limit's signed load."""
-    change = dict.fromkeys(books.terms.problem.limits, 0.0)
+def _hold_anew(use: dict[int, Amounts], books: Ledger) -> None:
     for entry in books.records.entries(list(use)):
-        before = holds.expected_of(entry)
         holds.hold_anew(books, entry, use[entry.number])
-        after = holds.expected_of(entry)
-        for limit in change:
-            if books.span(limit.period, entry.time, entry.epoch) == books.span(limit.period):
-                name = limit.resource
-                change[limit] += limit.sign * (after.get(name, 0) - before.get(name, 0))
-    return change

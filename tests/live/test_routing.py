@@ -51,6 +51,17 @@ def test_a_session_keeps_its_arm_across_workers_while_that_fits(store):
     assert len({first.id, *(choice.id for choice in later)}) == 5
 
 
+def test_a_cancelled_turn_leaves_its_session_on_the_arm_that_it_had(store):
+    bandit = opened(store=store)
+    bandit.choose(allowed=["large"], session="chat")
+    bandit.cancel(bandit.choose(allowed=["small"], session="chat").id)
+    assert bandit.choose(session="chat").arm == "large"
+    moved = bandit.choose(allowed=["small"], session="chat")
+    bandit.choose(session="chat")  # the conversation has gone on there
+    bandit.cancel(moved.id)
+    assert bandit.choose(session="chat").arm == "small"
+
+
 def test_a_session_is_one_round_of_the_gain_and_is_learned_at_its_first_context():
     bandit = opened(holdout=0.5, model="linear", resources=["usd"])
     for session in range(160):

@@ -40,12 +40,13 @@ def report(bandit, choice, x, rng, is_listed):
 def test_both_ways_give_the_same_arm_chance_and_hold(case, monkeypatch):
     twin, compared = drawing.in_floats, []
 
-    def both(player, asked, encoded, view, own, out):
+    def both(player, block):
+        asked, view = block.asked, block.view
         generator = player.game.primal.generator
         before = generator.get_state()
-        if (fast := twin(player, asked, encoded, view, own, out)) is not None:
+        if (fast := twin(player, block)) is not None:
             generator.set_state(before)
-            request = drawing.request_for(player, asked, encoded, view, None, out)
+            request = drawing.request_for(player, block)
             plain = drawing._in_tensors(player, request, view.terms)
             assert fast.arms == plain.arms and fast.allowed == plain.allowed
             assert fast.probabilities == pytest.approx(plain.probabilities, rel=5e-3)

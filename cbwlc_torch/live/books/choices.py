@@ -319,6 +319,8 @@ def settle(
         entry.logged = ""
     counters = books.post(keys := books.keys(entry), before, after := share_of(entry))
     sessions.post(books, entry, before, after)
+    if not entry.is_round:
+        sessions.leave(books, entry)
     shadow.post(books, entry, before, after, entry.would_use)
     books.records.put_entry(entry)
     if state == CANCELLED and terms.retain is None and not entry.taught:

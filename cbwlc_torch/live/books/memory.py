@@ -22,6 +22,7 @@ from cbwlc_torch.live.books.records import (
     Id,
     Key,
     Lesson,
+    Lessons,
     Line,
     Notice,
     Span,
@@ -132,6 +133,8 @@ class Memory:
     def contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
         return {number: self.kept[number] for number in numbers if number in self.kept}
 
+    to_learn_from = contexts
+
     def contexts_from(self, first: int, most: int) -> dict[int, Context]:
         later, kept = range(first, self.head.choices), self.kept
         fewer, more = (later, kept) if len(later) < len(kept) else (kept, later)
@@ -169,7 +172,6 @@ class Memory:
         return Context(values, context.line, context.encoded)
 
     def forget_encodings(self) -> None:
-        """A new model encodes the values for itself."""
         self.kept = {number: c._replace(encoded=None) for number, c in self.kept.items()}
         self.lessons = deque((one, c and c._replace(encoded=None)) for one, c in self.lessons)
 
@@ -221,6 +223,9 @@ class Memory:
     def put_lesson(self, lesson: Lesson) -> None:
         self.head.lessons += 1
         self.lessons.append((lesson, self.kept.get(lesson.number)))
+
+    def take_lessons(self, first: int) -> Lessons:
+        return [self.lessons.popleft() for _ in range(len(self.lessons))]
 
     def in_lessons(self) -> set[int]:
         """None, since each lesson brings its own."""

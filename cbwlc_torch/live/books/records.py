@@ -90,7 +90,7 @@ class Entry:
     is_open: bool = True  # whether some outcome is still awaited
     groups: dict[str, str] = field(default_factory=dict)  # hashes, by `per`
     held: Amounts = field(default_factory=dict)
-    spare: Amounts = field(default_factory=dict)  # what a hard cap held beyond the prediction
+    spare: Amounts = field(default_factory=dict)  # what is held beyond the first prediction
     used: Amounts = field(default_factory=dict)  # the charges' totals, and the reward
     charges: tuple[Charge, ...] = ()
     sure: Amounts = field(default_factory=dict)  # the use that was listed or known
@@ -149,6 +149,14 @@ class Lesson(NamedTuple):
     probability: float | None  # None if the arm was not drawn
     barred: list[str] | None
     added: float | None = None  # to a reward that the learner has had already
+
+    @property
+    def is_first(self) -> bool:
+        """Of its choice."""
+        return len(self.new) == len(self.outcomes) and self.added is None
+
+
+Lessons = list[tuple[Lesson, Context | None]]
 
 
 class Closed(NamedTuple):
@@ -332,6 +340,15 @@ class Records(Protocol):
     def reopen(self, spans: Iterable[Span]) -> None: ...
 
     def put_lesson(self, lesson: Lesson) -> None: ...
+
+    def take_lessons(self, first: int) -> Lessons | None:
+        """The learner's next ones, from that number on. None if another learner has had them."""
+
+    def to_learn_from(self, numbers: Sequence[int]) -> dict[int, Context]:
+        """Those choices' contexts, with the encodings that the learner has made of them."""
+
+    def forget_encodings(self) -> None:
+        """A new learner encodes the values for itself."""
 
     def in_lessons(self) -> set[int]:
         """The choices whose contexts a learner may still have to read."""

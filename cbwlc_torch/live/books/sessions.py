@@ -1,6 +1,7 @@
 """Choices that belong to one conversation. The first, its lead, keeps what they share.
 
-That is the `arm` that they keep to, and each outcome's sum and count over all of them.
+That is the `arm` that they keep to, the one `before` the latest of them,
+and each outcome's sum and count over all of them.
 """
 
 from cbwlc_torch.live.books import trial
@@ -28,8 +29,20 @@ def join(books: Ledger, entry: Entry, session: str) -> None:
     if lead is None or not lead.is_round:  # one that was cancelled has begun nothing
         books.records.put_lead(books.terms.hashed(session), (lead := entry).number)
     entry.lead, entry.is_control = lead.number, lead.is_control and bool(books.terms.holdout)
-    lead.session = lead.session | {"arm": entry.candidate or entry.arm}
+    lead.session = lead.session | {
+        "arm": entry.candidate or entry.arm,
+        "before": [entry.number, lead.session.get("arm")],
+    }
     if lead is not entry:
+        books.records.put_entry(lead)
+
+
+def leave(books: Ledger, entry: Entry) -> None:
+    """If its latest choice is cancelled, a session has the arm again that it had before."""
+    lead = lead_of(books, entry)
+    number, arm = lead.session.get("before", (None, None)) if lead else (None, None)
+    if lead and arm and number == entry.number:
+        lead.session = lead.session | {"arm": arm}
         books.records.put_entry(lead)
 
 

@@ -28,6 +28,11 @@ class Lease:
         return self.token is not None and self.head.learner == self.token
 
     @property
+    def is_learning(self) -> bool:
+        """Whether its holder has also loaded all that the learner before it knew."""
+        return self.is_held and self.player is not None and self.player.learns
+
+    @property
     def is_free(self) -> bool:
         # An end so far off was set by a wrong clock, or before the clock was set back.
         return self.head.learner is None or not self.real < self.head.lease_ends < self.real + 3600

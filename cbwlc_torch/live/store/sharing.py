@@ -5,12 +5,9 @@ import functools
 import math
 import secrets
 import time
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.errors import CbwlcError, warn
@@ -18,18 +15,17 @@ from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.live import lessons, saving
 from cbwlc_torch.live.books import rows
 from cbwlc_torch.live.books.ledger import Ledger
-from cbwlc_torch.live.books.records import Context, Lesson, Notice
+from cbwlc_torch.live.books.records import Context, Lessons, Notice
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.player import Player
 from cbwlc_torch.live.store import snapshots
 from cbwlc_torch.live.store.snapshots import LEARNER, MODEL, PREVIOUS
 from cbwlc_torch.live.store.tables import Tables
-from cbwlc_torch.live.teaching import Lessons, Teacher
+from cbwlc_torch.live.teaching import Teacher
 from cbwlc_torch.live.turns import Options, Turns
 from cbwlc_torch.oracles.base import SHARE_OF_PAST
 
-LESSONS_AT_ONCE = 200
 # A snapshot is always written, and read, once it rests on this many times the lessons of the last.
 # Between those, each takes at most this share of a worker's time.
 GROWTH, SHARE_OF_TIME = 1.25, 1 / 20
@@ -71,8 +67,6 @@ class SharedTeacher(Teacher):
         self.loaded = ""  # the snapshot's token
         self.prices: object = None  # those that were taken, with the game that took them
         self.loading, self.publishing = Pace(), {MODEL: Pace(), LEARNER: Pace()}
-        self.encodings: OrderedDict[int, np.ndarray] = OrderedDict()  # of choices that are open
-        self.has_followers = False
         self.heard_at = self.worked_at = time.monotonic()
         super().__init__(Turns(tables, options), self._load(only_to_choose=True))
         self.helper = Helper(self._help, tables.release_lease)
@@ -146,13 +140,13 @@ class SharedTeacher(Teacher):
             self.turns.aside(lambda _: lease.take(), writes=True)
         if not lease.is_held:
             self.player.learns = False
-            self.encodings.clear()
+            self.records.forget_encodings()
         elif not self.player.learns or self.player.position > self.records.head.lessons:
             self._take_over()
         return lease.is_held
 
     def _take_over(self) -> None:
-        self.encodings.clear()
+        self.records.forget_encodings()
         self.player, self.heard_at = self._load(only_to_choose=False), time.monotonic()
         kept, self.lease.player = self.records.head.snapshots, self.player
         self.publishing = {
@@ -224,37 +218,6 @@ class SharedTeacher(Teacher):
                 self.helper.start()
                 self._learn(self.has_lessons_due())
 
-    def note_encoding(self, number: int, encoded: np.ndarray) -> None:
-        if self.player.learns:
-            self._remember(number, encoded)
-
-    def _remember(self, number: int, encoded: np.ndarray) -> None:
-        self.encodings[number] = encoded
-        if len(self.encodings) > self.records.terms.max_waiting:
-            self.encodings.popitem(last=False)
-
-    def _contexts(self, numbers: Sequence[int]) -> dict[int, Context]:
-        own = {
-            n: Context(None, None, row)
-            for n in numbers
-            if (row := self.encodings.get(n)) is not None
-        }
-        return own | self.records.contexts([number for number in numbers if number not in own])
-
-    def _lessons(self, books: Ledger) -> Lessons:
-        if (new := self.records.lessons(self.player.position, LESSONS_AT_ONCE)) is None:
-            self.player.learns = False  # another learner has been at work, and has deleted them
-            return []
-        contexts = self._contexts([lesson.number for lesson in new])
-        return [(lesson, contexts.get(lesson.number)) for lesson in new]
-
-    def _encoding(self, lesson: Lesson, context: Context | None, view: View) -> np.ndarray | None:
-        if (encoded := self.encodings.pop(lesson.number, None)) is None:
-            self.has_followers, encoded = True, super()._encoding(lesson, context, view)
-        if encoded is not None and len(lesson.outcomes) < len(view.terms.outcomes):
-            self._remember(lesson.number, encoded)
-        return encoded
-
     def _learn(self, has_lessons: bool) -> None:
         player = self.player
         if has_lessons:
@@ -265,7 +228,7 @@ class SharedTeacher(Teacher):
             return
         self.heard_at = time.monotonic()
         lessons.train(player)
-        for kind, is_wanted in ((LEARNER, True), (MODEL, self.has_followers)):
+        for kind, is_wanted in ((LEARNER, True), (MODEL, self.records.has_followers)):
             pace, position = self.publishing[kind], player.position
             # Fewer lessons than the root of them all move no estimate by as much as its noise.
             is_worth_it = position - pace.position >= math.sqrt(position) * (
@@ -274,7 +237,7 @@ class SharedTeacher(Teacher):
             if player.learns and is_worth_it and pace.is_due(position, is_wanted):
                 with pace.done(position):
                     self.publish(kind)
-                self.publishing[MODEL].position, self.has_followers = position, False
+                self.publishing[MODEL].position, self.records.has_followers = position, False
 
     def publish(self, kind: str) -> None:
         """After a `LEARNER` snapshot, nobody needs its lessons or the closed choices' contexts."""

@@ -4,10 +4,13 @@ import contextlib
 import decimal
 import math
 import time
+from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from itertools import groupby
 from typing import Any, TypeVar
+
+import numpy as np
 
 from cbwlc_torch.core.database import Database, Statement, StoreUnavailable
 from cbwlc_torch.errors import CbwlcError
@@ -28,6 +31,7 @@ from cbwlc_torch.live.books.records import (
     Id,
     Key,
     Lesson,
+    Lessons,
     Line,
     Notice,
     Span,
@@ -39,6 +43,7 @@ from cbwlc_torch.live.store.schema import insert, select, upsert
 Found = TypeVar("Found")
 MOST_CACHED = 256  # counters, choices or lessons; they serve for as long as no other worker writes
 AT_ONCE = 500  # numbers in one statement
+LESSONS_AT_ONCE = 200
 LONGEST_LAG = 0.02  # seconds for which a draw may go by the books as this worker last saw them
 IDS_SKIPPED = 10**6  # after changes were lost, since more may have been than this worker knows of
 VACUUM_SECONDS = 60
@@ -87,6 +92,10 @@ class Tables:
         self._entries: dict[int, Entry] = {}
         self._by_id: dict[Id, Entry] = {}
         self._lessons: dict[int, Lesson] = {}
+        # Of the learner's own open choices, so that it need not read and encode them again.
+        self._encodings: OrderedDict[int, np.ndarray] = OrderedDict()
+        self._new_encodings: dict[int, np.ndarray] = {}  # they count once they are committed
+        self.has_followers = False  # whether a lesson has come from another worker's choice
         self._changed_counters: dict[Key, Counter] = {}
         self._changed_entries: dict[int, Entry] = {}
         self._new_from = 0  # the first choice that has no row yet
@@ -127,6 +136,7 @@ class Tables:
                 return self._take_in(self.database.execute(self._look, [self.name]))
             if serial < self.serial:
                 self._lost, self._lessons = (self.serial - serial, self._next_id), {}
+                self.forget_encodings()
         self.serial, self.stamp, self._cached = serial, stamp, stamp
         self._new_from, self._next_id = self.head.choices, self.head.next_id
         self.lease.head, self.lease.real, self.seen_at = self.head, self.real, time.monotonic()
@@ -171,7 +181,7 @@ class Tables:
         with database.session([look], kind) as (found, commit):
             if self._is_in_doubt:  # the last one that wrote may or may not have been committed
                 self._writes, self._changed_entries, self._changed_counters = [], {}, {}
-                self._cached, self._lessons = None, {}
+                self._cached, self._lessons, self._new_encodings = None, {}, {}
             self._take_in(found)
             self._is_finished = False
             self._is_in_doubt, self.stamp = writes, new_token() if writes else self.stamp
@@ -181,6 +191,7 @@ class Tables:
                 commit([*self._changes(), (PUT_HEAD, (self.serial + 1, self.stamp, *head))])
                 self.serial, self._cached, self._is_in_doubt = self.serial + 1, self.stamp, False
                 self._next_id = self.head.next_id
+                self._keep_encodings()
                 if self._is_finished:
                     self._lost, self._owed = None, []
             if max(len(self._counters), len(self._entries)) > MOST_CACHED:
@@ -200,7 +211,7 @@ class Tables:
         self._is_finished, player = True, self.lease.player
         if self.lease.is_held:
             self.lease.renew()
-            if player and player.learns and (payoff := player.game.payoff) is not self.published:
+            if self.lease.is_learning and (payoff := player.game.payoff) is not self.published:
                 prices = {field.name: getattr(payoff, field.name) for field in fields(payoff)}
                 self.prices, self.published = rows.dumps([player.token, prices]), payoff
         if self._lost:
@@ -367,14 +378,30 @@ class Tables:
         )
         return found[0][0] if found else None
 
-    def packed(self, context: Context) -> rows.Row:
-        """The learner encodes it for itself, since only its encoding knows the latest keys."""
-        return rows.context_row(
-            context if context.values is None else context._replace(encoded=None)
-        )
+    def packed(self, context: Context) -> tuple[rows.Row, np.ndarray | None]:
+        """The encoding is not stored, since only the learner's knows the latest keys."""
+        stored = context if context.values is None else context._replace(encoded=None)
+        return rows.context_row(stored), context.encoded
 
-    def put_context(self, entry: Entry, packed: rows.Row) -> None:
-        self.write(PUT_CONTEXT, self.name, entry.number, entry.time, *packed)
+    def put_context(self, entry: Entry, packed: tuple[rows.Row, np.ndarray | None]) -> None:
+        row, encoded = packed
+        self.write(PUT_CONTEXT, self.name, entry.number, entry.time, *row)
+        if encoded is not None and self.lease.is_learning:
+            self._new_encodings[entry.number] = encoded
+
+    def _keep_encodings(self) -> None:
+        self._encodings.update(self._new_encodings)
+        self._new_encodings = {}
+        while len(self._encodings) > self.terms.max_waiting:
+            self._encodings.popitem(last=False)
+
+    def forget_encodings(self) -> None:
+        self._encodings = OrderedDict()
+
+    def to_learn_from(self, numbers: Sequence[int]) -> dict[int, Context]:
+        kept = self._encodings
+        own = {number: Context(None, None, kept[number]) for number in numbers if number in kept}
+        return own | self.contexts([number for number in numbers if number not in own])
 
     # Counters and periods
 
@@ -464,6 +491,16 @@ class Tables:
             if len(found) == len(numbers)
             else None
         )
+
+    def take_lessons(self, first: int) -> Lessons | None:
+        if (new := self.lessons(first, LESSONS_AT_ONCE)) is None:
+            return None
+        contexts = self.to_learn_from([lesson.number for lesson in new])
+        for lesson in new:
+            self.has_followers |= lesson.number not in self._encodings
+            if len(lesson.outcomes) == len(self.terms.outcomes):
+                self._encodings.pop(lesson.number, None)
+        return [(lesson, contexts.get(lesson.number)) for lesson in new]
 
     def in_lessons(self) -> set[int]:
         found = self._query("SELECT lesson FROM cbwlc_lessons WHERE bandit = ? AND number >= 0")
