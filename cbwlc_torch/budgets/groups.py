@@ -310,7 +310,7 @@ class GroupBooks(Part):
         worst = int((misses / sizes).argmax()) if len(active) else None
         return {
             "bound": limit.least_bound if worst is None else float(bounds[worst]),
-            "used": 0.0 if worst is None else float(used[worst]),
+            "used": 0.0 if worst is None else float(used[worst]) + 0.0,  # never -0
             "group": None if worst is None else list(self.numbers)[active[worst]],
             "groups": len(active) if is_owed else int(np.count_nonzero(self.rounds)),
             "groups_broken": int((misses > ROUNDING * sizes).sum()),

@@ -41,6 +41,7 @@ KEYS = """
 MEANINGS = {
     "id": "the rows with one id are one case, each with another arm",
     "arm": "what each row was given; a list of columns combines them",
+    "chosen": "the one row of each id that was played",
     "reward": "what to maximise",
     "propensity": "the chance that the row had of its arm",
     "available": "the arms on offer in each row",

@@ -225,7 +225,9 @@ def data_notes(summary: Mapping[str, Any]) -> list[str]:
 def notes(summary: Mapping[str, Any]) -> list[str]:
     """What a reader must know about the data and how much of it was played."""
     lines = data_notes(summary)
-    if replay := summary.get("replay"):
+    if (replay := summary.get("replay")) and not replay["rows_kept"]:
+        return [*lines, "Replay kept no row, so it says nothing of the learner or the limits."]
+    if replay:
         line = f"Replay kept {replay['rows_kept']:,} of {replay['rows_read']:,} rows."
         if any(limit["bound"] != limit["stated_bound"] for limit in summary["limits"]):
             line += " Total bounds are scaled to the kept rows."

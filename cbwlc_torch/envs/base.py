@@ -79,6 +79,7 @@ class Population:
     available: Tensor | None = None
     groups: Tensor | None = None  # [N, L] or [N, L, K]
     group_names: Sequence[Sequence[str]] = ()
+    repeats: Tensor | None = None  # [N, K]: a plan plays each number but 0 once at most
 
     def __post_init__(self) -> None:
         if not isinstance(self.outcomes, Tensor):

@@ -1,7 +1,7 @@
 """Which group each row is in, for limits that hold `per` the values of a column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import polars as pl
@@ -22,17 +22,23 @@ def _exact(cell: str) -> str:
     return cell[:-2] if re.fullmatch(r"-?\d+\.0", cell) else cell
 
 
-def _numbered(table: Table, limit: GroupLimit, column: object) -> tuple[np.ndarray, list[str]]:
-    key = f"budget.limits.{limit.source}.per"
-    cells = Category.read(table, table.resolve(column, key))
+def groups_in(table: Table, column: str, first: Iterable[str] = ()) -> tuple[np.ndarray, list[str]]:
+    """Each row's number, and the names for those numbers, which begin with the `first`."""
+    cells = Category.read(table, column)
     spellings = cells.unique(maintain_order=True)
-    if len(spellings) > MOST_GROUPS:
-        raise CbwlcError(
-            f"{key}: {limit.per!r} has {len(spellings):,} values; the limit is {MOST_GROUPS:,}."
-        )
-    names = {name: number for number, (name, _) in enumerate(limit.named)}
+    names = {name: number for number, name in enumerate(first)}
     numbers = [names.setdefault(_exact(spelling), len(names)) for spelling in spellings]
     return cells.replace_strict(spellings, pl.Series(numbers)).to_numpy(), list(names)
+
+
+def _numbered(table: Table, limit: GroupLimit, column: object) -> tuple[np.ndarray, list[str]]:
+    key = f"budget.limits.{limit.source}.per"
+    column = table.resolve(column, key)
+    if (count := Category.read(table, column).n_unique()) > MOST_GROUPS:
+        raise CbwlcError(
+            f"{key}: {limit.per!r} has {count:,} values; the limit is {MOST_GROUPS:,}."
+        )
+    return groups_in(table, column, dict(limit.named))
 
 
 def candidates_column(long: Long | None, limit: GroupLimit) -> str | None:

@@ -45,6 +45,7 @@ from cbwlc_torch.errors import CbwlcError, one_of, positive, quoted, warn
 from cbwlc_torch.tables.arm_columns import (
     BARRED,
     CHOICE_ID,
+    OFFERS,
     PLACEHOLDER,
     Availability,
     arm_cells,
@@ -116,6 +117,7 @@ class LoggedEnv(FileEnv):
 
     def read_outcomes(self) -> None:
         one_of("env.learn_from", self.learn_from, ("kept", "all"))
+        self.offered = self.offered or self._own_offers()
         candidates = self._candidates_column()
         is_long = candidates or self.id is not None
         if not isinstance(self.dose, bool):
@@ -189,6 +191,14 @@ class LoggedEnv(FileEnv):
             indices = arm_indices(table, columns[0], cells, arms)
         self.note_missing(columns[0], indices < 0, is_arm=True)
         return arms, indices
+
+    def _own_offers(self) -> Availability | None:
+        """Of a Bandit's or Vowpal Wabbit's log, unless that column serves as context."""
+        table, context = self.table, as_list(self.context or getattr(self.encoder, "names", []))
+        is_own = CHOICE_ID in table.columns or table.format.kind in ("vw", "dsjson")
+        if not is_own or OFFERS not in table.columns or OFFERS in context:
+            return None
+        return Availability(table, OFFERS) if table.column(OFFERS).drop_nulls().len() else None
 
     def _candidates_column(self) -> str | None:
         """By default, the one of a Bandit's or Vowpal Wabbit's log."""

@@ -45,16 +45,24 @@ def linear_program(*arguments: Any, **options: Any) -> Any:
     return result
 
 
-def integer_program(costs: np.ndarray, gap: float, *constraints: optimize.LinearConstraint) -> Any:
-    """Zeros and ones within the share `gap` of the least cost, or None if there are none."""
-    with _silenced():
-        result = optimize.milp(
-            costs,
-            integrality=np.ones(len(costs)),
-            bounds=optimize.Bounds(0, 1),
-            constraints=constraints,
-            options={"mip_rel_gap": gap, "time_limit": SECONDS},
-        )
+def integer_program(
+    costs: np.ndarray, gap: float, nodes: int, *constraints: optimize.LinearConstraint
+) -> Any:
+    """Zeros and ones within the share `gap` of the least cost, or None if there are none.
+
+    After so many `nodes` of the search, the best so far will do, or else the first that is found.
+    """
+    for limits in ({"mip_rel_gap": gap, "node_limit": nodes}, {"mip_rel_gap": np.inf}):
+        with _silenced():
+            result = optimize.milp(
+                costs,
+                integrality=np.ones(len(costs)),
+                bounds=optimize.Bounds(0, 1),
+                constraints=constraints,
+                options={"time_limit": SECONDS, **limits},
+            )
+        if result.x is not None or result.status in (OUT_OF_TIME, INFEASIBLE):
+            break
     if result.x is None and result.status == OUT_OF_TIME:
         raise CbwlcError(
             f"The search for whole rows ran out of time after {SECONDS} seconds. The limits may "

@@ -8,6 +8,7 @@ import torch
 from cbwlc_torch.envs import LoggedEnv
 from cbwlc_torch.envs.design import FOLDS
 from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.offline.allocation.campaigns import Labels, labels_of
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.estimates.seen_rows import SeenRows
 from cbwlc_torch.offline.fitting.candidates import final_model
@@ -47,7 +48,9 @@ class FinalFit:
         self.held_out: dict[str, Any] | None = None
         self.verdict: dict[str, Any] | None = None
         self.rules: list[dict[str, Any]] | None = None
+        self.labels: Labels = {}
         if state:
+            self.labels = state.get("campaigns", {})
             self.rules, self.seen = state.get("rules"), state.get("seen")
             self.model.load_state_dict(state["model"])
             self.held_out, self.verdict = state["panel"], state["verdict"]
@@ -72,6 +75,7 @@ class FinalFit:
         )
         self.held_out, self.verdict, self.rules = kept.to_plain(), verdict, rules
         self.seen = dict(vars(SeenRows.of(self.folds)))
+        self.labels = labels_of(self.folds.log, kept)
         yield 1.0
 
     def state_dict(self) -> dict[str, Any]:
@@ -82,6 +86,7 @@ class FinalFit:
             "verdict": self.verdict,
             "rules": self.rules,
             "seen": self.seen,
+            "campaigns": self.labels,
             "overlap": log.overlap and dict(vars(log.overlap)),
             "rows": log.table.rows,
         }

@@ -30,6 +30,7 @@ from cbwlc_torch.offline.allocation.allocator import Allocator, Planned
 from cbwlc_torch.offline.allocation.calibration import CONFIDENCE
 from cbwlc_torch.offline.allocation.decided import Decided, as_pandas
 from cbwlc_torch.offline.allocation.new_rows import NewRows, with_positions
+from cbwlc_torch.offline.allocation.pages import repeats_in
 from cbwlc_torch.offline.estimates.assessment import assess, assess_table
 from cbwlc_torch.offline.estimates.scored_arms import Matched, by_column
 from cbwlc_torch.offline.final_fit import Task
@@ -38,7 +39,6 @@ from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.encoders import encoders_of
-from cbwlc_torch.tables.candidates import SLOT
 from cbwlc_torch.tables.encoders.columns import with_vectors
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading.datasets import is_dataset
@@ -323,7 +323,7 @@ class Policy:
             warn_of_unsupported_arms(self._predictor.final)
         offered = self._predictor.on_offer(new.available, len(outcomes))
         groups = read_groups(new.table, problem.group_limits, new.long, len(problem.arms))
-        population = Population(outcomes, offered, *groups)
+        population = Population(outcomes, offered, *groups, repeats_in(new))
         refuse_absent_promises(problem, *groups)
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None
@@ -351,11 +351,6 @@ class Policy:
             warn(
                 f"To keep the limits, {forced:,} rows get an arm that no rows like them had in the "
                 "log. The intervals allow for any outcome there."
-            )
-        if SLOT in self._encoder.names and len(outcomes) > 1 and problem.candidate_features:
-            warn(
-                "Each slot is decided alone, so a page may get one ad twice, and the totals count "
-                "it twice. To fill pages, use Bandit.load(run).rank."
             )
         added = {"arm": new.names_of(plan.arm, self._content.get("arm_values"))}
         if explore:

@@ -9,6 +9,7 @@ from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs.overlap import Overlap
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.game.recipe import Recipe
+from cbwlc_torch.offline.allocation.campaigns import Labels
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.offline.estimates.seen_rows import SeenRows
 from cbwlc_torch.offline.fitting.candidates import final_model
@@ -29,6 +30,7 @@ class Predictor:
         self.held_out: OutOfFold | None = None
         self.overlap: Overlap | None = None
         self.seen: SeenRows | None = None
+        self.labels: Labels = {}
         if (state := saved.content.get("final")) and state["panel"]:
             overrides = Overrides.from_state(state["model"])
             self.final = final_model(self.game.problem, recipe, saved.content["seed"], overrides)
@@ -36,6 +38,7 @@ class Predictor:
             self.held_out = OutOfFold.from_plain(state["panel"], self.game.problem)
             self.overlap = state.get("overlap") and Overlap(**state["overlap"])
             self.seen = state.get("seen") and SeenRows(**state["seen"])
+            self.labels = state.get("campaigns", {})
 
     def lacking(self, contexts: Contexts, rows: Tensor) -> Tensor | None:
         """[n, K]: the arms that the log's rows like these never got."""

@@ -51,7 +51,7 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = ()) -> None:
 def show_run(summary: Mapping[str, Any], folder: Path) -> None:
     from cbwlc_torch.tables.candidates import ID
 
-    if "rounds" in summary:  # `Policy.fit` plays none
+    if summary.get("rounds"):  # `Policy.fit` plays none
         rows = [[label, words.figure(value), "", ""] for label, value in words.reward_rows(summary)]
         table(rows + [[c["resource"], *words.limit_cells(c)] for c in summary["limits"]])
     for line in words.notes(summary) if "rounds" in summary else ():

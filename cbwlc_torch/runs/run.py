@@ -83,7 +83,8 @@ class Run:
         if self.delays.count:
             self.game.learner.hear_out(self.delays)
         # After a hard stop the rounds not played still count, as rounds that used nothing.
-        self.game.books.check_limits(self.rounds + self.env.rounds_left()[0])
+        if self.rounds:
+            self.game.books.check_limits(self.rounds + self.env.rounds_left()[0])
 
     def step(self, rounds: Rounds) -> Played | None:
         """Play a block. None if no round of it counted."""

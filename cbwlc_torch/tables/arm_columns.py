@@ -16,6 +16,7 @@ from cbwlc_torch.tables.numbers import MISSING, read_numbers
 from cbwlc_torch.tables.table import Table
 
 MAX_ARMS_IN_A_COLUMN = 10_000
+OFFERS = "available"  # in a log that a Bandit or Vowpal Wabbit wrote
 BARRED = "barred_by_budget"  # the column in which a Bandit's log has what its guard kept from it
 CHOICE_ID = "choice_id"
 TIME_KEYS = ("time", "choice_time")  # of its lines; the second, where the user has the first

@@ -8,6 +8,8 @@ import pytest
 
 from cbwlc_torch import Bandit, CbwlcError, CbwlcWarning, Policy, Recipe, Run
 from cbwlc_torch.envs import LoggedEnv, TableEnv
+from cbwlc_torch.tables.guessing.roles import Guesser
+from cbwlc_torch.tables.reading.reader import read_table
 
 LOG = {"id": "visit", "arm": "ad", "reward": "click", "propensity": "uniform", "model": "linear"}
 COST = {"resources": {"usd": "price"}, "known": ["usd"], "limits": {"usd": {"mean_at_most": 1.3}}}
@@ -231,3 +233,23 @@ def test_a_long_tables_arms_and_features_are_checked_as_any_column():
             path=pl.concat([table, table[:1].with_columns(ad=pl.lit("x"), topic=pl.lit("tea."))]),
             **keys,
         )
+
+
+@pytest.mark.parametrize("form", ["table", "blanks", "flag", "users"])
+def test_a_long_file_whose_offers_vary_is_guessed(form):
+    rng = np.random.default_rng(0)
+    offers = [rng.permutation(12)[: rng.integers(2, 6)] for _ in range(200)]
+    ad, is_played = np.concatenate(offers), np.concatenate([own == own[0] for own in offers])
+    data = {"request": np.arange(200).repeat(list(map(len, offers))), "campaign": ad // 3, "ad": ad}
+    data["click"] = rng.integers(2, size=len(ad)) * 1.0
+    expected = {"id": "request", "arm": "ad", "reward": "click"}
+    if form == "blanks":
+        data["click"][~is_played] = np.nan
+    elif form == "flag":
+        data |= {"shown": is_played * 1, "propensity": np.full(len(ad), 0.25)}
+        expected["chosen"] = "shown"
+    elif form == "users":  # an ordinary log, in which they come back
+        data["ad"], expected = rng.permutation(ad), {"id": None}
+    roles = Guesser(read_table(data)).guess()
+    assert {key: roles.keys.get(key) for key in expected} == expected
+    assert roles.kind == ("table" if form == "table" else "logged")

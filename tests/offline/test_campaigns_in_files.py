@@ -2,16 +2,18 @@
 
 import itertools
 import json
+from collections import Counter
 
 import numpy as np
 import polars as pl
 import pytest
 import torch
 
-from cbwlc_torch import CbwlcError, Policy, Run
+from cbwlc_torch import Bandit, CbwlcError, Policy, Run
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs import Campaigns, Population, TableEnv
+from cbwlc_torch.offline.allocation.campaigns import Ratios
 from cbwlc_torch.offline.allocation.plan import allocate
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -138,7 +140,7 @@ def test_vowpal_wabbits_slots_are_a_row_each_among_what_was_left(tmp_path, name,
     assert [arm.split(":")[0] for arm in rows["arm"]] == ["cake", "tea"]
     assert rows.select(pl.col("reward", "propensity").cast(float)).rows() == [(1, 0.5), (0, 1)]
     assert "soup" in str(rows["available"][0]) and "soup" not in str(rows["available"][1])
-    assert ["slot=slot_2" in words for words in rows["features"]] == [False, True]
+    assert rows["slot"].to_list() == ["slot_1", "slot_2"]
 
 
 def test_a_slot_that_repeats_an_action_is_refused(tmp_path):
@@ -154,3 +156,82 @@ def test_a_hard_cap_on_a_cost_for_each_click_leaves_a_plan_that_keeps_it():
     policy = Policy.fit(log, **roles, resources={"usd": "paid"}, limits=CAPS)
     ads = spent(policy.decide(visits(2000, 1).drop("click", "played")).rows)
     assert 8 < 0.8 * ads["a"] < 20 and 24 < 0.5 * ads["b"] < 60
+
+
+def test_a_campaigns_own_error_is_corrected_where_the_model_cannot_see_it():
+    """Campaign a costs 1.6 a showing and b 0.5, and the model is not told which is which."""
+    log = visits(3000).with_columns(click=pl.when("played").then("click"), p=1 / 3).drop("played")
+    bid = pl.col("price") * (1 + (pl.col("campaign") == "a"))
+    roles = {"id": "visit", "arm": "ad", "reward": "click", "propensity": "p", "context": ["price"]}
+    policy = Policy.fit(
+        log.with_columns(paid=bid * pl.col("click")), **roles, resources={"usd": "paid"}
+    )
+    caps = {"usd": {"at_most": {"a": 200, "b": 200}, "per": PER}}
+    decided = policy.decide(visits(1000, 1).drop("click", "played"), caps)
+    ads, (claimed,) = spent(decided.rows), decided.by_group.values()
+    for name, cost in (("a", 1.6), ("b", 0.5)):
+        assert 160 < cost * ads[name] < 200
+        assert claimed[name]["used"] == pytest.approx(cost * ads[name], rel=0.1)
+
+
+def test_a_campaigns_ratio_is_the_gamma_posteriors_mean():
+    clicks = 1.0 * np.r_[np.arange(100) < 30, np.arange(100) < 10]
+    found = Ratios.of(np.arange(200) // 100, clicks, np.full(200, 0.2))
+    prior = 2 * 20**2 / (2 * 10**2 - 40)  # 5: one over the variance between the two
+    assert found.shape == pytest.approx([prior + 30, prior + 10, prior])
+    assert found.mean == pytest.approx([35 / 25, 15 / 25, 1])
+
+
+def pages(count, seed):
+    """Two slots each, with the same three ads, of which the first is by far the best."""
+    rng = np.random.default_rng(seed)
+    ads = [{"id": "a", "campaign": "x"}, {"id": "b", "campaign": "y"}, {"id": "c", "campaign": "z"}]
+    arm = rng.integers(3, size=2 * count)
+    return pl.DataFrame(
+        {
+            "slot": ["slot_1", "slot_2"] * count,
+            "candidates": [json.dumps(ads)] * (2 * count),
+            "arm": np.array(["a", "b", "c"])[arm],
+            "click": 1
+            * (rng.random(2 * count) < np.array([0.9, 0.5, 0])[arm] * ([1, 0.5] * count)),
+        }
+    )
+
+
+@pytest.mark.parametrize("candidates", ["candidates", None])
+def test_a_plan_shows_no_ad_twice_on_a_page(candidates):
+    roles = {"arm": "arm", "reward": "click", "propensity": "uniform", "context": ["slot"]}
+    if candidates:
+        roles |= {"candidates": candidates, "context": None}
+    policy = Policy.fit(pages(1500, 0).with_columns(shown=1), **roles, resources={"shown": "shown"})
+    new = pages(50, 1).drop("arm", "click")
+    assert policy.decide(new).rows["arm"].to_list() == ["a", "b"] * 50
+    by_slot = new.with_columns(page=np.arange(100) // 2).sort("slot", maintain_order=True)
+    assert policy.decide(by_slot).rows["arm"].to_list() == ["a"] * 50 + ["b"] * 50
+    with pytest.raises(CbwlcError, match="begins no page"):
+        policy.decide(by_slot.drop("page"))
+    if candidates:
+        caps = {"shown": {"at_most": {"x": 20}, "per": PER}}
+        arms = policy.decide(new, caps, confidence=0.5).rows["arm"].to_list()
+        assert Counter(zip(arms[::2], arms[1::2], strict=True)) == {("a", "b"): 20, ("b", "c"): 30}
+
+
+def test_vowpal_wabbits_pages_without_labels_are_decided(tmp_path):
+    head, rng = TEXT[: TEXT.index("ccb slot")], np.random.default_rng(0)
+    drawn = (rng.permutation(3)[:2] for _ in range(300))
+    slots = (f"ccb slot {a}:{-a}:0.3333 |\nccb slot {b}:{-b / 2}:0.5 |\n\n" for a, b in drawn)
+    (log := tmp_path / "log.txt").write_text("".join(head + own for own in slots))
+    (new := tmp_path / "new.txt").write_text(3 * f"{head}ccb slot |\nccb slot |\n\n")
+    policy = Policy.fit(log, arm="arm", reward="reward", propensity="propensity")
+    assert policy.decide(new).rows["arm"].to_list() == ["cake", "soup"] * 3
+
+
+def test_a_bandits_own_log_says_unasked_which_arms_were_on_offer(tmp_path):
+    bandit = Bandit(["a", "b", "c"], 300, model="means", log=(log := tmp_path / "log.jsonl"))
+    for turn in range(300):
+        choice = bandit.choose({"x": turn % 3}, [["a", "b"], ["b", "c"]][turn % 2])
+        bandit.learn(choice.id, "abc".index(choice.arm) / 2)
+    policy = Policy.fit(log, arm="arm", reward="reward", propensity="propensity")
+    new = {"x": [0, 0], "available": ["a|b", "b|c"]}
+    assert policy.decide(new).rows["arm"].to_list() == ["b", "c"]
+    assert policy.decide({"x": [0, 0]}).rows["arm"].to_list() == ["c", "c"]

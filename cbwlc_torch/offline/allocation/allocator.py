@@ -19,6 +19,7 @@ from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Optimum
 from cbwlc_torch.offline.allocation import pricing
 from cbwlc_torch.offline.allocation.calibration import CONFIDENCE, Calibration, with_confidence
+from cbwlc_torch.offline.allocation.campaigns import Own, corrected_by_campaign
 from cbwlc_torch.offline.allocation.plan import Allocation, allocate
 from cbwlc_torch.offline.estimates.estimators import Estimate
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
@@ -54,13 +55,15 @@ class Allocator:
         self.predictor, self.specimen = predictor, specimen
         self._prices: dict[object, tuple[tuple[Optimum, float], Calibration | None]] = {}
 
-    def _calibration(self, problem: Problem, plan: Allocation | None) -> Calibration | None:
+    def _calibration(
+        self, problem: Problem, held_out: OutOfFold | None, plan: Allocation | None
+    ) -> Calibration | None:
         """How far predictions are off under a plan like this one, by the held-out rows.
 
         Those rows are planned for under the same bounds a row. Their groups are not the new rows'
         groups, so a limit for each group becomes one overall limit, at what `plan` uses in all.
         """
-        if (held_out := self.predictor.held_out) is None:
+        if held_out is None:
             return None
         limits = list(problem.limits)
         for limit in problem.group_limits if plan else ():
@@ -87,9 +90,13 @@ class Allocator:
         seed: int = 0,
     ) -> Planned:
         """A plan that keeps the limits over these rows. `lacking` is the predictor's for them."""
-        is_grouped = population.group_names and self.predictor.held_out
-        first = _allocated(problem, population, lacking) if is_grouped else None
-        if (calibration := self._calibration(problem, first)) is None:
+        held_out, own, first = self.predictor.held_out, Own(), None
+        if population.group_names and held_out:
+            population, held_out, own = corrected_by_campaign(
+                problem, population, held_out, self.predictor.labels
+            )
+            first = _allocated(problem, population, lacking)
+        if (calibration := self._calibration(problem, held_out, first)) is None:
             return Planned(_allocated(problem, population, lacking, explore, seed), problem)
         population = replace(population, outcomes=calibration.corrected(population.outcomes))
         is_strict = isinstance(self.predictor.game.budget, Strict | HardStop)
@@ -102,9 +109,9 @@ class Allocator:
         def aimed_at(limit: Limit, level: float) -> Limit:
             """A limit that gets the clearance of a whole interval needs no margin as well."""
             if not (is_strict or limit.hard):
-                return calibration.aimed(limit, level)
+                return calibration.aimed(limit, level, own=own.get(limit))
             if problem.is_by_candidate(limit):  # how many rows a campaign takes is up to the plan
-                return calibration.aimed(limit, max(level, 0.975), with_noise=True)
+                return calibration.aimed(limit, max(level, 0.975), True, own.get(limit))
             return limit if level <= 0.975 else calibration.aimed(limit, level)
 
         def attempt(level: float) -> tuple[Allocation, Problem]:
@@ -149,7 +156,7 @@ class Allocator:
             outcomes = self.predictor.outcomes_for(
                 usual, [(specimen["context"], None)], specimen["known"]
             )
-            calibration = self._calibration(usual, None)
+            calibration = self._calibration(usual, self.predictor.held_out, None)
             outcomes = calibration.corrected(outcomes) if calibration else outcomes
             offered = self.predictor.on_offer(specimen["available"], count)
             at_random = _mean_over(outcomes, offered)
@@ -183,7 +190,7 @@ class Allocator:
         planned = replace(population, outcomes=kept_to_the_log(problem, outcomes, lacking))
         rest, priced = pricing.at_prices(problem, planned, optimum, rng)
         if calibration:
-            limits = [calibration.aimed(limit, confidence) for limit in rest.every_limit]
+            limits = [calibration.aimed(c, confidence) for c in rest.every_limit]
             rest = rest.with_limits(limits, rest.horizon)
         plan = allocate(rest, priced, explore, int(rng.integers(2**62)))
         plan = replace(plan, expected=played(outcomes, plan.arm))

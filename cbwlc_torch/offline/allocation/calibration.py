@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import TypeVar
 
@@ -14,11 +14,11 @@ from torch import Tensor
 from cbwlc_torch.core.limits import GroupLimit, Limit
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.errors import CbwlcError
+from cbwlc_torch.offline.allocation.campaigns import LIKELY_ERROR, Ratios
 from cbwlc_torch.offline.estimates.estimators import Estimate, Z
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.oracles.base import played
 
-LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
 MOST_PASSES = 4
 CONFIDENCE = 0.9  # by default, that a learned use keeps its limit
 Result = TypeVar("Result")
@@ -141,9 +141,18 @@ class Calibration:
         column = self.problem.column(limit)
         return self._reach(column, limit.sign, rows, self.size[column])
 
-    def aimed(self, limit: Limit, confidence: float, with_noise: bool = False) -> Limit:
+    def aimed(
+        self,
+        limit: Limit,
+        confidence: float,
+        with_noise: bool = False,
+        own: tuple[Sequence[str], Ratios] | None = None,
+    ) -> Limit:
         """The bound at which the corrected predictions must aim, for the true expectation of a
-        learned use to keep `limit` with that `confidence`; or `with_noise`, for the use itself."""
+        learned use to keep `limit` with that `confidence`; or `with_noise`, for the use itself.
+
+        `own` has campaigns' names, and what the log says of each one's error.
+        """
         column = self.problem.column(limit)
         outcome = self.problem.outcomes[column]
         if not outcome.is_learned or confidence == 0.5:
@@ -152,21 +161,26 @@ class Calibration:
         correction = self.correction[column]
         # The reward's predictions are not corrected, so its margin takes the correction in.
         share = share / (1 + correction) if column else max(0.0, share + limit.sign * correction)
-        if self.problem.is_by_candidate(limit):  # a campaign errs on its own too
-            share = math.hypot(share, LIKELY_ERROR * ndtri(confidence))
+        usual = LIKELY_ERROR * ndtri(confidence) * self.problem.is_by_candidate(limit)
         dispersion = with_noise * self.variance[column] / (self.size[column] or math.inf)
 
-        def moved(bound: float) -> float:
+        def moved(bound: float, reach: float = usual) -> float:
+            error = share + reach  # a plan picks each campaign's rows as it does all rows
             if 0 < bound < math.inf and (outcome.low or 0) >= 0:  # such a use errs by a factor
                 noise = ndtri(confidence) * math.sqrt(dispersion / bound)
-                return float(bound * np.exp(-limit.sign * math.hypot(share, noise)))
+                return float(bound * np.exp(-limit.sign * math.hypot(error, noise)))
             is_overall = not (limit.is_mean or isinstance(limit, GroupLimit))
             size = self.size[column] * (self.problem.horizon if is_overall else 1)
-            return float(bound - limit.sign * share * size) if (outcome.low or 0) < 0 else bound
+            return float(bound - limit.sign * error * size) if (outcome.low or 0) < 0 else bound
 
         if isinstance(limit, GroupLimit):
-            named = tuple((name, moved(bound)) for name, bound in limit.named)
-            return replace(limit, bound=moved(limit.bound), named=named)
+            named = {name: moved(bound) for name, bound in limit.named}
+            if own:
+                names, ratios = own
+                for name, reach in zip(names, ratios.reach(limit.sign, confidence), strict=True):
+                    if math.isfinite(bound := limit.bound_for(name)):
+                        named[name] = moved(bound, reach)
+            return replace(limit, bound=moved(limit.bound), named=tuple(named.items()))
         return replace(limit, bound=moved(limit.bound))
 
     def totals(self, chosen: Tensor) -> list[Estimate]:

@@ -15,8 +15,8 @@ from scipy import optimize, sparse
 from scipy.special import ndtri
 from torch import Tensor
 
-from cbwlc_torch.core.limits import Limit
-from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation import highs
@@ -24,6 +24,7 @@ from cbwlc_torch.evaluation.cell_program import program_for
 from cbwlc_torch.evaluation.constraints import Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.oracles.base import played
+from cbwlc_torch.tables.candidates import ID
 
 GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)
@@ -32,9 +33,13 @@ REPAIR_ARMS = 6
 # The integer program stops this near its optimum: within GAP of all rows' reward, and WIDEST_GAP of
 # the changed rows'. Where arms nearly tie, proving a smaller gap can take minutes.
 GAP, WIDEST_GAP = 1e-3, 0.02
+# Under many constraints even that gap takes minutes to prove, so the search has this much work. A
+# node costs about the options times the constraints squared.
+SEARCH_WORK = 10**6
 ROUNDING = 1e-10
 CHANCE_OF_REDRAW = 1 / 2000  # for each limit; a redraw biases the propensities by about this
 MOST_DRAWS = 100
+ONCE_A_PAGE = GroupLimit("slots of a page", "at_most", 1, per=ID)
 
 ByGroup = dict[str, dict[str, dict[str, float]]]  # by limit and group: `used` and `bound`
 # How far to keep clear of a limit, in total, in groups of these sizes.
@@ -136,7 +141,11 @@ def _rows_to_change(constraints: Constraints, arm: Tensor, scores: Tensor, count
     loss = scores.gather(1, arm[:, None])[:, 0] - scores.scatter(1, arm[:, None], -math.inf).amax(1)
     by_loss, chosen = loss.argsort(stable=True).numpy(), np.zeros(len(arm), bool)
     played_in = constraints.by_arm[np.arange(len(arm)), arm.numpy() * constraints.by_candidate]
-    for group in played_in.T[max(0, len(constraints.problem.limits) - 1) :]:
+    first = max(0, len(constraints.problem.limits) - 1)
+    for limit, group in zip(constraints.limits[first:], played_in.T[first:], strict=True):
+        if limit is ONCE_A_PAGE:  # only the pages that have a repeat need mending
+            chosen |= (np.bincount(group)[group] > 1) & (constraints.group[group] > 0)
+            continue
         order = by_loss[group[by_loss].argsort(kind="stable")]
         _, starts, sizes = np.unique(group[order], return_index=True, return_counts=True)
         place, size = np.arange(len(arm)) - starts.repeat(sizes), sizes.repeat(sizes)
@@ -173,6 +182,8 @@ def _repaired(
     spare: np.ndarray,
 ) -> Tensor | None:
     """The best change to `rows` that uses at most `spare` more of each constraint."""
+    if not len(rows):
+        return arm
     outcomes, scores = outcomes[rows], scores[rows]
     loads = outcomes @ torch.from_numpy(constraints.to_loads.T)
     options = torch.zeros_like(scores, dtype=torch.bool).scatter_(1, arm[rows, None], True)
@@ -189,6 +200,7 @@ def _repaired(
     found = highs.integer_program(
         -rewards / (np.abs(rewards).mean() or 1.0),
         min(GAP * len(arm) / len(rows), WIDEST_GAP),
+        max(1, SEARCH_WORK // (len(rewards) * len(spare) ** 2)),
         optimize.LinearConstraint(one_each, 1, 1),
         optimize.LinearConstraint(uses, ub=spare),
     )
@@ -225,12 +237,32 @@ def _plan(constraints: Constraints, population: Population, room: np.ndarray) ->
 def _room(constraints: Constraints, clearance: Clearance | None) -> np.ndarray:
     """A cap is never moved below zero, where using nothing would be sure to keep it."""
     room = constraints.room.copy()
-    for position, limit in enumerate(constraints.limits) if clearance else ():
-        assert clearance
+    for position, limit in enumerate(constraints.limits):
+        if clearance is None or limit is ONCE_A_PAGE:
+            continue
         own = constraints.owner == position
         tighter = room[own] - clearance(limit, constraints.sizes[own]) / constraints.units[position]
         room[own] = tighter.clip(0) if limit.sign > 0 and limit.least_bound > 0 else tighter
     return room
+
+
+def _once_a_page(problem: Problem, population: Population) -> tuple[Problem, Population]:
+    """The population's `repeats` as one more resource, with a cap for each of their numbers."""
+    repeats, groups = population.repeats, population.groups
+    assert repeats is not None
+    slots, every = Outcome(ONCE_A_PAGE.resource, 0, 1, known=True), [repeats[:, None]]
+    if groups is not None:
+        every.insert(0, groups.view(*groups.shape[:2], -1).expand(-1, -1, repeats.shape[1]))
+    problem = replace(
+        problem,
+        resources=(*problem.resources, slots),
+        group_limits=(*problem.group_limits, ONCE_A_PAGE),
+        candidate_features=problem.candidate_features or 1,
+        arm_features=None,
+    )
+    outcomes = torch.cat([population.outcomes, (repeats > 0)[..., None]], 2)
+    names = [*population.group_names, ["some candidate"] * (int(repeats.max()) + 1)]
+    return problem, Population(outcomes, population.available, torch.cat(every, 1), names)
 
 
 def allocate(
@@ -245,6 +277,10 @@ def allocate(
     With `explore`, that share of rows gets an available arm at random.
     """
     outcomes = population.outcomes
+    if population.repeats is not None:
+        if explore:
+            raise CbwlcError("To explore on pages, fill them with Bandit.load(run).rank.")
+        problem, population = _once_a_page(problem, population)
     constraints = Constraints(problem.with_limits(problem.every_limit, len(outcomes)), population)
     room = _room(constraints, clearance)
     plan = _plan(constraints, population, room)

@@ -1,5 +1,6 @@
 """A guess at what kind of table this is, and at each column's role in it."""
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Mapping
@@ -7,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.tables.arm_columns import (
@@ -19,6 +19,7 @@ from cbwlc_torch.tables.arm_columns import (
     logged_time,
 )
 from cbwlc_torch.tables.candidates import COLUMN, are_fresh, own_column
+from cbwlc_torch.tables.guessing import long_files
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.numbers import parse_numbers
 from cbwlc_torch.tables.sums import parse_sum
@@ -40,6 +41,7 @@ COST_WORDS = "cost\\w* paid usd eur dollars seconds latency cash"
 OUTCOME_WORDS = f"{REWARD_WORDS.replace(' score y', '')} {COST_WORDS} spend sales died"
 PROPENSITY_WORDS = "propensity pscore prob\\w* chance p"
 DOSE_WORDS, FEWEST_DOSES = r"dos\w+ discount\w* amount price bonus mg", 6
+CHOSEN_WORDS, FEWEST_IDS = "chosen played selected picked served shown displayed", 20
 LABEL_WORDS = "label class target species digit category y"
 BLIND, UNSURE = "A BLIND GUESS", "AN UNSURE GUESS"
 
@@ -242,18 +244,43 @@ class Guesser:
                     else "column of a few values that could be an arm or a label."
                 )
             )
+        id_ = given.get("id")
+        if not (id_ or self.is_ours or COLUMN in given):
+            is_drawn = bool(propensity or "propensity" in given)
+            rivals = [] if "arm" in given else self.names
+            id_, arm = self._id_of_long(arm, rivals, str(reward), is_drawn) or (None, arm)
         roles = self._logged(arm, reward, propensity)
-        is_drawn = propensity or "propensity" in given
-        id_ = given.get("id") or (None if is_drawn else self._id_of_long(roles.arm_columns[0]))
         return self._long(roles, table.resolve(id_, "env.id")) if id_ else roles
 
-    def _id_of_long(self, arm: str) -> str | None:
-        """A column whose every value has exactly one row for each arm."""
-        for name in self.names:
-            if name != arm and 20 <= self.levels[name] == self.table.rows / self.levels[arm]:
-                pairs = pl.DataFrame({"id": self.table.text(name), "arm": self.table.text(arm)})
-                if pairs.n_unique() == self.table.rows:
-                    return name
+    def _id_of_long(
+        self, arm: Any, rivals: list[str], reward: str, is_drawn: bool
+    ) -> tuple[str, str] | None:
+        """The columns of the id and the arm, which is the guessed one or among its `rivals`."""
+        table = self.table
+        if isinstance(arm, list):
+            return None
+        arms = [
+            table.resolve(arm, "env.arm"),
+            *(n for n in rivals if rank(n, ARM_WORDS) is not None),
+        ]
+        ids = (n for n in self.names if FEWEST_IDS <= self.levels[n] <= table.rows / 2)
+        for id_, own in itertools.product(ids, dict.fromkeys(arms)):
+            if id_ == own or not long_files.has_each_arm_once(table, id_, own):
+                continue
+            if self._marks_the_played(id_, reward) or (
+                not is_drawn and long_files.is_by_design(table, id_, own)
+            ):
+                return id_, own
+        return None
+
+    def _marks_the_played(self, id_: str, reward: str) -> str | None:
+        """The reward's column, if one row of each id has it; or else a yes/no column that does."""
+        flags = [n for n in self.names if rank(n, CHOSEN_WORDS) is not None and n != reward]
+        for name in (n for n in (self.table.find(reward), *flags) if n in self.numeric):
+            values = parse_numbers(self.table, name)[0]
+            is_marked = values == 1 if name in flags else ~np.isnan(values)
+            if long_files.is_once_an_id(self.table, id_, is_marked):
+                return name
         return None
 
     def _long(self, log: Roles, id_: str) -> Roles:
@@ -266,7 +293,17 @@ class Guesser:
         log = replace(
             log, taken=log.taken | outcomes | {id_}, has_candidates=is_fresh, by_arm=by_arm
         )
-        if self.given.keys() & {"chosen", "propensity"} or table.find(log.keys["propensity"]):
+        mark = self._marks_the_played(id_, reward := str(log.keys["reward"]))
+        if mark and mark != table.find(reward):
+            log.keys["chosen"] = mark
+            log.taken.add(mark)
+        is_drawn = self.given.keys() & {"chosen", "propensity"} or table.find(
+            log.keys["propensity"]
+        )
+        if mark and not is_drawn:
+            log.keys["propensity"] = "uniform"
+            log.notes["propensity"] = f"{BLIND}: no column holds the chance of the played row"
+        if mark or is_drawn:
             return replace(log, keys={"id": id_} | log.keys, incomplete=False)
         keys = {"id": id_, "arm": long.arm, "reward": log.keys["reward"]}
         notes = {key: note for key, note in log.notes.items() if key in keys}

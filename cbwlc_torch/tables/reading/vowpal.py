@@ -16,7 +16,7 @@ import numpy as np
 
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
-from cbwlc_torch.tables.candidates import COLUMN, PREFIX, are_fresh
+from cbwlc_torch.tables.candidates import COLUMN, PREFIX, SLOT, are_fresh
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.records import from_records
 from cbwlc_torch.tables.reading.vowpal_example import UNREAD, Example, Slot, each_slot, unread
@@ -219,13 +219,17 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
 
     def record(example: Example) -> dict[str, Any]:
         cost = _number(example.cost)
-        return {
-            "arm": names.get(example.arm or "", example.arm),
-            "reward": 0.0 - cost if isinstance(cost, float) else cost,
-            "propensity": _number(example.propensity),
-            "features": example.features[0],
-            "available": [names[action] for action in example.actions] or None,
-        } | candidates(example)
+        return (
+            {
+                "arm": names.get(example.arm or "", example.arm),
+                "reward": 0.0 - cost if isinstance(cost, float) else cost,
+                "propensity": _number(example.propensity),
+                "features": example.features[0],
+                "available": [names[action] for action in example.actions] or None,
+            }
+            | candidates(example)
+            | ({SLOT: example.slot} if example.slot else {})
+        )
 
     table = from_records(
         source, ((e.line, record(e)) for e in _evenly_kept(source, examples)), format

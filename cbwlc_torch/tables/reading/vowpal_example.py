@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.candidates import SLOT, slot_name
+from cbwlc_torch.tables.candidates import slot_name
 
 UNREAD = {"slates": "one reward for several slots", "ca": "a continuous action"}
 
@@ -28,6 +28,7 @@ class Example:
     cost: Any = None
     propensity: Any = None
     kept: float = 1.0  # the chance that it had of being logged
+    slot: str | None = None  # its place on a page
     is_void: bool = False  # it has no actions
 
     def offer(self, features: list[str], tag: str | None = None) -> str:
@@ -50,15 +51,17 @@ class Slot(NamedTuple):
 def each_slot(source: str, page: Example, slots: Sequence[Slot]) -> Iterator[Example]:
     """A decision for each slot, among the actions that those above it have left.
 
-    What was left after a slot without a label is unknown, so the page ends there.
+    What was left after a slot without a label is unknown, so a logged page ends there. A page with
+    no label at all is one to be decided.
     """
-    names, taken = list(page.actions), set[int]()
+    names, taken = list(page.actions), set[int | None]()
+    is_logged = any(slot.label for slot in slots)
     for place, slot in enumerate(slots):
-        if slot.label is None:
+        if slot.label is None and is_logged:
             return
-        action, cost, chance = slot.label
+        action, cost, chance = slot.label or (None, None, None)
         left = [a for a in slot.included or range(len(names)) if a not in taken]
-        if action not in left or not all(0 <= a < len(names) for a in left):
+        if (is_logged and action not in left) or not all(0 <= a < len(names) for a in left):
             raise CbwlcError(
                 f"{source}, line {page.line}: slot {place + 1} has an action that the page lacks, "
                 "that it does not include, or that a slot above it has. Actions count from 0."
@@ -66,9 +69,10 @@ def each_slot(source: str, page: Example, slots: Sequence[Slot]) -> Iterator[Exa
         taken.add(action)
         yield replace(
             page,
-            features=[*page.features, *slot.features, f"^{SLOT}={slot_name(place)}"],
+            features=[*page.features, *slot.features],
+            slot=slot_name(place),
             actions={names[a]: page.actions[names[a]] for a in left},
-            arm=names[action],
+            arm=None if action is None else names[action],
             cost=cost,
             propensity=chance,
         )

@@ -1,0 +1,124 @@
+"""How far the model is off for each campaign, by the held-out rows in which it was played.
+
+An error that cancels over all rows can still break one campaign's bound. Its ratio of true to
+predicted outcome has a gamma prior, and its rows count as Poisson events of their usual size.
+
+The prior is as wide as campaigns differ. Their residuals would show too little, since the model has
+seen each campaign's other rows.
+"""
+
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import gammaincinv
+from torch import Tensor
+
+from cbwlc_torch.core.limits import MOST_GROUPS, Limit
+from cbwlc_torch.core.problem import Problem
+from cbwlc_torch.envs import LoggedEnv, Population
+from cbwlc_torch.envs.candidates import is_candidates_own
+from cbwlc_torch.envs.groups import groups_in
+from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
+from cbwlc_torch.oracles.base import played
+from cbwlc_torch.tables.candidates import ID, PREFIX
+from cbwlc_torch.tables.table import loose
+
+LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
+MOST_COLUMNS = 16
+# By column: its values' marks [G], and which of them each held-out row's played candidate had [n].
+Labels = Mapping[str, tuple[Tensor, Tensor]]
+
+
+def _key(column: str) -> str:
+    return ID if column == ID else loose(column.removeprefix(PREFIX))
+
+
+def _marks(names: Iterable[str]) -> list[int]:
+    return [zlib.crc32(name.encode(errors="replace")) for name in names]
+
+
+def labels_of(log: LoggedEnv, held_out: OutOfFold) -> Labels:
+    """`decide` may be given a limit on any column. Those of the run's own limits come first."""
+    if (long := log.long) is None or held_out.row is None or not log.problem.candidate_features:
+        return {}
+    table, limited = log.table.take(held_out.row.numpy()), [c.per for c in log.problem.group_limits]
+    counts = {column: table.text(column).n_unique() for column in table.named_columns}
+    columns = [c for c in counts if counts[c] <= MOST_GROUPS and is_candidates_own(long, c)]
+    columns.sort(
+        key=lambda c: (_key(c) not in map(_key, limited), counts[c] > table.rows / 2, -counts[c])
+    )
+    labels = {}
+    for column in columns[:MOST_COLUMNS]:
+        numbers, names = groups_in(table, column)
+        own = torch.tensor(_marks(names)), torch.tensor(numbers, dtype=torch.int32)
+        labels |= dict.fromkeys({_key(column), *[ID] * (column == long.arm)}, own)
+    return labels
+
+
+class Ratios(NamedTuple):
+    """For each campaign, its true outcome over the prediction, relative to all campaigns'."""
+
+    mean: np.ndarray
+    shape: np.ndarray  # of its gamma distribution
+
+    @classmethod
+    def of(cls, campaign: np.ndarray, outcomes: np.ndarray, predicted: np.ndarray) -> "Ratios":
+        """From rows of each `campaign`'s number. Last comes the prior, for one that has none."""
+        parts = None, outcomes, outcomes**2, predicted
+        rows, total, squares, foreseen = (np.r_[np.bincount(campaign, part), 0] for part in parts)
+        if not (total.sum() > 0 and foreseen.sum() > 0):
+            return cls(np.ones(len(rows)), np.full(len(rows), LIKELY_ERROR**-2))
+        size = np.full(len(total), squares.sum() / total.sum())
+        np.divide(squares, total, out=size, where=total > 0)
+        events = total.clip(0) / size
+        expected = foreseen.clip(0) * total.sum() / foreseen.sum() / size
+        prior = 1 / _variance_between(events, rows * total.sum() / rows.sum() / size)
+        return cls((prior + events) / (prior + expected), prior + events)
+
+    def reach(self, sign: int, confidence: float) -> np.ndarray:
+        """In logarithms: how far above the prediction it may lie, or with a `sign` of -1 below."""
+        quantile = gammaincinv(self.shape, 0.5 + sign * (confidence - 0.5)) / self.shape
+        return (sign * np.log(self.mean * quantile)).clip(0)  # type: ignore[no-any-return]
+
+
+Own = dict[Limit, tuple[Sequence[str], Ratios]]  # the campaigns' names, and their remaining errors
+
+
+def corrected_by_campaign(
+    problem: Problem, population: Population, held_out: OutOfFold, labels: Labels
+) -> tuple[Population, OutOfFold, Own]:
+    """With each use that is limited by campaign corrected, and the residuals that this leaves.
+
+    The reward is left as it is, since noise in its ratios would spoil the choices.
+    """
+    predicted, own = played(held_out.expected, held_out.arm), Own()
+    logged = predicted + held_out.residual
+    for place, limit in enumerate(problem.group_limits):
+        outcome = problem.outcomes[column := problem.column(limit)]
+        is_factor = outcome.is_learned and (outcome.low or 0) >= 0
+        if not (is_factor and problem.is_by_candidate(limit) and _key(limit.per) in labels):
+            continue
+        (marks, campaign), names = labels[_key(limit.per)], population.group_names[place]
+        found = Ratios.of(*(t.numpy() for t in (campaign, logged[:, column], predicted[:, column])))
+        numbers = {mark: number for number, mark in enumerate(marks.tolist())}
+        places = [numbers.get(mark, -1) for mark in _marks(names)]
+        mean, shape = found.mean[places], found.shape[places]
+        if column:
+            assert population.groups is not None
+            population = replace(population, outcomes=population.outcomes.clone())
+            groups = population.groups[:, place].reshape(len(population.outcomes), -1)
+            population.outcomes[..., column] *= torch.from_numpy(mean)[groups]
+            logged[:, column] /= torch.from_numpy(found.mean)[campaign]
+        own[limit] = names, Ratios(np.ones(len(mean)) if column else mean, shape)
+    return population, replace(held_out, residual=logged - predicted) if own else held_out, own
+
+
+def _variance_between(events: np.ndarray, expected: np.ndarray) -> float:
+    """Of the ratios, by the method of moments. Large campaigns do not outweigh the others."""
+    weight = 1 / (1 + LIKELY_ERROR**2 * expected) ** 2
+    excess = weight @ ((events - expected) ** 2 - events)
+    return float(np.clip(excess / (weight @ expected**2), LIKELY_ERROR**2, 1))
