@@ -182,7 +182,8 @@ class Memory:
         return self.counted.get(key) or Counter()
 
     def counters(self, keys: Sequence[Key]) -> list[Counter]:
-        return list(map(self.counter, keys))
+        empty = Counter()
+        return [self.counted.get(key, empty) for key in keys]
 
     def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
         first = bisect.bisect(hashes := self.hashes.get((span, per), []), after)

@@ -317,7 +317,8 @@ class Records(Protocol):
     def counter(self, key: Key) -> Counter:
         """One that does not exist is empty."""
 
-    def counters(self, keys: Sequence[Key]) -> list[Counter]: ...
+    def counters(self, keys: Sequence[Key]) -> list[Counter]:
+        """These are only to be read."""
 
     def groups(self, span: Span, per: str, after: str, most: int) -> dict[str, Counter]:
         """By hash, in order."""
