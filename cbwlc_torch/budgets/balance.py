@@ -21,7 +21,7 @@ class Window(NamedTuple):
     totals: Sequence[float]
     held: Sequence[float]
     reports: Sequence[int]
-    spare: Mapping[int, float] = {}  # by outcome: held beyond the use that was first expected
+    spare: Mapping[int, float] = {}  # by outcome: what the dual is not to take for use
 
     @property
     def rounds_left(self) -> float:

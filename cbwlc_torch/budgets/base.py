@@ -122,7 +122,8 @@ class Budget(Part, ABC):
     def expected_load(self, account: Account) -> float:
         """The same, with waiting choices at their predicted use even where more is held.
 
-        A worst case that comes and goes with each choice would drown what the dual must see.
+        A worst case that comes and goes with each choice would drown what the dual must see,
+        and a revision of many holds would pass for one round's use. Pacing counts both.
         """
         spare = self.live.windows[account.limit.period].spare if self.live else {}
         return self.load(account) - account.sign * spare.get(account.column, 0.0)

@@ -96,6 +96,11 @@ def _forget_names(names: list[str], scopes: list[tuple[Span, str]], books: Ledge
             books.records.put_counter(key, counter)
 
 
+def _count_forget(books: Ledger) -> None:
+    """The learner, in whichever worker, then lets go of the encodings that it has kept."""
+    books.head.forgets += 1
+
+
 def forget(turns: Turns, match: Mapping[str, Any]) -> int:
     """Returns the number of choices whose context or line was erased."""
     if not match:
@@ -124,6 +129,7 @@ def forget(turns: Turns, match: Mapping[str, Any]) -> int:
     names = list(map(group_of, match.values()))
     for first in range(0, len(scopes), PAGE):
         turns.aside(functools.partial(_forget_names, names, scopes[first : first + PAGE]), True)
+    turns.aside(_count_forget, writes=True)
     turns.records.scrub()
     count = 0
     if isinstance(log := turns.options.log, Path) and (

@@ -114,6 +114,8 @@ class Outlook:
             held = [float(counter.held.get(name, 0)) for name in names]
             reports = [counter.reports.get(name, 0) for name in names]
             spare = {terms.columns[name]: float(own) for name, own in counter.spare.items()}
+            for name, change in counter.revised.items():
+                spare[terms.columns[name]] = spare.get(terms.columns[name], 0.0) + change
             windows[period] = Window(counter.rounds, horizon, sure, used, held, reports, spare)
         own = windows[terms.paced[0]]
         before = head.choices - own.rounds  # a balance counts from its period's start

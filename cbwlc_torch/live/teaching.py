@@ -100,7 +100,7 @@ class Teacher:
         pairs = list(zip(encoded, use, strict=True))
         for first in range(0, len(pairs), AT_ONCE):
             some = dict(pairs[first : first + AT_ONCE])
-            self.turns.aside(functools.partial(_hold_anew, some), writes=True)
+            self.turns.aside(functools.partial(_revise, some), writes=True)
 
     def announce(self, player: Player) -> None:
         with player.lock:
@@ -145,6 +145,6 @@ class Teacher:
         self.helper.stop()
 
 
-def _hold_anew(use: dict[int, Amounts], books: Ledger) -> None:
+def _revise(use: dict[int, Amounts], books: Ledger) -> None:
     for entry in books.records.entries(list(use)):
-        holds.hold_anew(books, entry, use[entry.number])
+        holds.revise(books, entry, use[entry.number])

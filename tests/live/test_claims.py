@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from cbwlc_torch import Bandit, BudgetExhausted, CbwlcError
+from cbwlc_torch.live import lessons
 
 pytestmark = pytest.mark.filterwarnings("ignore::cbwlc_torch.CbwlcWarning")
 
@@ -141,3 +142,20 @@ def test_the_most_is_never_booked():
     assert (bandit.status()["used"]["usd"], bandit.status()["held"]["usd"]) == (0, 0.6)
     with pytest.raises(BudgetExhausted):
         bandit.choose(most={"usd": {"a": 0.6}})
+
+
+def test_a_context_that_any_worker_forgets_is_not_learned_from(tmp_path, monkeypatch):
+    taught, teach = [], lessons.teach
+
+    def noting(player, new, terms):
+        taught.extend(encoded is not None for _, encoded in new)
+        return teach(player, new, terms)
+
+    monkeypatch.setattr(lessons, "teach", noting)
+    learner, other = (Bandit(["a", "b"], 100, store=tmp_path / "s.db") for _ in range(2))
+    gone = learner.choose({"user": "u1"})
+    assert other.forget(user="u1") == 1
+    learner.learn(gone.id, 1)
+    learner.learn(learner.choose({"user": "u2"}).id, 1)
+    learner._worker.teacher.catch_up()
+    assert taught == [False, True]

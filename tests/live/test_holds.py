@@ -235,3 +235,22 @@ def test_a_correction_reaches_the_log_file_where_the_context_is_retained(tmp_pat
     bandit.learn(id := bandit.choose({"x": 1}).id, 1, {"usd": 9})
     bandit.correct(id, {"usd": 1})
     assert [json.loads(line)["usd"] for line in log.read_text().splitlines()] == [9, 1]
+
+
+@pytest.mark.parametrize("shift", [0, -20])
+def test_a_revised_hold_is_no_use_to_the_dual_neither_then_nor_at_its_bill(shift):
+    bandit = Bandit(["a", "b"], 1000, {"usd": {"at_most": 1000 * (1 + shift)}})
+    waiting, teacher = [bandit.choose({}, ["a"]) for _ in range(100)], bandit._worker.teacher
+
+    def use_for_the_dual():
+        teacher.catch_up()
+        teacher.player.go_by(teacher.view())
+        return teacher.player.game.books.take_use()[1][0]
+
+    use_for_the_dual()
+    bandit.learn(waiting[0].id, 1, {"usd": 5 + shift})
+    assert use_for_the_dual() == pytest.approx(4)  # the one bill, less its hold at the pace
+    assert held(bandit) == pytest.approx(99 * (5 + shift))
+    for choice in waiting[1:]:
+        bandit.learn(choice.id, 1, {"usd": 5 + shift})
+    assert use_for_the_dual() == pytest.approx(0, abs=1e-6)

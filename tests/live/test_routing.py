@@ -62,6 +62,17 @@ def test_a_cancelled_turn_leaves_its_session_on_the_arm_that_it_had(store):
     assert bandit.choose(session="chat").arm == "small"
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_cancelled_turns_count_for_nothing_in_any_order(store, order):
+    bandit = opened(store=store)
+    bandit.cancel(bandit.choose(allowed=["small"], session="other").id)
+    assert bandit.choose(session="other").probability < 1
+    bandit.choose(allowed=["large"], session="chat")
+    for turn in [bandit.choose(allowed=["small"], session="chat") for _ in range(2)][::order]:
+        bandit.cancel(turn.id)
+    assert bandit.choose(session="chat").arm == "large"
+
+
 def test_a_session_is_one_round_of_the_gain_and_is_learned_at_its_first_context():
     bandit = opened(holdout=0.5, model="linear", resources=["usd"])
     for session in range(160):

@@ -121,15 +121,23 @@ def still_held(books: Ledger, entry: Entry, before: Amounts) -> Amounts:
 
 
 def hold_anew(books: Ledger, entry: Entry, predicted: Amounts) -> None:
-    """For the outcomes that it still holds. The change goes to the spare, since the dual would
-    take it for one round's use, and the price would jump."""
-    before, expected = share_of(entry), expected_of(entry)
-    presumed = entry.held | {name: expected[name] for name in books.terms.guarded & expected.keys()}
-    entry.held = hold_of(books, entry, {n: predicted.get(n, own) for n, own in presumed.items()})
-    entry.spare = {n: own - expected[n] for n, own in entry.held.items() if own != expected[n]}
+    """For the outcomes that it still holds."""
+    before = share_of(entry)
+    hold(books, entry, expected_of(entry) | {n: a for n, a in predicted.items() if n in entry.held})
     if share_of(entry) != before:
         books.post(books.keys(entry), before, share_of(entry))
         books.records.put_entry(entry)
+
+
+def revise(books: Ledger, entry: Entry, predicted: Amounts) -> None:
+    """Hold by a better prediction. The counters keep the change apart too, for the dual."""
+    before = expected_of(entry)
+    hold_anew(books, entry, predicted)
+    changes = {n: own - before[n] for n, own in expected_of(entry).items() if own != before[n]}
+    for key in books.keys(entry).values() if changes else ():
+        counter = books.counter(*key)
+        counter.revised |= {n: counter.revised.get(n, 0.0) + own for n, own in changes.items()}
+        books.records.put_counter(key, counter)
 
 
 def hold_the_worst(books: Ledger, arm: str | None = None) -> None:

@@ -16,7 +16,7 @@ class Share(NamedTuple):
     rounds: int
     used: Amounts
     held: Amounts
-    spare: Mapping[str, float] = {}  # the part of `held` beyond what it was first expected to use
+    spare: Mapping[str, float] = {}  # the part of `held` that it is not expected to use
 
 
 NOTHING = Share(0, {}, {})
@@ -25,9 +25,7 @@ _span = functools.lru_cache(64)(Span)  # every call needs several, and a lookup 
 
 def share_of(entry: Entry) -> Share:
     held = entry.held
-    spare = entry.spare and {
-        n: min(own, max(held[n], 0.0)) for n, own in entry.spare.items() if n in held
-    }
+    spare = entry.spare and {n: min(own, held[n]) for n, own in entry.spare.items() if n in held}
     return Share(entry.is_round, entry.used, held, spare)
 
 
@@ -94,7 +92,7 @@ class Ledger:
         """Move the counters by a change in one choice, whose groups may have `names` by `per`."""
         used = difference(after.used, before.used)
         held = difference(after.held, before.held)
-        spare = difference(after.spare, before.spare) if after.spare or before.spare else {}
+        spare = difference(after.spare, before.spare) if self.terms.hard or before.spare else {}
         reports = [(name, (name in after.used) - (name in before.used)) for name in used]
         rounds = after.rounds - before.rounds
         counters = []

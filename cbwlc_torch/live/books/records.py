@@ -62,6 +62,7 @@ class Counter:
         default_factory=dict
     )  # of an hour: counts, by their kind
     spare: dict[str, Decimal] = field(default_factory=dict)  # see `Entry`
+    revised: Amounts = field(default_factory=dict)  # by how much holds were predicted anew
 
 
 class Charge(NamedTuple):
@@ -90,7 +91,7 @@ class Entry:
     is_open: bool = True  # whether some outcome is still awaited
     groups: dict[str, str] = field(default_factory=dict)  # hashes, by `per`
     held: Amounts = field(default_factory=dict)
-    spare: Amounts = field(default_factory=dict)  # what is held beyond the first prediction
+    spare: Amounts = field(default_factory=dict)  # what a hard cap held beyond the prediction
     used: Amounts = field(default_factory=dict)  # the charges' totals, and the reward
     charges: tuple[Charge, ...] = ()
     sure: Amounts = field(default_factory=dict)  # the use that was listed or known
@@ -225,6 +226,7 @@ class Head:
     swept: int = 0
     judging: list[list[Any]] = field(default_factory=list)
     has_unwritten: bool = False
+    forgets: int = 0
 
     lessons: int = 0
     last_arm: str | None = None

@@ -154,6 +154,7 @@ def counter_row(key: Key, counter: Counter) -> Row:
         "arms": counter.arms,
         "folded": counter.is_folded,
         "spare": {name: str(amount) for name, amount in counter.spare.items() if amount},
+        "revised": counter.revised,
     }
     name = None if counter.name is None else text(counter.name)
     sums = _sums(counter.used), _sums(counter.held)
@@ -183,6 +184,7 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         more.get("nearest", {}),
         more.get("arms", {}),
         {name: Decimal(amount) for name, amount in more.get("spare", {}).items()},
+        more.get("revised", {}),
     )
 
 

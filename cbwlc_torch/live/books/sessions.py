@@ -1,7 +1,7 @@
 """Choices that belong to one conversation. The first, its lead, keeps what they share.
 
-That is the `arm` that they keep to, the one `before` the latest of them,
-and each outcome's sum and count over all of them.
+That is the `arm` that they keep to, the `latest` of them, and each outcome's sum and count over
+all. Each also names the one `earlier` than itself.
 """
 
 from cbwlc_torch.live.books import trial
@@ -14,9 +14,11 @@ def _entry(books: Ledger, number: int | None) -> Entry | None:
 
 
 def lead_named(books: Ledger, session: str | None) -> Entry | None:
+    """None also if all of its choices were cancelled."""
     if session is None:
         return None
-    return _entry(books, books.records.lead(books.terms.hashed(session)))
+    lead = _entry(books, books.records.lead(books.terms.hashed(session)))
+    return lead if lead and lead.session["arm"] is not None else None
 
 
 def lead_of(books: Ledger, entry: Entry) -> Entry | None:
@@ -26,24 +28,26 @@ def lead_of(books: Ledger, entry: Entry) -> Entry | None:
 def join(books: Ledger, entry: Entry, session: str) -> None:
     """A later choice is on its lead's side of a holdout."""
     lead = lead_named(books, session)
+    earlier = lead and lead.session.get("latest")
     if lead is None or not lead.is_round:  # one that was cancelled has begun nothing
         books.records.put_lead(books.terms.hashed(session), (lead := entry).number)
     entry.lead, entry.is_control = lead.number, lead.is_control and bool(books.terms.holdout)
-    lead.session = lead.session | {
-        "arm": entry.candidate or entry.arm,
-        "before": [entry.number, lead.session.get("arm")],
-    }
+    entry.session = {"earlier": earlier}
+    lead.session = lead.session | {"arm": entry.candidate or entry.arm, "latest": entry.number}
     if lead is not entry:
         books.records.put_entry(lead)
 
 
 def leave(books: Ledger, entry: Entry) -> None:
-    """If its latest choice is cancelled, a session has the arm again that it had before."""
-    lead = lead_of(books, entry)
-    number, arm = lead.session.get("before", (None, None)) if lead else (None, None)
-    if lead and arm and number == entry.number:
-        lead.session = lead.session | {"arm": arm}
-        books.records.put_entry(lead)
+    """After a cancellation, a session has the arm of its latest choice that stands."""
+    if not (lead := lead_of(books, entry)) or lead.session.get("latest") != entry.number:
+        return
+    latest: Entry | None = entry
+    while latest and not latest.is_round:
+        latest = _entry(books, latest.session.get("earlier"))
+    arm = latest and (latest.candidate or latest.drawn)
+    lead.session = lead.session | {"arm": arm, "latest": latest and latest.number}
+    books.records.put_entry(lead)
 
 
 def _as_one_round(sums: dict[str, list[float]]) -> Share:

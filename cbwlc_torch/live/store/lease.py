@@ -47,6 +47,7 @@ class Lease:
     def take(self) -> bool:
         if self.is_free and not self.is_held:
             self.token = self.head.learner = new_token()
+            self.player = None
         return self.is_held
 
     def renew(self) -> None:

@@ -95,6 +95,7 @@ class Tables:
         # Of the learner's own open choices, so that it need not read and encode them again.
         self._encodings: OrderedDict[int, np.ndarray] = OrderedDict()
         self._new_encodings: dict[int, np.ndarray] = {}  # they count once they are committed
+        self._forgets = 0
         self.has_followers = False  # whether a lesson has come from another worker's choice
         self._changed_counters: dict[Key, Counter] = {}
         self._changed_entries: dict[int, Entry] = {}
@@ -211,7 +212,7 @@ class Tables:
         self._is_finished, player = True, self.lease.player
         if self.lease.is_held:
             self.lease.renew()
-            if self.lease.is_learning and (payoff := player.game.payoff) is not self.published:
+            if player and player.learns and (payoff := player.game.payoff) is not self.published:
                 prices = {field.name: getattr(payoff, field.name) for field in fields(payoff)}
                 self.prices, self.published = rows.dumps([player.token, prices]), payoff
         if self._lost:
@@ -399,6 +400,8 @@ class Tables:
         self._encodings = OrderedDict()
 
     def to_learn_from(self, numbers: Sequence[int]) -> dict[int, Context]:
+        if self._forgets != self.head.forgets:  # some of their contexts may be erased
+            self._forgets, self._encodings = self.head.forgets, OrderedDict()
         kept = self._encodings
         own = {number: Context(None, None, kept[number]) for number in numbers if number in kept}
         return own | self.contexts([number for number in numbers if number not in own])
