@@ -51,6 +51,8 @@ from cbwlc_torch.tables.arm_columns import (
     arm_cells,
     arm_indices,
     distinct_arms,
+    is_own_log,
+    lists_offers,
     logged_time,
 )
 from cbwlc_torch.tables.candidates import CHOSEN, ID, ROW, own_column, unfolded
@@ -195,10 +197,8 @@ class LoggedEnv(FileEnv):
     def _own_offers(self) -> Availability | None:
         """Of a Bandit's or Vowpal Wabbit's log, unless that column serves as context."""
         table, context = self.table, as_list(self.context or getattr(self.encoder, "names", []))
-        is_own = CHOICE_ID in table.columns or table.format.kind in ("vw", "dsjson")
-        if not is_own or OFFERS not in table.columns or OFFERS in context:
-            return None
-        return Availability(table, OFFERS) if table.column(OFFERS).drop_nulls().len() else None
+        is_meant = is_own_log(table) and OFFERS not in context and lists_offers(table)
+        return Availability(table, OFFERS) if is_meant else None
 
     def _candidates_column(self) -> str | None:
         """By default, the one of a Bandit's or Vowpal Wabbit's log."""

@@ -39,6 +39,7 @@ from cbwlc_torch.offline.predictor import Predictor
 from cbwlc_torch.offline.verdict import warn_of_unsupported_arms
 from cbwlc_torch.runs import checkpoints
 from cbwlc_torch.runs.encoders import encoders_of
+from cbwlc_torch.tables.arm_columns import OFFERS, is_own_log, lists_offers
 from cbwlc_torch.tables.encoders.columns import with_vectors
 from cbwlc_torch.tables.numbers import fits_its_marks
 from cbwlc_torch.tables.reading.datasets import is_dataset
@@ -259,7 +260,11 @@ class Policy:
         if self.problem.takes_any_arms:
             raise CbwlcError("This bandit was given candidates. Fit a policy on its log instead.")
         by_position = getattr(encoder, "by_position", False)
-        new = NewRows(table, self._env, self.problem, offered_all, by_position)
+        env, is_own = self._env, self._content.get("is_own_log") or is_own_log(table)
+        is_free = not (env.get("available") or env.get("id") or OFFERS in encoder.names)
+        if is_own and is_free and lists_offers(table):
+            env = {**env, "available": OFFERS}
+        new = NewRows(table, env, self.problem, offered_all, by_position)
         contexts = encoder.encode(with_vectors(new.table, self._frozen))
         rows = torch.arange(new.table.rows)
         if self.problem.candidate_features:
@@ -323,11 +328,16 @@ class Policy:
             warn_of_unsupported_arms(self._predictor.final)
         offered = self._predictor.on_offer(new.available, len(outcomes))
         groups = read_groups(new.table, problem.group_limits, new.long, len(problem.arms))
-        population = Population(outcomes, offered, *groups, repeats_in(new))
+        has_slots = bool(self._content.get("is_own_log") or problem.candidate_features)
+        population = Population(outcomes, offered, *groups, repeats_in(new, has_slots))
         refuse_absent_promises(problem, *groups)
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None
         by_price = bool(by_price and pricing.priced(applied))
+        if population.repeats is not None and (by_price or explore):
+            raise CbwlcError(
+                "`by_price` and `explore` do not serve for pages. Use Bandit.load(run).rank."
+            )
         allocate: Any = self._allocator.by_price if by_price else self._allocator.together
         options = explore, seed if by_price else seed or 0
         planned: Planned = allocate(problem, population, lacking, confidence, *options)

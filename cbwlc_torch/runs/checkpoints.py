@@ -22,6 +22,7 @@ from cbwlc_torch.game.assembly import Game
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.migrations import games, pickled_scalars
 from cbwlc_torch.runs.run import Run
+from cbwlc_torch.tables.arm_columns import is_own_log
 from cbwlc_torch.tables.encoders import sources
 from cbwlc_torch.tables.encoders.columns import given_encoders, names_of
 from cbwlc_torch.tables.encoding.columns import Number
@@ -104,6 +105,7 @@ def content_of_data(env: FileEnv | None) -> dict[str, Any]:
         "encoder": env.encoder.to_plain() if env and env.encoder else None,
         "encoders": names_of(env.frozen) if env else {},
         "arm_values": env and env.arm_values(),
+        "is_own_log": env is not None and is_own_log(env.table),
         "specimen": env and specimen_of(env),
         "run": {
             "config": {"env": building.to_plain(roles)},

@@ -113,6 +113,19 @@ def _listed(cell: Any) -> list[str]:
     return [arm_name(name).strip() for name in names if str(name).strip()]
 
 
+def is_own_log(table: Table) -> bool:
+    """Whether a Bandit or Vowpal Wabbit wrote it."""
+    return CHOICE_ID in table.columns or table.format.kind in ("vw", "dsjson")
+
+
+def lists_offers(table: Table) -> bool:
+    """Whether it has the column in which such a log lists the arms, and not a flag of that name."""
+    if OFFERS not in table.columns:
+        return False
+    cells = table.text(OFFERS).str.strip_chars().str.to_lowercase().drop_nulls()
+    return not cells.is_in(["", "0", "1", "false", "true", "no", "yes"]).all()
+
+
 class Availability:
     """`env.available`: a pattern of yes/no columns, or one column that lists each row's arms."""
 

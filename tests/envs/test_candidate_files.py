@@ -253,3 +253,11 @@ def test_a_long_file_whose_offers_vary_is_guessed(form):
     roles = Guesser(read_table(data)).guess()
     assert {key: roles.keys.get(key) for key in expected} == expected
     assert roles.kind == ("table" if form == "table" else "logged")
+
+
+def test_a_trial_in_waves_is_not_taken_for_a_long_table():
+    rng = np.random.default_rng(0)
+    data = {"customer": np.arange(300).repeat(3), "campaign": ["spring", "summer", "fall"] * 300}
+    data |= {"treatment": rng.integers(2, size=900), "converted": rng.integers(2, size=900)}
+    roles = Guesser(read_table(data)).guess()
+    assert (roles.kind, roles.keys["arm"]) == ("logged", "treatment")

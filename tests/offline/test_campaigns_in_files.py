@@ -176,7 +176,7 @@ def test_a_campaigns_own_error_is_corrected_where_the_model_cannot_see_it():
 
 def test_a_campaigns_ratio_is_the_gamma_posteriors_mean():
     clicks = 1.0 * np.r_[np.arange(100) < 30, np.arange(100) < 10]
-    found = Ratios.of(np.arange(200) // 100, clicks, np.full(200, 0.2))
+    found = Ratios.of(np.arange(200) // 100, clicks, np.full(200, 0.2), np.ones(200))
     prior = 2 * 20**2 / (2 * 10**2 - 40)  # 5: one over the variance between the two
     assert found.shape == pytest.approx([prior + 30, prior + 10, prior])
     assert found.mean == pytest.approx([35 / 25, 15 / 25, 1])
@@ -205,12 +205,17 @@ def test_a_plan_shows_no_ad_twice_on_a_page(candidates):
         roles |= {"candidates": candidates, "context": None}
     policy = Policy.fit(pages(1500, 0).with_columns(shown=1), **roles, resources={"shown": "shown"})
     new = pages(50, 1).drop("arm", "click")
-    assert policy.decide(new).rows["arm"].to_list() == ["a", "b"] * 50
+    # Among fixed arms, a slot may as well be a time of day.
+    assert policy.decide(new).rows["arm"].to_list() == ["a", "b" if candidates else "a"] * 50
     by_slot = new.with_columns(page=np.arange(100) // 2).sort("slot", maintain_order=True)
     assert policy.decide(by_slot).rows["arm"].to_list() == ["a"] * 50 + ["b"] * 50
-    with pytest.raises(CbwlcError, match="begins no page"):
-        policy.decide(by_slot.drop("page"))
+    with pytest.raises(CbwlcError, match="do not serve for pages"):
+        policy.decide(by_slot, {"shown": {"mean_at_most": 2}}, by_price=True)
+    with pytest.raises(CbwlcError, match="more slots than candidates"):
+        policy.decide(new.head(4).with_columns(slot=pl.format("slot_{}", pl.int_range(4)), page=1))
     if candidates:
+        with pytest.raises(CbwlcError, match="begins no page"):
+            policy.decide(by_slot.drop("page"))
         caps = {"shown": {"at_most": {"x": 20}, "per": PER}}
         arms = policy.decide(new, caps, confidence=0.5).rows["arm"].to_list()
         assert Counter(zip(arms[::2], arms[1::2], strict=True)) == {("a", "b"): 20, ("b", "c"): 30}
@@ -220,10 +225,14 @@ def test_vowpal_wabbits_pages_without_labels_are_decided(tmp_path):
     head, rng = TEXT[: TEXT.index("ccb slot")], np.random.default_rng(0)
     drawn = (rng.permutation(3)[:2] for _ in range(300))
     slots = (f"ccb slot {a}:{-a}:0.3333 |\nccb slot {b}:{-b / 2}:0.5 |\n\n" for a, b in drawn)
-    (log := tmp_path / "log.txt").write_text("".join(head + own for own in slots))
+    (log := tmp_path / "log.txt").write_text(
+        "".join(head + own for own in (*slots, "ccb slot |\n"))
+    )
     (new := tmp_path / "new.txt").write_text(3 * f"{head}ccb slot |\nccb slot |\n\n")
     policy = Policy.fit(log, arm="arm", reward="reward", propensity="propensity")
     assert policy.decide(new).rows["arm"].to_list() == ["cake", "soup"] * 3
+    new.write_text(f"{head}ccb slot 0,1 |\n\n")
+    assert policy.decide(new).rows["arm"].to_list() == ["soup"]
 
 
 def test_a_bandits_own_log_says_unasked_which_arms_were_on_offer(tmp_path):
@@ -235,3 +244,19 @@ def test_a_bandits_own_log_says_unasked_which_arms_were_on_offer(tmp_path):
     new = {"x": [0, 0], "available": ["a|b", "b|c"]}
     assert policy.decide(new).rows["arm"].to_list() == ["b", "c"]
     assert policy.decide({"x": [0, 0]}).rows["arm"].to_list() == ["c", "c"]
+
+
+def test_a_campaigns_ratio_heeds_sample_weights_and_the_size_of_events_to_come():
+    campaign, clicks, predicted = (
+        np.array([0, 0, 1, 1]),
+        np.array([1.0, 0, 1, 0]),
+        np.array([0.1, 0.1, 0.5, 0.5]),
+    )
+    assert Ratios.of(campaign, clicks, predicted, np.array([1.0, 9, 1, 1])).mean == pytest.approx(1)
+    # Twelve rows without a click say little of a campaign that is predicted to be dear.
+    campaign, paid = 1 * (np.arange(1012) >= 1000), np.r_[np.arange(1000) < 50, np.zeros(12)]
+    found = Ratios.of(campaign, paid, np.where(campaign, 1, 0.05), np.ones(1012))
+    assert (
+        found.mean[1] > 0.6
+        and found.mean[1] * np.exp(Ratios(np.ones(3), found.shape).reach(1, 0.9)[1]) > 1
+    )

@@ -66,13 +66,17 @@ class Ratios(NamedTuple):
     shape: np.ndarray  # of its gamma distribution
 
     @classmethod
-    def of(cls, campaign: np.ndarray, outcomes: np.ndarray, predicted: np.ndarray) -> "Ratios":
+    def of(
+        cls, campaign: np.ndarray, outcomes: np.ndarray, predicted: np.ndarray, weight: np.ndarray
+    ) -> "Ratios":
         """From rows of each `campaign`'s number. Last comes the prior, for one that has none."""
-        parts = None, outcomes, outcomes**2, predicted
+        parts = weight, weight * outcomes, (weight * outcomes) ** 2, weight * predicted
         rows, total, squares, foreseen = (np.r_[np.bincount(campaign, part), 0] for part in parts)
         if not (total.sum() > 0 and foreseen.sum() > 0):
             return cls(np.ones(len(rows)), np.full(len(rows), LIKELY_ERROR**-2))
-        size = np.full(len(total), squares.sum() / total.sum())
+        # Where no event has come yet, a high prediction may mean large ones and not many.
+        dearer = foreseen / rows.clip(1e-300) / (foreseen.sum() / rows.sum())
+        size = squares.sum() / total.sum() * dearer.clip(1)
         np.divide(squares, total, out=size, where=total > 0)
         events = total.clip(0) / size
         expected = foreseen.clip(0) * total.sum() / foreseen.sum() / size
@@ -97,13 +101,15 @@ def corrected_by_campaign(
     """
     predicted, own = played(held_out.expected, held_out.arm), Own()
     logged = predicted + held_out.residual
+    weight = held_out.design.weighted(torch.ones_like(logged[:, 0]))
     for place, limit in enumerate(problem.group_limits):
         outcome = problem.outcomes[column := problem.column(limit)]
         is_factor = outcome.is_learned and (outcome.low or 0) >= 0
         if not (is_factor and problem.is_by_candidate(limit) and _key(limit.per) in labels):
             continue
         (marks, campaign), names = labels[_key(limit.per)], population.group_names[place]
-        found = Ratios.of(*(t.numpy() for t in (campaign, logged[:, column], predicted[:, column])))
+        rows = campaign, logged[:, column], predicted[:, column], weight
+        found = Ratios.of(*(t.numpy() for t in rows))
         numbers = {mark: number for number, mark in enumerate(marks.tolist())}
         places = [numbers.get(mark, -1) for mark in _marks(names)]
         mean, shape = found.mean[places], found.shape[places]

@@ -15,7 +15,7 @@ from cbwlc_torch.envs.amounts import Amounts
 from cbwlc_torch.envs.candidates import offered_in_long
 from cbwlc_torch.envs.files import known_outcomes
 from cbwlc_torch.errors import CbwlcError
-from cbwlc_torch.tables.arm_columns import OFFERS, Availability
+from cbwlc_torch.tables.arm_columns import Availability
 from cbwlc_torch.tables.candidates import COLUMN, ID, ROW, unfolded
 from cbwlc_torch.tables.long import Long
 from cbwlc_torch.tables.table import Table
@@ -42,8 +42,6 @@ class NewRows:
         by_position: bool = False,
     ) -> None:
         """If the run's data `offered_all` arms in every row, these need not say what they offer."""
-        if not (offered_all or env.get("available")) and OFFERS in table.columns:
-            env = {**env, "available": OFFERS}  # as the run took it from its log unasked
         listed = table.find(env.get("candidates") or COLUMN) if by_position else None
         if listed:
             restricted = table.find(env.get("available"))

@@ -13,7 +13,7 @@ from cbwlc_torch.tables.table import Table
 PAGE = "page"
 
 
-def _pages(table: Table) -> np.ndarray | None:
+def _pages(table: Table, has_slots: bool) -> np.ndarray | None:
     """Each row's page: by that column, or else by the order of the slots."""
     if not (column := table.find(SLOT)):
         return None
@@ -24,6 +24,8 @@ def _pages(table: Table) -> np.ndarray | None:
         pages = table.text(named).fill_null("").rank("dense")
         if not pl.DataFrame({PAGE: pages, SLOT: slots}).is_duplicated().any():
             return pages.to_numpy()  # or else it names a kind of page
+    if not has_slots:
+        return None
     is_first = np.diff(numbers := slots.to_numpy(), prepend=np.inf) <= 0
     if CHOICE_ID not in table.columns:  # a log lacks the slots that had no feedback
         advice = f"List each page's slots together from the top, or add a column {PAGE!r}."
@@ -31,9 +33,12 @@ def _pages(table: Table) -> np.ndarray | None:
     return is_first.cumsum()
 
 
-def repeats_in(new: NewRows) -> Tensor | None:
-    """[N, K]: one number for a candidate in all slots of a page; 0 where it cannot repeat."""
-    if (pages := _pages(new.table)) is None:
+def repeats_in(new: NewRows, has_slots: bool) -> Tensor | None:
+    """[N, K]: one number for a candidate in all slots of a page; 0 where it cannot repeat.
+
+    Unless the run `has_slots`, that column may mean something else, so only `PAGE` makes pages.
+    """
+    if (pages := _pages(new.table, has_slots)) is None:
         return None
     problem, long = new.problem, new.long
     ids = np.tile(np.arange(len(problem.arms)), (len(pages), 1))
@@ -43,7 +48,13 @@ def repeats_in(new: NewRows) -> Tensor | None:
     if problem.null_index is not None:
         counts[:, problem.null_index] = False
     keys = (pages.astype(np.int64)[:, None] * (ids.max() + 1) + ids)[counts]
-    _, number, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    distinct, number, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    if problem.null_index is None:
+        choice = np.bincount(distinct // (ids.max() + 1), minlength=pages.max() + 1)
+        advice = "is on a page with more slots than candidates. Offer a blank for each."
+        new.table.refuse(
+            new.table.resolve(SLOT, SLOT), (np.bincount(pages) > choice)[pages], advice
+        )
     repeats = np.zeros(ids.shape, np.int64)
     repeats[counts] = ((sizes > 1).cumsum() * (sizes > 1))[number]
     return torch.from_numpy(repeats) if repeats.any() else None

@@ -278,8 +278,6 @@ def allocate(
     """
     outcomes = population.outcomes
     if population.repeats is not None:
-        if explore:
-            raise CbwlcError("To explore on pages, fill them with Bandit.load(run).rank.")
         problem, population = _once_a_page(problem, population)
     constraints = Constraints(problem.with_limits(problem.every_limit, len(outcomes)), population)
     room = _room(constraints, clearance)

@@ -5,11 +5,18 @@ import polars as pl
 
 from cbwlc_torch.tables.table import Table
 
+FIRST_LOOK = 5000  # rows, which rule most columns out
 REPEATS_BY_CHANCE = 10  # where so many are expected and there is none, that is by design
 
 
 def has_each_arm_once(table: Table, id_: str, arm: str) -> bool:
-    return pl.DataFrame({"id": table.text(id_), "arm": table.text(arm)}).n_unique() == table.rows
+    pairs = pl.DataFrame({"id": table.column(id_), "arm": table.column(arm)})
+    return all(some.n_unique() == len(some) for some in (pairs.head(FIRST_LOOK), pairs))
+
+
+def determines(table: Table, column: str, other: str) -> bool:
+    pairs = pl.DataFrame({"own": table.text(column), "other": table.text(other)})
+    return pairs.n_unique() == pairs["own"].n_unique()
 
 
 def is_by_design(table: Table, id_: str, arm: str) -> bool:

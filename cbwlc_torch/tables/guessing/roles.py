@@ -265,10 +265,12 @@ class Guesser:
         ]
         ids = (n for n in self.names if FEWEST_IDS <= self.levels[n] <= table.rows / 2)
         for id_, own in itertools.product(ids, dict.fromkeys(arms)):
-            if id_ == own or not long_files.has_each_arm_once(table, id_, own):
+            has_room = id_ != own and self.levels[id_] * self.levels[own] >= table.rows
+            if not (has_room and long_files.has_each_arm_once(table, id_, own)):
                 continue
+            is_as_guessed = long_files.determines(table, own, arms[0])  # as an ad does its campaign
             if self._marks_the_played(id_, reward) or (
-                not is_drawn and long_files.is_by_design(table, id_, own)
+                is_as_guessed and not is_drawn and long_files.is_by_design(table, id_, own)
             ):
                 return id_, own
         return None
@@ -307,6 +309,8 @@ class Guesser:
             return replace(log, keys={"id": id_} | log.keys, incomplete=False)
         keys = {"id": id_, "arm": long.arm, "reward": log.keys["reward"]}
         notes = {key: note for key, note in log.notes.items() if key in keys}
+        if "id" not in self.given and (long.rows < 0).any():
+            notes["id"] = f"{UNSURE}: if each row is a decision of its own, give it as env.cluster"
         return replace(log, kind="table", keys=keys, notes=notes)
 
     def _wide_from(self, pattern: str) -> Roles:

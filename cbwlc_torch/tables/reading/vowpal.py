@@ -207,6 +207,8 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
             f"{source}: {len(void):,} examples have no actions and are skipped, "
             f"first on line {void[0]}."
         )
+    if any(example.arm is not None for example in examples):  # it is a log, and not requests
+        examples = [example for example in examples if example.arm is not None or not example.slot]
     names = _names(actions)
     offers = sum(len(example.actions) for example in examples)
     has_candidates = any(actions.values()) and (
