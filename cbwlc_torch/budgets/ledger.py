@@ -146,6 +146,11 @@ class Ledger(Part):
         self.rounds += rounds
         self.held = [held + amount for held, amount in zip(self.held, use, strict=True)]
 
+    def take_extremes(self, earlier: "Ledger") -> None:
+        """A new model's first reports may all be dear, and would make a limit seem lost."""
+        self.lows = list(map(min, self.lows, earlier.lows))
+        self.highs = list(map(max, self.highs, earlier.highs))
+
     def has_reported(self, arm: int, column: int) -> bool:
         return bool(self.moments.ends[1, arm, column] > -math.inf)
 

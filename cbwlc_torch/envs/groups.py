@@ -63,8 +63,7 @@ def read_groups(
     for limit in limits:
         if long and (column := candidates_column(long, limit)):
             numbers, names = _numbered(long.table, limit, column)
-            rows = np.pad(long.rows, ((0, 0), (0, arms - len(long.arms))), constant_values=-1)
-            numbered.append(numbers[np.where(rows < 0, long.first[:, None], rows)])
+            numbered.append(numbers[long.cells(arms)])
         else:
             numbers, names = _numbered(table, limit, limit.per)
             numbered.append(numbers[:, None])

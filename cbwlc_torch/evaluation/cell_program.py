@@ -84,7 +84,7 @@ class ArmProgram(GroupProgram):
             uses, count = constraints.matrix(row, arm, outcomes[row, arm]), len(row)
             one_each = (np.ones(count), (row, np.arange(count)))
             result = highs.linear_program(
-                np.r_[-rewards[row, arm], np.full(len(room), MISS_PRICE)],
+                np.r_[-rewards[row, arm], MISS_PRICE * constraints.firmness],
                 sparse.hstack([uses, -sparse.eye_array(len(room))]),
                 room,
                 sparse.csr_array(one_each, shape=(rows, count + len(room))),

@@ -8,11 +8,12 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from cbwlc_torch.core.limits import GroupLimit, group_name
+from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, group_name
 from cbwlc_torch.core.problem import Problem
 from cbwlc_torch.envs import Population
 
 SAMPLE_ROWS = 20_000
+ONCE_A_PAGE = GroupLimit("slots of a page", "at_most", 1, per=f"{CANDIDATE}(id)")
 
 
 class Constraints:
@@ -57,6 +58,8 @@ class Constraints:
             else None
         )
         self.room = self.room_for({})
+        # A page's own rule is missed last, so that an error names the user's limit.
+        self.firmness = np.array([1 + 99 * (c is ONCE_A_PAGE) for c in self.limits])[self.owner]
 
     def _bounds(self, position: int) -> np.ndarray | float:
         """Of each of that limit's rows. Without `names`, its named groups are the first."""

@@ -117,6 +117,7 @@ def _put_in_service(teacher: Teacher, make: Callable[[Player, Terms], Player], k
             player = make(now, view.terms)
             player.follow(view)
             carry_over(player.game, now.game.state_dict(), ("dual.",))
+            player.game.budget.ledger.take_extremes(now.game.budget.ledger)
         if keeps and player.specimen is not None:
             service.start_at_fitted_prices(player.game, player.specimen)
         player.game.books.take_use()

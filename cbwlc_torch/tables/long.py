@@ -57,6 +57,11 @@ class Long:
         is_again = self.rows[self.owner, columns] != np.arange(table.rows)
         table.refuse(self.id, is_again, "has a second row for the same arm.")
 
+    def cells(self, arms: int) -> np.ndarray:
+        """`rows` for so many `arms`, with the id's first in place of any that an arm lacks."""
+        rows = np.pad(self.rows, ((0, 0), (0, arms - len(self.arms))), constant_values=-1)
+        return np.where(rows < 0, self.first[:, None], rows)
+
     def differing(self, column: str) -> np.ndarray:
         """The rows in which `column` is not as in the id's first row."""
         cells = self.table.text(column)

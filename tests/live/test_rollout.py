@@ -151,6 +151,22 @@ def test_deploy_and_rollback_reach_every_worker_at_once(run, store):
     check_deploy_and_rollback(serving(store), serving(store), run)
 
 
+def test_dear_reports_just_after_a_deployment_do_not_make_a_limit_seem_lost(tmp_path):
+    log = {"arm": ["a", "b"] * 100, "reward": [0, 1] * 100, "usd": [1, 9] * 100}
+    roles = {"arm": "arm", "reward": "reward", "propensity": "uniform", "resources": {"usd": "usd"}}
+    Policy.fit(log, **roles).save(tmp_path / "run")
+    alerts = []
+    bandit = Bandit(["a", "b"], 1000, {"usd": {"at_most": 3000}}, on_alert=alerts.append)
+    for _ in range(100):
+        bandit.learn(bandit.choose({}, ["a"]).id, 0, {"usd": 1})
+    waiting = [bandit.choose({}, ["b"]) for _ in range(30)]
+    bandit.deploy(tmp_path / "run")
+    for choice in waiting:
+        bandit.learn(choice.id, 1, {"usd": 9})
+    bandit.choose({})
+    assert alerts == []
+
+
 def test_a_saved_bandit_can_still_roll_back(run, tmp_path):
     (bandit := serving()).deploy(run)
     bandit.save(tmp_path / "b.ckpt")

@@ -156,3 +156,19 @@ def test_a_file_gets_an_unjudged_line_at_expiry_and_another_if_a_score_still_com
     bandit.choose()
     bandit.learn(0, 1)
     assert [json.loads(line)["reward"] for line in log.read_text().splitlines()] == [None, 1]
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_a_sessions_first_line_in_the_log_has_the_mean_of_its_later_rewards(
+    store, tmp_path, is_listed
+):
+    costs = {"prices": {"usd": USD}} if is_listed else {"resources": ["usd"]}
+    bandit = opened(store=store, log=(log := tmp_path / "log.jsonl"), **costs)
+    first, *later = (bandit.choose({"turn": turn}, session="chat") for turn in range(3))
+    bandit.learn(later[0].id, 1, {"usd": USD[first.arm]})
+    if not is_listed:
+        bandit.spend(first.id, {"usd": USD[first.arm]})
+    bandit.learn(later[1].id, 0, {"usd": USD[first.arm]})
+    lines = [line for line in map(json.loads, log.read_text().splitlines()) if line["turn"] == 0]
+    assert [line["reward"] for line in lines] == [1, 0.5]
+    assert (lines[-1]["propensity"], lines[-1]["usd"]) == (first.probability, USD[first.arm])

@@ -176,7 +176,7 @@ def test_a_campaigns_own_error_is_corrected_where_the_model_cannot_see_it():
 
 def test_a_campaigns_ratio_is_the_gamma_posteriors_mean():
     clicks = 1.0 * np.r_[np.arange(100) < 30, np.arange(100) < 10]
-    found = Ratios.of(np.arange(200) // 100, clicks, np.full(200, 0.2), np.ones(200))
+    found = Ratios.of(3, np.arange(200) // 100, clicks, np.full(200, 0.2), np.ones(200))
     prior = 2 * 20**2 / (2 * 10**2 - 40)  # 5: one over the variance between the two
     assert found.shape == pytest.approx([prior + 30, prior + 10, prior])
     assert found.mean == pytest.approx([35 / 25, 15 / 25, 1])
@@ -252,11 +252,29 @@ def test_a_campaigns_ratio_heeds_sample_weights_and_the_size_of_events_to_come()
         np.array([1.0, 0, 1, 0]),
         np.array([0.1, 0.1, 0.5, 0.5]),
     )
-    assert Ratios.of(campaign, clicks, predicted, np.array([1.0, 9, 1, 1])).mean == pytest.approx(1)
+    assert Ratios.of(
+        3, campaign, clicks, predicted, np.array([1.0, 9, 1, 1])
+    ).mean == pytest.approx(1)
     # Twelve rows without a click say little of a campaign that is predicted to be dear.
     campaign, paid = 1 * (np.arange(1012) >= 1000), np.r_[np.arange(1000) < 50, np.zeros(12)]
-    found = Ratios.of(campaign, paid, np.where(campaign, 1, 0.05), np.ones(1012))
+    found = Ratios.of(3, campaign, paid, np.where(campaign, 1, 0.05), np.ones(1012))
     assert (
         found.mean[1] > 0.6
         and found.mean[1] * np.exp(Ratios(np.ones(3), found.shape).reach(1, 0.9)[1]) > 1
     )
+
+
+def test_a_blank_that_never_cost_anything_is_free_and_skews_no_campaign():
+    def with_blanks(table):
+        return table.with_columns(pl.col("campaign").replace("house", None))
+
+    log = visits(1500).with_columns(click=pl.when("played").then("click"), p=1 / 3).drop("played")
+    log = with_blanks(log.with_columns(paid=pl.col("price") * pl.col("click")))
+    roles = {"id": "visit", "arm": "ad", "reward": "click", "propensity": "p"}
+    policy = Policy.fit(log, **roles, models={"usd": "means"}, resources={"usd": "paid"})
+    caps = {"usd": {"at_most": 40, "per": PER}}
+    decided = policy.decide(with_blanks(visits(500, 1).drop("click", "played")), caps)
+    ads, (claimed,) = spent(decided.rows), decided.by_group.values()
+    assert claimed[""]["used"] == 0
+    for name, cost in (("a", 0.8), ("b", 0.5)):
+        assert claimed[name]["used"] == pytest.approx(cost * ads[name], rel=0.15)

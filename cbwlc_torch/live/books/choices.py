@@ -361,6 +361,10 @@ def _teach(books: Ledger, entry: Entry) -> None:
             books.records.put_lesson(
                 Lesson(lead.number, lead.arm, outcomes, ["reward"], chance, lead.barred)
             )
+            sessions.note_score(lead, final["reward"])
+            if lead.logged is not None:
+                _log(books, lead, has_changed=True)
+            books.records.put_entry(lead)
             lesson = lesson._replace(new=[name for name in new if name != "reward"])
         if lesson.new:
             books.records.put_lesson(lesson)
@@ -380,10 +384,12 @@ def _log(books: Ledger, entry: Entry, has_changed: bool) -> None:
                 records.drop_lines(LOG, [number])
             elif at == number:
                 records.put_line(LOG, (number, time, lines.restated(line, entry, terms)))
-    is_judged = "reward" in entry.used
+    outcomes = entry.outcomes
+    is_judged = "reward" in outcomes
     is_over = not entry.is_open or entry.state in (DEFAULTED, UNJUDGED)
-    has_use = bool(entry.used) and all(name in entry.used for name in terms.resources_of(number))
+    has_use = bool(outcomes) and all(name in outcomes for name in terms.resources_of(number))
     is_ready = (is_over or entry.has_lapsed) if is_judged else has_use and (is_over or table == LOG)
+    is_ready |= is_judged and has_use and "reward" not in entry.used  # its session has been judged
     has_news = has_changed or (entry.logged == UNJUDGED and is_judged)
     is_owed = entry.logged == "" or (bool(entry.logged) and has_news and table != LOG)
     if is_owed and is_ready and entry.arm == entry.drawn:

@@ -45,7 +45,7 @@ def _outcomes(start: str, entry: Entry, terms: Terms) -> str:
         TIME_KEYS[is_taken]: entry.time,
         "arm": entry.candidate or entry.arm,
     }
-    outcomes = {name: entry.used.get(name) for name in ("reward", *terms.resources)}
+    outcomes = {name: entry.outcomes.get(name) for name in ("reward", *terms.resources)}
     return json.dumps(facts | {"propensity": entry.probability} | outcomes)[1:]
 
 

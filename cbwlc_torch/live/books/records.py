@@ -123,6 +123,14 @@ class Entry:
         return self.state != CANCELLED or bool(self.charges)
 
     @property
+    def outcomes(self) -> Amounts:
+        """For the log. A session's first choice has the mean of the later rewards, or its own."""
+        if "reward" in self.used or "scores" not in self.session:
+            return self.used
+        total, count = self.session["scores"]
+        return self.sure | self.used | {"reward": total / count}
+
+    @property
     def can_teach(self) -> bool:
         """Whether feedback may yet come: a late reward, or a fallback's."""
         return self.is_open or self.may_gain or self.state in (EXPIRED, FAILED)

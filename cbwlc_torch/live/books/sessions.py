@@ -50,6 +50,12 @@ def leave(books: Ledger, entry: Entry) -> None:
     books.records.put_entry(lead)
 
 
+def note_score(lead: Entry, reward: float) -> None:
+    """A later choice's reward, which is learned with the lead's context."""
+    total, count = lead.session.get("scores", (0.0, 0))
+    lead.session = lead.session | {"scores": [total + reward, count + 1]}
+
+
 def _as_one_round(sums: dict[str, list[float]]) -> Share:
     """Its reward is the mean of its choices', and its use their total."""
     if not sums.get(trial.ROUNDS, [0])[0]:

@@ -28,8 +28,8 @@ from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.table import loose
 
 LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
-MOST_COLUMNS = 16
-# By column: its values' marks [G], and which of them each held-out row's played candidate had [n].
+MOST_COLUMNS, MOST_CELLS = 16, 6 * 10**6  # of labels, for columns that no limit of the run names
+# By column: its values' marks [G], and which of them each held-out row's candidates have [n, K].
 Labels = Mapping[str, tuple[Tensor, Tensor]]
 
 
@@ -45,17 +45,22 @@ def labels_of(log: LoggedEnv, held_out: OutOfFold) -> Labels:
     """`decide` may be given a limit on any column. Those of the run's own limits come first."""
     if (long := log.long) is None or held_out.row is None or not log.problem.candidate_features:
         return {}
-    table, limited = log.table.take(held_out.row.numpy()), [c.per for c in log.problem.group_limits]
-    counts = {column: table.text(column).n_unique() for column in table.named_columns}
-    columns = [c for c in counts if counts[c] <= MOST_GROUPS and is_candidates_own(long, c)]
-    columns.sort(
-        key=lambda c: (_key(c) not in map(_key, limited), counts[c] > table.rows / 2, -counts[c])
+    ids, limited = held_out.row.numpy(), {_key(limit.per) for limit in log.problem.group_limits}
+    cells = long.cells(held_out.expected.shape[1])[ids]
+    table, labels = long.table.take(cells.ravel()), {}
+    counts = {
+        c: table.text(c).n_unique() for c in table.named_columns if is_candidates_own(long, c)
+    }
+    # A campaign has more values than a flag, and comes again as a measurement does not.
+    columns = sorted(
+        counts, key=lambda c: (_key(c) not in limited, counts[c] > len(ids), -counts[c])
     )
-    labels = {}
-    for column in columns[:MOST_COLUMNS]:
-        numbers, names = groups_in(table, column)
-        own = torch.tensor(_marks(names)), torch.tensor(numbers, dtype=torch.int32)
-        labels |= dict.fromkeys({_key(column), *[ID] * (column == long.arm)}, own)
+    for column in columns[: max(len(limited), min(MOST_COLUMNS, MOST_CELLS // cells.size))]:
+        if counts[column] <= MOST_GROUPS:
+            numbers, names = groups_in(table, column)
+            own = torch.tensor(numbers, dtype=torch.int32).view(cells.shape)
+            for key in {_key(column), *[ID] * (column == long.arm)}:
+                labels[key] = torch.tensor(_marks(names)), own
     return labels
 
 
@@ -67,11 +72,16 @@ class Ratios(NamedTuple):
 
     @classmethod
     def of(
-        cls, campaign: np.ndarray, outcomes: np.ndarray, predicted: np.ndarray, weight: np.ndarray
+        cls,
+        count: int,
+        campaign: np.ndarray,
+        outcomes: np.ndarray,
+        predicted: np.ndarray,
+        weight: np.ndarray,
     ) -> "Ratios":
-        """From rows of each `campaign`'s number. Last comes the prior, for one that has none."""
+        """For `count` campaigns, from rows that have their numbers. One without has the prior."""
         parts = weight, weight * outcomes, (weight * outcomes) ** 2, weight * predicted
-        rows, total, squares, foreseen = (np.r_[np.bincount(campaign, part), 0] for part in parts)
+        rows, total, squares, foreseen = (np.bincount(campaign, part, count) for part in parts)
         if not (total.sum() > 0 and foreseen.sum() > 0):
             return cls(np.ones(len(rows)), np.full(len(rows), LIKELY_ERROR**-2))
         # Where no event has come yet, a high prediction may mean large ones and not many.
@@ -99,28 +109,38 @@ def corrected_by_campaign(
 
     The reward is left as it is, since noise in its ratios would spoil the choices.
     """
-    predicted, own = played(held_out.expected, held_out.arm), Own()
-    logged = predicted + held_out.residual
+    arm, own = held_out.arm, Own()
+    logged = played(held_out.expected, arm) + held_out.residual
     weight = held_out.design.weighted(torch.ones_like(logged[:, 0]))
     for place, limit in enumerate(problem.group_limits):
         outcome = problem.outcomes[column := problem.column(limit)]
         is_factor = outcome.is_learned and (outcome.low or 0) >= 0
         if not (is_factor and problem.is_by_candidate(limit) and _key(limit.per) in labels):
             continue
-        (marks, campaign), names = labels[_key(limit.per)], population.group_names[place]
-        rows = campaign, logged[:, column], predicted[:, column], weight
-        found = Ratios.of(*(t.numpy() for t in rows))
+        (marks, campaigns), names = labels[_key(limit.per)], population.group_names[place]
         numbers = {mark: number for number, mark in enumerate(marks.tolist())}
+        campaign = played(campaigns[..., None], arm)[:, 0]
+        rows = campaign, logged[:, column], played(held_out.expected, arm)[:, column], weight
+        mean, shape = Ratios.of(len(marks) + 1, *(t.numpy() for t in rows))  # the last is any new
+        blank = numbers.get(_marks([""])[0], -1)
+        if column and (campaign == blank).any() and not logged[campaign == blank, column].any():
+            mean[blank] = 0  # they have no group, and have never used anything
         places = [numbers.get(mark, -1) for mark in _marks(names)]
-        mean, shape = found.mean[places], found.shape[places]
+        own[limit] = names, Ratios(np.ones(len(names)) if column else mean[places], shape[places])
         if column:
             assert population.groups is not None
-            population = replace(population, outcomes=population.outcomes.clone())
             groups = population.groups[:, place].reshape(len(population.outcomes), -1)
-            population.outcomes[..., column] *= torch.from_numpy(mean)[groups]
-            logged[:, column] /= torch.from_numpy(found.mean)[campaign]
-        own[limit] = names, Ratios(np.ones(len(mean)) if column else mean, shape)
-    return population, replace(held_out, residual=logged - predicted) if own else held_out, own
+            outcomes = _scaled(population.outcomes, column, torch.from_numpy(mean[places])[groups])
+            expected = _scaled(held_out.expected, column, torch.from_numpy(mean)[campaigns])
+            population = replace(population, outcomes=outcomes)
+            held_out = replace(held_out, expected=expected, residual=logged - played(expected, arm))
+    return population, held_out, own
+
+
+def _scaled(outcomes: Tensor, column: int, factors: Tensor) -> Tensor:
+    scaled = outcomes.clone()
+    scaled[..., column] *= factors
+    return scaled
 
 
 def _variance_between(events: np.ndarray, expected: np.ndarray) -> float:

@@ -17,7 +17,7 @@ def _pages(table: Table, has_slots: bool) -> np.ndarray | None:
     """Each row's page: by that column, or else by the order of the slots."""
     if not (column := table.find(SLOT)):
         return None
-    slots = table.text(column).str.extract(r"^\s*slot_(\d{1,9})\s*$").cast(pl.Int64)
+    slots = table.text(column).str.extract(r"^\s*(?:slot_)?(\d{1,9})\s*$").cast(pl.Int64)
     if slots.has_nulls() or slots.n_unique() == 1:
         return None
     if named := table.find(PAGE):
@@ -27,9 +27,12 @@ def _pages(table: Table, has_slots: bool) -> np.ndarray | None:
     if not has_slots:
         return None
     is_first = np.diff(numbers := slots.to_numpy(), prepend=np.inf) <= 0
+    is_stray = is_first & (numbers > numbers.min())
+    if is_stray.any() and not table.text(column).str.contains("slot_").all():
+        return None  # mere numbers in no order are a feature of independent rows
     if CHOICE_ID not in table.columns:  # a log lacks the slots that had no feedback
         advice = f"List each page's slots together from the top, or add a column {PAGE!r}."
-        table.refuse(column, is_first & (numbers > numbers.min()), f"begins no page. {advice}")
+        table.refuse(column, is_stray, f"begins no page. {advice}")
     return is_first.cumsum()
 
 

@@ -15,16 +15,15 @@ from scipy import optimize, sparse
 from scipy.special import ndtri
 from torch import Tensor
 
-from cbwlc_torch.core.limits import GroupLimit, Limit
+from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs import Population
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.evaluation import highs
 from cbwlc_torch.evaluation.cell_program import program_for
-from cbwlc_torch.evaluation.constraints import Constraints
+from cbwlc_torch.evaluation.constraints import ONCE_A_PAGE, Constraints
 from cbwlc_torch.evaluation.program import Infeasible, Program
 from cbwlc_torch.oracles.base import played
-from cbwlc_torch.tables.candidates import ID
 
 GOLDEN = (5**0.5 - 1) / 2
 REPAIR_ROWS = (300, 3000, 20_000)
@@ -39,7 +38,6 @@ SEARCH_WORK = 10**6
 ROUNDING = 1e-10
 CHANCE_OF_REDRAW = 1 / 2000  # for each limit; a redraw biases the propensities by about this
 MOST_DRAWS = 100
-ONCE_A_PAGE = GroupLimit("slots of a page", "at_most", 1, per=ID)
 
 ByGroup = dict[str, dict[str, dict[str, float]]]  # by limit and group: `used` and `bound`
 # How far to keep clear of a limit, in total, in groups of these sizes.

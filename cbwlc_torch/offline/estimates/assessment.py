@@ -77,6 +77,7 @@ def _verdicts(
     chosen: Tensor,
     uses: Sequence[Estimate],
     scores: np.ndarray,
+    unsupported: float = 0.0,
 ) -> list[dict[str, Any]]:
     """From each outcome's estimate, and each row's score [n, M]."""
     columns = {outcome.name: m for m, outcome in enumerate(env.problem.outcomes)}
@@ -87,6 +88,8 @@ def _verdicts(
         if column is not None and isinstance(limit, GroupLimit):
             is_exact = uses[column].low == uses[column].high
             verdict = _group_verdict(env, limit, chosen, scores[:, column], is_exact)
+            if not is_exact and unsupported > WORTH_A_WARNING:  # those rows may be any group's
+                verdict = "too close to call"
         elif column is not None:
             verdict = _verdict(limit, bound, uses[column])
         verdicts.append(
@@ -213,7 +216,9 @@ def assess(
         chosen,
         found,
         effective_rows=effective_rows(weights),
-        limits=_verdicts(log, limits, chosen, [outcome["dr"] for outcome in found], scores),
+        limits=_verdicts(
+            log, limits, chosen, [outcome["dr"] for outcome in found], scores, unsupported
+        ),
         unsupported=unsupported,
         doubts=audit(log, *doubts_if_blind(weights, outcomes[:, 0], unsupported), *faded),
         cluster=log.grouped_by,

@@ -130,6 +130,7 @@ def allowing_for(
     low, high = float(np.min(values)), float(np.max(values))
     return replace(
         estimate,
+        mean=min(max(estimate.mean, low), high),
         low=estimate.low - unsupported * (high - low),
         high=estimate.high + unsupported * (high - low),
     ).within(low, high)
