@@ -116,6 +116,10 @@ class Outlook:
             spare = {terms.columns[name]: float(own) for name, own in counter.spare.items()}
             for name, change in counter.revised.items():
                 spare[terms.columns[name]] = spare.get(terms.columns[name], 0.0) + change
+            for name in counter.surprises:  # for pacing, and not for the dual
+                column, more = terms.columns[name], books.unforeseen(counter, name)
+                held[column] += more
+                spare[column] = spare.get(column, 0.0) + more
             windows[period] = Window(counter.rounds, horizon, sure, used, held, reports, spare)
         own = windows[terms.paced[0]]
         before = head.choices - own.rounds  # a balance counts from its period's start

@@ -14,6 +14,7 @@ from cbwlc_torch.errors import quoted, warn
 from cbwlc_torch.evaluation.cell_program import Solution
 from cbwlc_torch.evaluation.program import Infeasible
 from cbwlc_torch.offline.allocation.calibration import CONFIDENCE, Calibration, with_confidence
+from cbwlc_torch.offline.allocation.campaigns import with_free_blanks
 from cbwlc_torch.offline.estimates import breakdowns, uplift
 from cbwlc_torch.offline.estimates.assessment import doubts_if_blind
 from cbwlc_torch.offline.estimates.audit import audit
@@ -100,7 +101,7 @@ def judge(
     log, rows = folds.log, folds.rows[: len(held_out)]
     warn_of_unsupported_arms(model)
     problem = replace(log.problem, horizon=log.length, budget_rounds=None)
-    planner, plan, aim, margin = _planned(problem, held_out)
+    planner, plan, aim, margin = _planned(problem, with_free_blanks(log, held_out))
     doubts = [
         f"By the final model, no policy keeps {planner.constraints.describe(index)} beside the "
         "other limits. Its figures are those of the policy that comes nearest."

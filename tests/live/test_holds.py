@@ -254,3 +254,23 @@ def test_a_revised_hold_is_no_use_to_the_dual_neither_then_nor_at_its_bill(shift
     for choice in waiting[1:]:
         bandit.learn(choice.id, 1, {"usd": 5 + shift})
     assert use_for_the_dual() == pytest.approx(0, abs=1e-6)
+
+
+def test_waiting_choices_are_taken_to_be_as_far_off_as_the_reported_ones(store):
+    bandit = Bandit(["a"], 1000, {"usd": {"at_most": 2000}}, model="means", store=store)
+    for _ in range(64):
+        bandit.learn(bandit.choose().id, 1, {"usd": 1})
+    waiting = [bandit.choose() for _ in range(35)]
+    for choice in waiting[:2]:
+        bandit.learn(choice.id, 1, {"usd": 21})
+
+    def paced_by():
+        return bandit._worker.teacher.view().balance.own.held[1]
+
+    # The first choice was held at the pace of 2, so the reports came to 39 more than their holds.
+    assert held(bandit) == 33 and paced_by() == pytest.approx(33 + 39 * 33 / 66)
+    bandit.correct(waiting[0].id, {"usd": 1})
+    assert paced_by() == pytest.approx(33 + 19 * 33 / 66)
+    bandit.new_period()
+    (closed,) = bandit.history()
+    assert closed["forecast"] == pytest.approx(closed["used"] + 19 * 33 / 66)

@@ -271,8 +271,11 @@ def test_a_blank_that_never_cost_anything_is_free_and_skews_no_campaign():
     log = visits(1500).with_columns(click=pl.when("played").then("click"), p=1 / 3).drop("played")
     log = with_blanks(log.with_columns(paid=pl.col("price") * pl.col("click")))
     roles = {"id": "visit", "arm": "ad", "reward": "click", "propensity": "p"}
-    policy = Policy.fit(log, **roles, models={"usd": "means"}, resources={"usd": "paid"})
     caps = {"usd": {"at_most": 40, "per": PER}}
+    policy = Policy.fit(
+        log, **roles, models={"usd": "means"}, resources={"usd": "paid"}, limits=caps
+    )
+    assert "no policy keeps" not in str(policy.summary["doubts"])
     decided = policy.decide(with_blanks(visits(500, 1).drop("click", "played")), caps)
     ads, (claimed,) = spent(decided.rows), decided.by_group.values()
     assert claimed[""]["used"] == 0

@@ -9,7 +9,14 @@ from cbwlc_torch.budgets.states import EXHAUSTED
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.live.books.ledger import Ledger, share_of
 from cbwlc_torch.live.books.records import REWARDED, Amounts, ByArm, Counter, Entry, Key
-from cbwlc_torch.live.books.sums import EXACT, add, committed, exact, subtract
+from cbwlc_torch.live.books.sums import (
+    EXACT,
+    add,
+    add_to,
+    committed,
+    exact,
+    subtract,
+)
 from cbwlc_torch.live.books.terms import Terms, scope_of
 from cbwlc_torch.live.books.verdicts import present, say_once_a_period
 
@@ -137,6 +144,9 @@ def revise(books: Ledger, entry: Entry, predicted: Amounts) -> None:
     for key in books.keys(entry).values() if changes else ():
         counter = books.counter(*key)
         counter.revised |= {n: counter.revised.get(n, 0.0) + own for n, own in changes.items()}
+        for name in counter.surprises.keys() & changes.keys():  # so much is now allowed for
+            share = changes[name] / (books.waiting_to_reported(counter, name) or math.inf)
+            add_to(counter.surprises, {name: exact(-share)})
         books.records.put_counter(key, counter)
 
 

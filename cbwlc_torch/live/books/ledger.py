@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import add_to, difference
+from cbwlc_torch.live.books.sums import ZERO, add, add_to, difference
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -61,6 +61,15 @@ class Ledger:
     def counter(self, span: Span, per: str = "", group: str = "") -> Counter:
         return self.records.counter((span, per, group))
 
+    def waiting_to_reported(self, counter: Counter, name: str) -> float:
+        """How many of its rounds have yet to report that use, for each that has."""
+        reports = counter.reports.get(name, 0)
+        return min(counter.rounds - reports, sum(self.head.unreported.values())) / max(reports, 1)
+
+    def unforeseen(self, counter: Counter, name: str) -> float:
+        """What its holds lack, if they are as far off as those were whose use has come."""
+        return float(counter.surprises.get(name, 0)) * self.waiting_to_reported(counter, name)
+
     def count_arm(self, kind: str, arm: str) -> None:
         """In this hour's counter: as `chosen` by the bandit, played as the `control`, or
         `failed`."""
@@ -95,6 +104,11 @@ class Ledger:
         spare = difference(after.spare, before.spare) if self.terms.hard or before.spare else {}
         reports = [(name, (name in after.used) - (name in before.used)) for name in used]
         rounds = after.rounds - before.rounds
+        surprises = {
+            name: add(used[name], held.get(name, ZERO))
+            for name in self.terms.estimated
+            if name in used and name in after.used and (name in before.held or name in before.used)
+        }
         counters = []
         for key in keys.values():
             counter = self.records.counter(key)
@@ -109,6 +123,8 @@ class Ledger:
             add_to(counter.used, used)
             add_to(counter.held, held)
             add_to(counter.spare, spare)
+            if surprises and not per:
+                add_to(counter.surprises, surprises)
             for name, change in reports:
                 counter.reports[name] = counter.reports.get(name, 0) + change
             self.records.put_counter(key, counter)

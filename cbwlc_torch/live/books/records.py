@@ -63,6 +63,8 @@ class Counter:
     )  # of an hour: counts, by their kind
     spare: dict[str, Decimal] = field(default_factory=dict)  # see `Entry`
     revised: Amounts = field(default_factory=dict)  # by how much holds were predicted anew
+    # The reported use less what was held for it. The holds that are left are likely as far off.
+    surprises: dict[str, Decimal] = field(default_factory=dict)
 
 
 class Charge(NamedTuple):

@@ -155,6 +155,7 @@ def counter_row(key: Key, counter: Counter) -> Row:
         "folded": counter.is_folded,
         "spare": {name: str(amount) for name, amount in counter.spare.items() if amount},
         "revised": counter.revised,
+        "surprises": {name: str(amount) for name, amount in counter.surprises.items()},
     }
     name = None if counter.name is None else text(counter.name)
     sums = _sums(counter.used), _sums(counter.held)
@@ -185,6 +186,7 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         more.get("arms", {}),
         {name: Decimal(amount) for name, amount in more.get("spare", {}).items()},
         more.get("revised", {}),
+        {name: Decimal(amount) for name, amount in more.get("surprises", {}).items()},
     )
 
 

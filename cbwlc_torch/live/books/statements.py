@@ -56,7 +56,8 @@ def _outlook(
     held, used = at.held / (max(at.rounds, 1) if limit.is_mean else 1), figures["used"]
     if to_come is None:
         state = state_of(limit, used, at.bound)
-        return figures | {"held": held, "forecast": used, "state": state}
+        more = books.unforeseen(counter, name) / (max(at.rounds, 1) if limit.is_mean else 1)
+        return figures | {"held": held, "forecast": used + more, "state": state}
     is_listed = any(own.name == name and own.prices for own in books.terms.problem.outcomes)
     reports = 0 if is_listed else counter.reports.get(name, 0)  # a listed price needs no report
     mean = (at.load - at.held) / reports if reports else at.load / max(at.rounds, 1)

@@ -108,6 +108,11 @@ class Terms:
         return {limit.resource for limit in self.hard}
 
     @cached_property
+    def estimated(self) -> tuple[str, ...]:
+        """The resources of which a choice holds a mere prediction."""
+        return tuple(name for name in self.predicted if name not in self.guarded)
+
+    @cached_property
     def caps(self) -> list[Limit]:
         """The hard ones, and then the other caps on totals."""
         totals = (c for c in self.problem.every_limit if c.sign > 0 and not c.is_mean)

@@ -123,8 +123,8 @@ def corrected_by_campaign(
         rows = campaign, logged[:, column], played(held_out.expected, arm)[:, column], weight
         mean, shape = Ratios.of(len(marks) + 1, *(t.numpy() for t in rows))  # the last is any new
         blank = numbers.get(_marks([""])[0], -1)
-        if column and (campaign == blank).any() and not logged[campaign == blank, column].any():
-            mean[blank] = 0  # they have no group, and have never used anything
+        if column and _are_free(logged[campaign == blank, column]):
+            mean[blank] = 0
         places = [numbers.get(mark, -1) for mark in _marks(names)]
         own[limit] = names, Ratios(np.ones(len(names)) if column else mean[places], shape[places])
         if column:
@@ -135,6 +135,27 @@ def corrected_by_campaign(
             population = replace(population, outcomes=outcomes)
             held_out = replace(held_out, expected=expected, residual=logged - played(expected, arm))
     return population, held_out, own
+
+
+def _are_free(uses: Tensor) -> bool:
+    """Of the candidates without a group: if they have never used anything, they are blanks."""
+    return bool(len(uses)) and not uses.any()
+
+
+def with_free_blanks(log: LoggedEnv, held_out: OutOfFold) -> OutOfFold:
+    """That much of the correction, for rows that are scored: the ratios would have seen them."""
+    problem, arm, expected = log.problem, held_out.arm, held_out.expected
+    logged = played(expected, arm) + held_out.residual
+    for place, (limit, names) in enumerate(zip(problem.group_limits, log.group_names, strict=True)):
+        if (column := problem.column(limit)) and problem.is_by_candidate(limit) and "" in names:
+            assert held_out.groups is not None
+            is_blank = held_out.groups[:, place].reshape(len(arm), -1) == list(names).index("")
+            if _are_free(logged[played(is_blank[..., None], arm)[:, 0], column]):
+                expected = _scaled(expected, column, ~is_blank)
+                held_out = replace(
+                    held_out, expected=expected, residual=logged - played(expected, arm)
+                )
+    return held_out
 
 
 def _scaled(outcomes: Tensor, column: int, factors: Tensor) -> Tensor:
