@@ -83,6 +83,16 @@ def test_a_promise_to_a_campaign_that_never_came_is_broken():
     assert [(alert["event"], alert["group"]) for alert in alerts] == [("broken", "ghost")]
 
 
+def test_a_promise_that_the_campaigns_own_cap_cannot_pay_for_is_at_risk_from_early_on():
+    limits = caps({"a": 100}) | {"shown": {"at_least": {"a": 200}, "per": PER}}
+    bandit, ads = Bandit(None, 1000, limits), {"a1": ADS["a1"]}
+    for _ in range(40):
+        known = {"usd": {"a1": 2}, "shown": {"a1": 1}}
+        bandit.learn(bandit.choose(candidates=ads, known=known).id, 1)
+    promise = bandit.status()["limits"][1]
+    assert (promise["state"], promise["forecast"]) == ("at_risk", pytest.approx(100 / 2))
+
+
 def test_campaigns_come_go_and_change_their_bounds(store):
     bandit = Bandit(None, 100, caps({"a": 1, "*": 0}), store=store)
 

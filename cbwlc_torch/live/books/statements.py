@@ -14,6 +14,8 @@ from cbwlc_torch.core.limits import CANDIDATE, GroupLimit, Limit
 from cbwlc_torch.live.books import choices, outages, periods, shadow, trial, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
 from cbwlc_torch.live.books.records import Closed, Counter, Id
+from cbwlc_torch.live.books.sums import committed
+from cbwlc_torch.live.books.terms import scope_of
 from cbwlc_torch.live.books.verdicts import Position
 
 Read = Callable[[Callable[[Ledger], Any]], Any]  # makes a call on the books, in a turn of its own
@@ -70,6 +72,17 @@ def _outlook(
         forecast = min(forecast, max(at.bound, used - held))
     is_lost = state == ON_COURSE and f"{limit}: {LOST}" in counter.said
     return figures | {"held": held, "forecast": forecast, "state": AT_RISK if is_lost else state}
+
+
+def _to_come(books: Ledger, group: Group, groups: int, window: Window) -> float:
+    """A group's rounds. A campaign's end where its hard caps do, at its mean use so far."""
+    name, counter, at, _ = group
+    terms, rounds = books.terms, float(rounds_to_come(at.rounds, groups, window)[0] - 1)
+    for cap in terms.hard if terms.is_promise(at.limit) else ():
+        use = float(committed(counter, cap.resource))
+        if isinstance(cap, GroupLimit) and scope_of(cap) == scope_of(at.limit) and use > 0:
+            rounds = min(rounds, max(0.0, cap.bound_for(name) / use - 1) * at.rounds)
+    return rounds
 
 
 def _as_groups(
@@ -132,14 +145,9 @@ def _by_group(
 
     def outlooks(books: Ledger) -> list[dict[str, Any]]:
         return [
-            _outlook(
-                books,
-                counter,
-                at,
-                window and float(rounds_to_come(at.rounds, count, window)[0] - 1),
-            )
-            | {"group": name}
-            for name, counter, at, _ in worst or [nobody]
+            _outlook(books, group[1], group[2], window and _to_come(books, group, count, window))
+            | {"group": group[0]}
+            for group in worst or [nobody]
         ]
 
     found: list[dict[str, Any]] = read(outlooks)
