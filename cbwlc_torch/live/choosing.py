@@ -280,7 +280,7 @@ class Chooser:
                 finally:  # it went by draws that may never be entered
                     player.game.budget.go_by(view.balance)
         except NotFinite:
-            if attempt > REDRAWS or not self.teacher.can_recover:
+            if attempt > REDRAWS:
                 raise
         self.teacher.recover(player)
         return []

@@ -19,8 +19,6 @@ AT_ONCE = 50  # holds that one transaction revises
 class Teacher:
     """With the books in memory, the one player is always the learner."""
 
-    can_recover = False  # whether there is an earlier model to go back to
-
     def __init__(self, turns: Turns, player: Player) -> None:
         self.turns, self.records, self.player = turns, turns.records, player
         self.learning, self.helper = threading.RLock(), Helper(self._help)
@@ -52,7 +50,12 @@ class Teacher:
         lessons.train(self.player)
 
     def recover(self, player: Player) -> None:
-        """From a `player` whose model is no longer finite."""
+        """From a `player` whose model is no longer finite. Memory has no snapshot to go back to."""
+        with self.learning, player.lock, player.training:
+            if player is not self.player or player.is_finite():
+                return  # another thread came first, or only that request is odd
+            player.start_afresh()
+        self.turns.aside(functools.partial(verdicts.say_reverted, "starts afresh"), writes=True)
 
     def has_lessons_due(self, view: View | None = None, count: int = 1) -> bool:
         """`view` is given before `count` choices, at which the prices may move."""

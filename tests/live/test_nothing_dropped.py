@@ -172,3 +172,19 @@ def test_a_model_that_turns_to_nan_is_not_published_and_service_goes_on(tmp_path
         teacher.publish("learner")
     assert bandit.choose({"x": 1}).arm and [alert["event"] for alert in alerts] == ["reverted"]
     assert opened(**options).probabilities({"x": 1})["b"] > 0.8
+
+
+def test_without_a_store_a_model_that_turns_to_nan_starts_afresh_on_the_same_books():
+    limits, alerts = {"usd": {"at_most": 500}}, []
+    bandit = opened(model="linear", limits=limits, on_alert=alerts.append)
+
+    def serve(count):
+        for x in range(count):
+            choice = bandit.choose({"x": x % 3})
+            bandit.learn(choice.id, float(choice.arm == "b"), {"usd": 0.25})
+
+    serve(60)
+    bandit._worker.player.game.oracle.members[0].ridge.coefficients.mul_(float("nan"))
+    serve(100)
+    assert [alert["event"] for alert in alerts] == ["reverted"]
+    assert bandit.status()["used"]["usd"] == 40 and bandit.probabilities({"x": 1})["b"] > 0.8

@@ -324,3 +324,9 @@ def announce(books: Ledger, limit: Limit, event: str, message: str) -> None:
         if _mark(books, key, counter, f"{limit}: {event}"):
             position = Position.of(books, limit, key, counter, running.share)
             books.notices.append(alert(books, key, counter, position, event, message))
+
+
+def say_reverted(remedy: str, books: Ledger) -> None:
+    message = f"The model has turned to NaN or infinity, and {remedy}. The books stay."
+    facts = {"event": "reverted", "time": books.now, "message": message}
+    books.notices.append(Notice(message, facts))

@@ -1,7 +1,6 @@
 """Teaching on a store. A worker scores from the latest snapshot, and with the lease it learns."""
 
 import contextlib
-import functools
 import math
 import secrets
 import time
@@ -13,9 +12,9 @@ from cbwlc_torch.core.database import StoreUnavailable
 from cbwlc_torch.errors import CbwlcError, warn
 from cbwlc_torch.game.recipe import Recipe
 from cbwlc_torch.live import lessons, saving
-from cbwlc_torch.live.books import rows
+from cbwlc_torch.live.books import rows, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
-from cbwlc_torch.live.books.records import Context, Lessons, Notice
+from cbwlc_torch.live.books.records import Context, Lessons
 from cbwlc_torch.live.helper import Helper
 from cbwlc_torch.live.outlook import View
 from cbwlc_torch.live.player import Player
@@ -59,7 +58,6 @@ class Pace:
 class SharedTeacher(Teacher):
     """Its `recipe` builds the parts, so that nothing which the store names is imported."""
 
-    can_recover = True
     records: Tables
 
     def __init__(self, tables: Tables, recipe: Recipe, options: Options) -> None:
@@ -204,10 +202,12 @@ class SharedTeacher(Teacher):
                 good.start_afresh()
             good.follow(view)
             state = saving.frozen(saving.content_of(good, with_recipe=False))
-            message = (
-                "The model has turned to NaN or infinity, and goes back to its last good state."
-            )
-            self.turns.aside(functools.partial(self._adopt, {LEARNER: state}, message), writes=True)
+
+            def revert(books: Ledger) -> None:
+                self._adopt({LEARNER: state}, books)
+                verdicts.say_reverted("goes back to its last good state", books)
+
+            self.turns.aside(revert, writes=True)
             self.player = self._load(only_to_choose=True)
 
     # Being the learner
@@ -362,7 +362,7 @@ class SharedTeacher(Teacher):
         kept = self.turns.turn(lambda books: books.head.snapshots.get(PREVIOUS), writes=False)
         return snapshots.download(self.records.database, self.records.name, kept) if kept else None
 
-    def _adopt(self, states: Mapping[str, bytes | None], alert: str | None, books: Ledger) -> None:
+    def _adopt(self, states: Mapping[str, bytes | None], books: Ledger) -> None:
         """These snapshots come into force, and the lease of a learner with the old model ends."""
         tables, head = self.records, books.head
 
@@ -376,13 +376,10 @@ class SharedTeacher(Teacher):
             if own
         }
         head.learner, tables.prices = None, ""
-        if alert:
-            facts = {"event": "reverted", "time": books.now, "message": alert}
-            books.notices.append(Notice(alert, facts))
 
     def replace_model(self, player: Player, state: bytes, previous: bytes | None) -> None:
         def adopt(books: Ledger) -> None:
-            self._adopt({LEARNER: state, PREVIOUS: previous}, None, books)
+            self._adopt({LEARNER: state, PREVIOUS: previous}, books)
             self.records.put_terms(books.terms.changed(model=player.model))
 
         self.turns.turn(adopt)
