@@ -87,6 +87,7 @@ VARIANTS = {
     "currency and per cent": text(income=lambda v: f'"${v:,.2f}"', chance=lambda v: f"{v:.0%}"),
     "spaced thousands": text(";", income=lambda v: german(v).replace(".", "\u00a0") + " €"),
     "title": "Spring campaign, exported\n\n" + text(),
+    "Markdown fence": "```csv\n" + text() + "```\n",
     "padded title": "Spring campaign,,,,,\n,,,,,\n" + text(),
     "blank rows": text().replace("\n", "\n\n,,,,,\n"),
     "trailing delimiters": text().replace("\n", ",\n"),

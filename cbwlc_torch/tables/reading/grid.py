@@ -20,6 +20,7 @@ from cbwlc_torch.tables.table import NoRows, Table, check_size, header_names
 
 Row = tuple[int, list[Any]]  # the line in the file, and the cells; an empty one is ""
 
+FENCE = "```"  # ends a table that was copied from Markdown; its start passes for a title
 SAMPLE_ROWS = 100
 BATCH_CELLS = 20_000  # small enough to stay in cache and out of the collector's old generation
 CELLS_IN_MEMORY = 10_000_000  # beyond this the text goes to disk, to be read a column at a time
@@ -111,7 +112,7 @@ def from_rows(source: str, rows: Iterable[Row], format: Format, typed: bool = Fa
         warn(f"{source}, line {first.pop(0)[0]}: a row of units is skipped.")
     store, lines, width = (_TypedStore if typed else _Store)(names), array("q"), len(names)
 
-    body = itertools.chain(first, content)
+    body = (row for row in itertools.chain(first, content) if width == 1 or row[1] != [FENCE])
     short: list[int] = []
     last: list[Row] = []
     while batch := list(itertools.islice(body, max(64, BATCH_CELLS // width))):
