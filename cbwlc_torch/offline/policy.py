@@ -328,8 +328,8 @@ class Policy:
             warn_of_unsupported_arms(self._predictor.final)
         offered = self._predictor.on_offer(new.available, len(outcomes))
         groups = read_groups(new.table, problem.group_limits, new.long, len(problem.arms))
-        has_slots = bool(self._content.get("is_own_log") or problem.candidate_features)
-        population = Population(outcomes, offered, *groups, repeats_in(new, has_slots))
+        repeats = repeats_in(new, bool(self._content.get("is_own_log")))
+        population = Population(outcomes, offered, *groups, repeats)
         refuse_absent_promises(problem, *groups)
         if by_price is None:
             by_price = len(outcomes) == 1 and self._allocator.specimen is not None

@@ -9,11 +9,11 @@ import polars as pl
 import pytest
 import torch
 
-from cbwlc_torch import Bandit, CbwlcError, Policy, Run
+from cbwlc_torch import Bandit, CbwlcError, CbwlcWarning, Policy, Run
 from cbwlc_torch.core.limits import parse_limits
 from cbwlc_torch.core.problem import Outcome, Problem
 from cbwlc_torch.envs import Campaigns, Population, TableEnv
-from cbwlc_torch.offline.allocation.campaigns import Ratios
+from cbwlc_torch.offline.allocation.campaigns import Ratios, _are_free
 from cbwlc_torch.offline.allocation.plan import allocate
 from cbwlc_torch.tables.reading.reader import read_table
 
@@ -281,3 +281,33 @@ def test_a_blank_that_never_cost_anything_is_free_and_skews_no_campaign():
     assert claimed[""]["used"] == 0
     for name, cost in (("a", 0.8), ("b", 0.5)):
         assert claimed[name]["used"] == pytest.approx(cost * ads[name], rel=0.15)
+
+
+def test_candidates_without_a_campaign_are_not_free_for_a_few_rows_without_a_click():
+    uses = torch.tensor([1.0] * 50 + [0.0] * 1150)  # one row in twenty among the first thousand
+    are_last = [torch.arange(1200) >= 1200 - count for count in (12, 200)]
+    assert [_are_free(uses, is_groupless) for is_groupless in are_last] == [False, True]
+
+
+def test_slots_may_be_whole_floats_and_those_that_make_no_pages_are_warned_of():
+    log = pages(1500, 0).with_columns(slot=pl.int_range(pl.len()) % 2 + 1)
+    policy = Policy.fit(
+        log, arm="arm", reward="click", propensity="uniform", candidates="candidates"
+    )
+    new = pages(2, 1).drop("arm", "click")
+
+    def arms(*slots):
+        return policy.decide(new.with_columns(slot=pl.Series(slots))).rows["arm"].to_list()
+
+    assert arms(1.0, 2.0, 1.0, 2.0) == ["a", "b", "a", "b"]
+    for slots in ((1, 2, 2, 1), (1, 2, 1, None)):
+        with pytest.warns(CbwlcWarning, match="may show a candidate twice"):
+            arms(*slots)
+
+
+def test_a_number_under_slot_in_a_bandits_own_log_is_a_feature(tmp_path):
+    bandit = Bandit(["a", "b"], 400, model="means", log=(log := tmp_path / "log.jsonl"))
+    for turn in range(400):
+        bandit.learn((choice := bandit.choose({"slot": turn % 4})).id, choice.arm == "a")
+    policy = Policy.fit(log, arm="arm", reward="reward", propensity="propensity")
+    assert policy.decide({"slot": [0, 1, 2, 3]}).rows["arm"].to_list() == ["a"] * 4

@@ -28,6 +28,7 @@ from cbwlc_torch.tables.candidates import ID, PREFIX
 from cbwlc_torch.tables.table import loose
 
 LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
+FEWEST_MISSED = 5  # events that were to be expected; none comes by a chance of under 1%
 MOST_COLUMNS, MOST_CELLS = 16, 6 * 10**6  # of labels, for columns that no limit of the run names
 # By column: its values' marks [G], and which of them each held-out row's candidates have [n, K].
 Labels = Mapping[str, tuple[Tensor, Tensor]]
@@ -123,7 +124,7 @@ def corrected_by_campaign(
         rows = campaign, logged[:, column], played(held_out.expected, arm)[:, column], weight
         mean, shape = Ratios.of(len(marks) + 1, *(t.numpy() for t in rows))  # the last is any new
         blank = numbers.get(_marks([""])[0], -1)
-        if column and _are_free(logged[campaign == blank, column]):
+        if column and _are_free(logged[:, column], campaign == blank):
             mean[blank] = 0
         places = [numbers.get(mark, -1) for mark in _marks(names)]
         own[limit] = names, Ratios(np.ones(len(names)) if column else mean[places], shape[places])
@@ -137,9 +138,11 @@ def corrected_by_campaign(
     return population, held_out, own
 
 
-def _are_free(uses: Tensor) -> bool:
-    """Of the candidates without a group: if they have never used anything, they are blanks."""
-    return bool(len(uses)) and not uses.any()
+def _are_free(uses: Tensor, is_groupless: Tensor) -> bool:
+    """Candidates without a group are blanks if they used nothing, and that cannot be chance."""
+    own, others = uses[is_groupless], uses[~is_groupless]
+    expected = len(own) * others.count_nonzero() / max(len(others), 1)
+    return bool(expected >= FEWEST_MISSED) and not own.any()
 
 
 def with_free_blanks(log: LoggedEnv, held_out: OutOfFold) -> OutOfFold:
@@ -150,7 +153,7 @@ def with_free_blanks(log: LoggedEnv, held_out: OutOfFold) -> OutOfFold:
         if (column := problem.column(limit)) and problem.is_by_candidate(limit) and "" in names:
             assert held_out.groups is not None
             is_blank = held_out.groups[:, place].reshape(len(arm), -1) == list(names).index("")
-            if _are_free(logged[played(is_blank[..., None], arm)[:, 0], column]):
+            if _are_free(logged[:, column], played(is_blank[..., None], arm)[:, 0]):
                 expected = _scaled(expected, column, ~is_blank)
                 held_out = replace(
                     held_out, expected=expected, residual=logged - played(expected, arm)

@@ -5,45 +5,53 @@ import polars as pl
 import torch
 from torch import Tensor
 
+from cbwlc_torch.errors import warn
 from cbwlc_torch.offline.allocation.new_rows import NewRows
 from cbwlc_torch.tables.arm_columns import CHOICE_ID
 from cbwlc_torch.tables.candidates import SLOT
 from cbwlc_torch.tables.table import Table
 
 PAGE = "page"
+NO_PAGES = "so each row is decided by itself. If they are slots, a page may show a candidate twice."
 
 
-def _pages(table: Table, has_slots: bool) -> np.ndarray | None:
+def _pages(table: Table, is_own_log: bool, has_candidates: bool) -> np.ndarray | None:
     """Each row's page: by that column, or else by the order of the slots."""
     if not (column := table.find(SLOT)):
         return None
-    slots = table.text(column).str.extract(r"^\s*(?:slot_)?(\d{1,9})\s*$").cast(pl.Int64)
-    if slots.has_nulls() or slots.n_unique() == 1:
+    slots = table.text(column).str.extract(r"^\s*(?:slot_)?(\d{1,9})(?:\.0+)?\s*$").cast(pl.Int64)
+    if slots.drop_nulls().n_unique() < 2:
         return None
-    if named := table.find(PAGE):
+    is_named = table.text(column).str.contains("slot_").any()
+    # A bandit names the slots that it logs, so a mere number there is the caller's own feature.
+    goes_by_order = is_named if is_own_log else has_candidates
+    if not slots.has_nulls() and (named := table.find(PAGE)):
         pages = table.text(named).fill_null("").rank("dense")
         if not pl.DataFrame({PAGE: pages, SLOT: slots}).is_duplicated().any():
             return pages.to_numpy()  # or else it names a kind of page
-    if not has_slots:
+    if slots.has_nulls() and (goes_by_order or table.find(PAGE)):
+        warn(f"Some rows have no number under {column!r}, {NO_PAGES}")
+    if slots.has_nulls() or not goes_by_order:
         return None
     is_first = np.diff(numbers := slots.to_numpy(), prepend=np.inf) <= 0
     is_stray = is_first & (numbers > numbers.min())
-    if is_stray.any() and not table.text(column).str.contains("slot_").all():
-        return None  # mere numbers in no order are a feature of independent rows
+    if is_stray.any() and not is_named:
+        warn(f"The numbers under {column!r} do not rise from the top of each page, {NO_PAGES}")
+        return None
     if CHOICE_ID not in table.columns:  # a log lacks the slots that had no feedback
         advice = f"List each page's slots together from the top, or add a column {PAGE!r}."
         table.refuse(column, is_stray, f"begins no page. {advice}")
     return is_first.cumsum()
 
 
-def repeats_in(new: NewRows, has_slots: bool) -> Tensor | None:
+def repeats_in(new: NewRows, is_own_log: bool) -> Tensor | None:
     """[N, K]: one number for a candidate in all slots of a page; 0 where it cannot repeat.
 
-    Unless the run `has_slots`, that column may mean something else, so only `PAGE` makes pages.
+    With fixed arms and another's log, a slot may be anything, so only `PAGE` makes pages.
     """
-    if (pages := _pages(new.table, has_slots)) is None:
-        return None
     problem, long = new.problem, new.long
+    if (pages := _pages(new.table, is_own_log, bool(problem.candidate_features))) is None:
+        return None
     ids = np.tile(np.arange(len(problem.arms)), (len(pages), 1))
     if long and long.by_position:
         ids[:, : len(long.arms)] = long.names.rank("dense").to_numpy()[long.rows]
