@@ -14,6 +14,7 @@ from cbwlc_torch.game.floats import act_in_floats
 from cbwlc_torch.game.lagrange import act
 from cbwlc_torch.game.rounds import Request
 from cbwlc_torch.game.schedule import MOST_PREDICTIONS
+from cbwlc_torch.game.snapshot import NotFinite
 from cbwlc_torch.live.books.choices import Control
 from cbwlc_torch.live.books.records import Amounts
 from cbwlc_torch.live.books.terms import Terms
@@ -155,7 +156,10 @@ def _use(player: Player, arm: int, predicted: list[float], terms: Terms) -> Amou
         if outcome.prices:
             predicted[column] = outcome.prices[arm]  # exact, where the prediction is rounded
     held = player.game.budget.amount_to_hold(arm * (len(terms.places) > 1), predicted)
-    return {name: float(held[column]) for name, column in terms.held.items()}
+    use = {name: float(held[column]) for name, column in terms.held.items()}
+    if not math.isfinite(sum(use.values())):  # it would never leave a counter's sum
+        raise NotFinite("The model predicted a use that is NaN or infinite.")
+    return use
 
 
 def predicted_use(

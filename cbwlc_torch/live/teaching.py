@@ -1,8 +1,10 @@
 """Keeping a worker's player taught. `store.sharing` does it where only one of many learns."""
 
+import contextlib
 import functools
 import threading
 
+from cbwlc_torch.game.snapshot import NotFinite
 from cbwlc_torch.live import drawing, lessons
 from cbwlc_torch.live.books import holds, rows, verdicts
 from cbwlc_torch.live.books.ledger import Ledger
@@ -83,7 +85,8 @@ class Teacher:
             encoded = [(one, player.encoding(context, view, one.is_first)) for one, context in new]
             outdated = lessons.teach(player, encoded, view.terms) if new else set()
         for arm in sorted(outdated & {*view.awaited, *view.balance.unreported}):
-            self._predict_again(view.terms.problem.arms[arm], view)
+            with contextlib.suppress(NotFinite):  # the next choice recovers from that
+                self._predict_again(view.terms.problem.arms[arm], view)
         self.announce(player)
         return bool(new)
 

@@ -93,6 +93,16 @@ def test_a_promise_that_the_campaigns_own_cap_cannot_pay_for_is_at_risk_from_ear
     assert (promise["state"], promise["forecast"]) == ("at_risk", pytest.approx(100 / 2))
 
 
+def test_the_worst_cases_that_waiting_choices_hold_put_no_promise_at_risk():
+    limits = caps({"a": 100}) | {"shown": {"at_least": {"a": 900}, "per": PER}}
+    bandit, ads = Bandit(None, 1000, limits), {"a1": ADS["a1"]}
+    for step in range(130):
+        choice = bandit.choose(candidates=ads, most=costs(ads), known=costs(ads, "shown"))
+        if step < 100:
+            bandit.learn(choice.id, 0, {"usd": float(step % 50 == 0)})
+    assert bandit.status()["limits"][1]["state"] == "on_course"
+
+
 def test_campaigns_come_go_and_change_their_bounds(store):
     bandit = Bandit(None, 100, caps({"a": 1, "*": 0}), store=store)
 

@@ -274,3 +274,64 @@ def test_waiting_choices_are_taken_to_be_as_far_off_as_the_reported_ones(store):
     bandit.new_period()
     (closed,) = bandit.history()
     assert closed["forecast"] == pytest.approx(closed["used"] + 19 * 33 / 66)
+
+
+def surprised(**options):
+    """Sixty bills were each 4 above their holds, and forty choices still hold 1 each."""
+    limits = {"usd": {"at_most": 1000}}
+    bandit = Bandit(["a", "none"], 1000, limits, model="means", null_arm="none", **options)
+    for _ in range(64):
+        bandit.learn(bandit.choose({}, ["a"]).id, 1, {"usd": 1})
+    waiting = [bandit.choose({}, ["a"]) for _ in range(100)]
+    for choice in waiting[:60]:
+        bandit.learn(choice.id, 1, {"usd": 5})
+    return bandit, waiting[60:]
+
+
+def unforeseen(bandit):
+    return bandit._worker.teacher.view().balance.own.held[1] - held(bandit)
+
+
+def test_only_choices_that_hold_a_prediction_are_taken_to_be_off(store):
+    bandit, waiting = surprised(store=store, clock=(clock := Clock()), hold_for=60)
+    each = 60 * 4 / 124
+    assert unforeseen(bandit) == pytest.approx(40 * each, rel=0.01)
+    for _ in range(20):
+        bandit.choose({}, ["none"])
+        bandit.choose({}, ["a"], known={"usd": {"a": 1}})
+    for choice in waiting[:10]:
+        bandit.cancel(choice.id)
+    for choice in waiting[10:20]:
+        bandit.fail(choice.id)
+    assert unforeseen(bandit) == pytest.approx(20 * each, rel=0.01)
+    clock.now += 100
+    assert held(bandit) == 0 and unforeseen(bandit) == 0
+
+
+def test_earlier_surprises_take_no_room_once_a_cap_is_hard():
+    bandit, _ = surprised(ranges={"usd": (0, 15)})
+    bandit.update({"usd": {"at_most": 1000, "hard": True}})
+    assert (held(bandit), unforeseen(bandit)) == (600, 0) and bandit.choose({}, ["a"])
+
+
+def test_a_closed_periods_forecast_does_not_move_with_the_next_ones_traffic():
+    bandit, _ = surprised()
+    bandit.new_period()
+    before = bandit.history()
+    bandit.choose_many([{}] * 50)
+    assert bandit.history() == before
+
+
+def test_a_model_that_turns_to_nan_revises_no_hold():
+    alerts, limits = [], {"usd": {"at_most": 2500}}
+    bandit = Bandit(["a", "b"], 5000, limits, model="linear", on_alert=alerts.append)
+    for x in range(60):
+        bandit.learn(bandit.choose({"x": x % 3}, ["a"]).id, x % 2, {"usd": 0.25})
+    waiting = [bandit.choose({"x": 1}, ["a"]) for _ in range(60)]
+    for sums in bandit._worker.player.game.oracle.members[0].ridge.buffers():
+        if sums.is_floating_point():
+            sums.mul_(float("nan"))
+    for choice in waiting[:50]:
+        bandit.learn(choice.id, 1, {"usd": 0.25})
+    assert held(bandit) == pytest.approx(2.5, rel=0.1) and bandit.choose({"x": 1})
+    assert [alert["event"] for alert in alerts] == ["reverted"]

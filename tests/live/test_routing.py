@@ -172,3 +172,34 @@ def test_a_sessions_first_line_in_the_log_has_the_mean_of_its_later_rewards(
     lines = [line for line in map(json.loads, log.read_text().splitlines()) if line["turn"] == 0]
     assert [line["reward"] for line in lines] == [1, 0.5]
     assert (lines[-1]["propensity"], lines[-1]["usd"]) == (first.probability, USD[first.arm])
+
+
+def first_rewards(log):
+    return [
+        line["reward"] for line in map(json.loads, log.read_text().splitlines()) if not line["turn"]
+    ]
+
+
+def test_a_sessions_first_line_follows_a_later_reward_in_parts_and_counts_its_own(store, tmp_path):
+    bandit = opened(store=store, log=(log := tmp_path / "log.jsonl"), prices={"usd": USD})
+    first, later = (bandit.choose({"turn": turn}, session="chat") for turn in range(2))
+    bandit.learn(later.id, 1, key="click")
+    bandit.learn(later.id, 5, key="purchase")
+    bandit.learn(first.id, 2)
+    assert first_rewards(log) == [1, 6, 4]
+
+
+def test_a_failed_first_choice_gets_no_reward_from_its_retry(store, tmp_path):
+    bandit = opened(store=store, log=(log := tmp_path / "log.jsonl"), prices={"usd": USD})
+    bandit.fail(bandit.choose({"turn": 0}, session="chat").id)
+    bandit.learn(bandit.choose({"turn": 1}, session="chat").id, 1)
+    assert len(log.read_text().splitlines()) == 1 and first_rewards(log) == []
+
+
+def test_a_session_is_drawn_afresh_once_the_turns_of_all_its_leads_are_cancelled(store):
+    bandit = opened(store=store)
+    first, second = (bandit.choose(session="chat") for _ in range(2))
+    bandit.cancel(first.id)
+    bandit.cancel(bandit.choose(session="chat").id)
+    bandit.cancel(second.id)
+    assert bandit.choose(session="chat").probability < 1

@@ -22,8 +22,9 @@ def _from_hours(books: Ledger, scope: Scope) -> tuple[int, bool]:
         add_to(total.used, hour.used)
         add_to(total.held, hour.held)
         add_to(total.spare, hour.spare)
-        for name, count in hour.reports.items():
-            total.reports[name] = total.reports.get(name, 0) + count
+        for counts, more in ((total.reports, hour.reports), (total.guesses, hour.guesses)):
+            for name, count in more.items():
+                counts[name] = counts.get(name, 0) + count
     books.records.put_counter((span, "", ""), total)
     upgraded_at, first = books.terms.since.get(HOURS, (-math.inf, 0))
     return first, upgraded_at <= span.start or not first

@@ -314,7 +314,7 @@ def settle(
         _teach(books, entry)
         if entry.logged is not None:
             _log(books, entry, has_changed=used != before.used)
-    elif entry.logged == UNJUDGED and entry.log == LOG:
+    elif entry.logged and entry.log == LOG:
         books.records.drop_lines(LOG, [entry.number])
         entry.logged = ""
     counters = books.post(keys := books.keys(entry), before, after := share_of(entry))
@@ -334,8 +334,25 @@ def _add_reward(books: Ledger, entry: Entry, added: float) -> None:
     books.head.rewards.setdefault(entry.arm, [0, 0.0])[1] += added
     if "reward" in entry.taught and added:
         entry.taught = entry.taught | {"reward": total}
-        lesson = Lesson(entry.number, entry.arm, entry.taught, ["reward"], None, None, added)
-        books.records.put_lesson(lesson)
+        if entry.session.get("is_scored") and (lead := sessions.lead_to_teach(books, entry)):
+            _score(books, lead, entry, total, added)
+        else:
+            lesson = Lesson(entry.number, entry.arm, entry.taught, ["reward"], None, None, added)
+            books.records.put_lesson(lesson)
+
+
+def _score(
+    books: Ledger, lead: Entry, entry: Entry, reward: float, added: float | None = None
+) -> None:
+    """Teach and log a later choice's `reward`, or what is `added` to it, with its `lead`."""
+    outcomes = lead.taught | {"reward": reward}
+    chance = lead.probability if added is None else None
+    lesson = Lesson(lead.number, lead.arm, outcomes, ["reward"], chance, lead.barred, added)
+    books.records.put_lesson(lesson)
+    sessions.note_score(lead, entry, reward if added is None else added)
+    if lead.logged is not None:
+        _log(books, lead, has_changed=True)
+    books.records.put_entry(lead)
 
 
 def _teach(books: Ledger, entry: Entry) -> None:
@@ -348,23 +365,8 @@ def _teach(books: Ledger, entry: Entry) -> None:
         entry.taught = final | entry.taught
         books.head.last_arm, chance = entry.arm, None if entry.has_failed else entry.probability
         lesson = Lesson(entry.number, entry.arm, entry.taught, new, chance, entry.barred)
-        lead = sessions.lead_of(books, entry) if "reward" in new else None
-        if (
-            lead
-            and lead is not entry
-            and lead.can_teach
-            and not lead.may_gain
-            and lead.arm == entry.arm
-        ):
-            # The arm was chosen for the first context, so the session's reward is learned there.
-            outcomes, chance = lead.taught | {"reward": final["reward"]}, lead.probability
-            books.records.put_lesson(
-                Lesson(lead.number, lead.arm, outcomes, ["reward"], chance, lead.barred)
-            )
-            sessions.note_score(lead, final["reward"])
-            if lead.logged is not None:
-                _log(books, lead, has_changed=True)
-            books.records.put_entry(lead)
+        if "reward" in new and (lead := sessions.lead_to_teach(books, entry)):
+            _score(books, lead, entry, final["reward"])
             lesson = lesson._replace(new=[name for name in new if name != "reward"])
         if lesson.new:
             books.records.put_lesson(lesson)

@@ -145,7 +145,8 @@ def revise(books: Ledger, entry: Entry, predicted: Amounts) -> None:
         counter = books.counter(*key)
         counter.revised |= {n: counter.revised.get(n, 0.0) + own for n, own in changes.items()}
         for name in counter.surprises.keys() & changes.keys():  # so much is now allowed for
-            share = changes[name] / (books.waiting_to_reported(counter, name) or math.inf)
+            # A few stragglers must not stand for all the holds to come.
+            share = changes[name] / max(counter.guesses_to_checked(name), 1)
             add_to(counter.surprises, {name: exact(-share)})
         books.records.put_counter(key, counter)
 

@@ -1,11 +1,12 @@
 """The books within one transaction: which counters a choice belongs to, and moving them."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import ZERO, add, add_to, difference
+from cbwlc_torch.live.books.sums import add_to, difference, exact
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -17,6 +18,11 @@ class Share(NamedTuple):
     used: Amounts
     held: Amounts
     spare: Mapping[str, float] = {}  # the part of `held` that it is not expected to use
+    sure: Mapping[str, float] = {}  # the use that was listed or known
+
+    def is_guess(self, name: str) -> bool:
+        """Whether it holds a prediction of that use, which a report will put right."""
+        return name in self.held and name not in self.sure and name not in self.used
 
 
 NOTHING = Share(0, {}, {})
@@ -26,7 +32,24 @@ _span = functools.lru_cache(64)(Span)  # every call needs several, and a lookup 
 def share_of(entry: Entry) -> Share:
     held = entry.held
     spare = entry.spare and {n: min(own, held[n]) for n, own in entry.spare.items() if n in held}
-    return Share(entry.is_round, entry.used, held, spare)
+    return Share(entry.is_round, entry.used, held, spare, entry.sure)
+
+
+def _errors(
+    before: Share, after: Share, names: Sequence[str]
+) -> tuple[dict[str, Decimal], list[str]]:
+    """What a report adds to the expected use of `names`, and those that it is the first of."""
+    errors, first = {}, []
+    for name in names:
+        if name not in after.used or name in after.sure:
+            continue
+        if before.is_guess(name):
+            expected = before.held[name] - before.spare.get(name, 0.0)
+            errors[name] = exact(after.used[name] - expected)
+            first.append(name)
+        elif before.used.get(name, after.used[name]) != after.used[name]:
+            errors[name] = exact(after.used[name] - before.used[name])
+    return errors, first
 
 
 class Ledger:
@@ -61,14 +84,12 @@ class Ledger:
     def counter(self, span: Span, per: str = "", group: str = "") -> Counter:
         return self.records.counter((span, per, group))
 
-    def waiting_to_reported(self, counter: Counter, name: str) -> float:
-        """How many of its rounds have yet to report that use, for each that has."""
-        reports = counter.reports.get(name, 0)
-        return min(counter.rounds - reports, sum(self.head.unreported.values())) / max(reports, 1)
-
     def unforeseen(self, counter: Counter, name: str) -> float:
         """What its holds lack, if they are as far off as those were whose use has come."""
-        return float(counter.surprises.get(name, 0)) * self.waiting_to_reported(counter, name)
+        if name not in self.terms.estimated:
+            return 0.0
+        more = float(counter.surprises.get(name, 0)) * counter.guesses_to_checked(name)
+        return max(more, -abs(float(counter.held.get(name, 0))))
 
     def count_arm(self, kind: str, arm: str) -> None:
         """In this hour's counter: as `chosen` by the bandit, played as the `control`, or
@@ -104,11 +125,12 @@ class Ledger:
         spare = difference(after.spare, before.spare) if self.terms.hard or before.spare else {}
         reports = [(name, (name in after.used) - (name in before.used)) for name in used]
         rounds = after.rounds - before.rounds
-        surprises = {
-            name: add(used[name], held.get(name, ZERO))
-            for name in self.terms.estimated
-            if name in used and name in after.used and (name in before.held or name in before.used)
-        }
+        surprises, checked = _errors(before, after, self.terms.estimated)
+        guesses = [
+            (name, change)
+            for name in self.terms.resources
+            if (change := after.is_guess(name) - before.is_guess(name))
+        ]
         counters = []
         for key in keys.values():
             counter = self.records.counter(key)
@@ -123,8 +145,12 @@ class Ledger:
             add_to(counter.used, used)
             add_to(counter.held, held)
             add_to(counter.spare, spare)
-            if surprises and not per:
+            if not per:
                 add_to(counter.surprises, surprises)
+                for name, change in guesses:
+                    counter.guesses[name] = counter.guesses.get(name, 0) + change
+                for name in checked:
+                    counter.checked[name] = counter.checked.get(name, 0) + 1
             for name, change in reports:
                 counter.reports[name] = counter.reports.get(name, 0) + change
             self.records.put_counter(key, counter)

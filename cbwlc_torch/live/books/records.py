@@ -65,6 +65,12 @@ class Counter:
     revised: Amounts = field(default_factory=dict)  # by how much holds were predicted anew
     # The reported use less what was held for it. The holds that are left are likely as far off.
     surprises: dict[str, Decimal] = field(default_factory=dict)
+    guesses: dict[str, int] = field(default_factory=dict)  # choices that hold a prediction now
+    checked: dict[str, int] = field(default_factory=dict)  # those whose report has replaced one
+
+    def guesses_to_checked(self, name: str) -> float:
+        """Choices that waited through an upgrade leave a count which they never entered."""
+        return max(self.guesses.get(name, 0), 0) / max(self.checked.get(name, 0), 1)
 
 
 class Charge(NamedTuple):
@@ -126,11 +132,12 @@ class Entry:
 
     @property
     def outcomes(self) -> Amounts:
-        """For the log. A session's first choice has the mean of the later rewards, or its own."""
-        if "reward" in self.used or "scores" not in self.session:
+        """For the log. A session's first choice has the mean of the rewards learned with it."""
+        if "scores" not in self.session:
             return self.used
         total, count = self.session["scores"]
-        return self.sure | self.used | {"reward": total / count}
+        mean = (total + self.used.get("reward", 0.0)) / (count + ("reward" in self.used))
+        return self.sure | self.used | {"reward": mean}
 
     @property
     def can_teach(self) -> bool:

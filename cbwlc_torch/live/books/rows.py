@@ -156,6 +156,8 @@ def counter_row(key: Key, counter: Counter) -> Row:
         "spare": {name: str(amount) for name, amount in counter.spare.items() if amount},
         "revised": counter.revised,
         "surprises": {name: str(amount) for name, amount in counter.surprises.items()},
+        "guesses": counter.guesses,
+        "checked": counter.checked,
     }
     name = None if counter.name is None else text(counter.name)
     sums = _sums(counter.used), _sums(counter.held)
@@ -187,6 +189,8 @@ def counter_from(row: Row) -> tuple[Key, Counter]:
         {name: Decimal(amount) for name, amount in more.get("spare", {}).items()},
         more.get("revised", {}),
         {name: Decimal(amount) for name, amount in more.get("surprises", {}).items()},
+        more.get("guesses", {}),
+        more.get("checked", {}),
     )
 
 

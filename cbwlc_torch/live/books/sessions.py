@@ -13,11 +13,20 @@ def _entry(books: Ledger, number: int | None) -> Entry | None:
     return None if number is None else next(iter(books.records.entries([number])), None)
 
 
+def _standing(books: Ledger, number: int | None) -> Entry | None:
+    """That choice, or the latest before it in its session that was not cancelled."""
+    while (entry := _entry(books, number)) and not entry.is_round:
+        number = entry.session.get("earlier")
+    return entry
+
+
 def lead_named(books: Ledger, session: str | None) -> Entry | None:
     """None also if all of its choices were cancelled."""
     if session is None:
         return None
     lead = _entry(books, books.records.lead(books.terms.hashed(session)))
+    if lead and not lead.is_round and not _standing(books, lead.session.get("latest")):
+        return None  # `leave` tells only its own lead, which may be an earlier one
     return lead if lead and lead.session["arm"] is not None else None
 
 
@@ -42,18 +51,27 @@ def leave(books: Ledger, entry: Entry) -> None:
     """After a cancellation, a session has the arm of its latest choice that stands."""
     if not (lead := lead_of(books, entry)) or lead.session.get("latest") != entry.number:
         return
-    latest: Entry | None = entry
-    while latest and not latest.is_round:
-        latest = _entry(books, latest.session.get("earlier"))
+    latest = _standing(books, entry.session.get("earlier"))
     arm = latest and (latest.candidate or latest.drawn)
     lead.session = lead.session | {"arm": arm, "latest": latest and latest.number}
     books.records.put_entry(lead)
 
 
-def note_score(lead: Entry, reward: float) -> None:
-    """A later choice's reward, which is learned with the lead's context."""
+def lead_to_teach(books: Ledger, entry: Entry) -> Entry | None:
+    """The arm was chosen for the first context, so a later choice's reward is learned there."""
+    lead = lead_of(books, entry)
+    if lead is None or lead is entry or lead.arm != entry.arm or lead.has_failed:
+        return None
+    has_its_own = lead.may_gain and not entry.session.get("is_scored")
+    return lead if lead.can_teach and not has_its_own else None
+
+
+def note_score(lead: Entry, entry: Entry, reward: float) -> None:
+    """That later choice's reward, or a further part of it."""
     total, count = lead.session.get("scores", (0.0, 0))
-    lead.session = lead.session | {"scores": [total + reward, count + 1]}
+    is_first = not entry.session.get("is_scored")
+    lead.session = lead.session | {"scores": [total + reward, count + is_first]}
+    entry.session = entry.session | {"is_scored": True}
 
 
 def _as_one_round(sums: dict[str, list[float]]) -> Share:

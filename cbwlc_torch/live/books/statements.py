@@ -75,11 +75,11 @@ def _outlook(
 
 
 def _to_come(books: Ledger, group: Group, groups: int, window: Window) -> float:
-    """A group's rounds. A campaign's end where its hard caps do, at its mean use so far."""
+    """A group's rounds. A campaign's end where its hard caps do, at its mean expected use."""
     name, counter, at, _ = group
     terms, rounds = books.terms, float(rounds_to_come(at.rounds, groups, window)[0] - 1)
     for cap in terms.hard if terms.is_promise(at.limit) else ():
-        use = float(committed(counter, cap.resource))
+        use = float(committed(counter, cap.resource) - counter.spare.get(cap.resource, 0))
         if isinstance(cap, GroupLimit) and scope_of(cap) == scope_of(at.limit) and use > 0:
             rounds = min(rounds, max(0.0, cap.bound_for(name) / use - 1) * at.rounds)
     return rounds
