@@ -22,9 +22,8 @@ def _exact(cell: str) -> str:
     return cell[:-2] if re.fullmatch(r"-?\d+\.0", cell) else cell
 
 
-def groups_in(table: Table, column: str, first: Iterable[str] = ()) -> tuple[np.ndarray, list[str]]:
+def groups_in(cells: pl.Series, first: Iterable[str] = ()) -> tuple[np.ndarray, list[str]]:
     """Each row's number, and the names for those numbers, which begin with the `first`."""
-    cells = Category.read(table, column)
     spellings = cells.unique(maintain_order=True)
     names = {name: number for number, name in enumerate(first)}
     numbers = [names.setdefault(_exact(spelling), len(names)) for spelling in spellings]
@@ -33,12 +32,12 @@ def groups_in(table: Table, column: str, first: Iterable[str] = ()) -> tuple[np.
 
 def _numbered(table: Table, limit: GroupLimit, column: object) -> tuple[np.ndarray, list[str]]:
     key = f"budget.limits.{limit.source}.per"
-    column = table.resolve(column, key)
-    if (count := Category.read(table, column).n_unique()) > MOST_GROUPS:
+    cells = Category.read(table, table.resolve(column, key))
+    if (count := cells.n_unique()) > MOST_GROUPS:
         raise CbwlcError(
             f"{key}: {limit.per!r} has {count:,} values; the limit is {MOST_GROUPS:,}."
         )
-    return groups_in(table, column, dict(limit.named))
+    return groups_in(cells, dict(limit.named))
 
 
 def candidates_column(long: Long | None, limit: GroupLimit) -> str | None:

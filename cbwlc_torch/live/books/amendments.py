@@ -7,7 +7,7 @@ from cbwlc_torch.errors import CbwlcError
 from cbwlc_torch.live.books import holds, periods, verdicts
 from cbwlc_torch.live.books.ledger import NOTHING, Ledger, share_of
 from cbwlc_torch.live.books.records import Counter, Notice
-from cbwlc_torch.live.books.sums import add_to
+from cbwlc_torch.live.books.sums import add_count, add_to
 from cbwlc_torch.live.books.terms import HOURS, Scope, Terms, scope_of
 from cbwlc_torch.tables.table import loose
 
@@ -22,9 +22,10 @@ def _from_hours(books: Ledger, scope: Scope) -> tuple[int, bool]:
         add_to(total.used, hour.used)
         add_to(total.held, hour.held)
         add_to(total.spare, hour.spare)
-        for counts, more in ((total.reports, hour.reports), (total.guesses, hour.guesses)):
-            for name, count in more.items():
-                counts[name] = counts.get(name, 0) + count
+        for name, count in hour.reports.items():
+            add_count(total.reports, name, count)
+        for name, count in hour.guesses.items():
+            add_count(total.guesses, name, count)
     books.records.put_counter((span, "", ""), total)
     upgraded_at, first = books.terms.since.get(HOURS, (-math.inf, 0))
     return first, upgraded_at <= span.start or not first

@@ -30,7 +30,7 @@ from cbwlc_torch.live.books.records import (
     Lesson,
     Notice,
 )
-from cbwlc_torch.live.books.sums import add, exact
+from cbwlc_torch.live.books.sums import add, add_count, exact
 from cbwlc_torch.live.books.terms import MAIN, MAX_WAITING
 from cbwlc_torch.tables.encoding.columns import level
 
@@ -70,13 +70,6 @@ class Draft(NamedTuple):
     most: ByArm | None = None
     session: str | None = None
     kept_to: str | None = None  # the session's arm, as it was when this was drawn
-
-
-def _count(counts: dict[str, int], arm: str, change: int) -> None:
-    if total := counts.get(arm, 0) + change:
-        counts[arm] = total
-    else:
-        counts.pop(arm, None)
 
 
 def answered(books: Ledger, id: Id | None) -> Entry | None:
@@ -191,8 +184,8 @@ def enter(books: Ledger, draft: Draft, caps: Iterable[Limit]) -> Entry | Limit:
     entry.turn, entry.is_unreported = head.turns.get(arm, 0), bool(terms.predicted)
     head.turns[arm] = entry.turn + 1
     head.debuts.setdefault(arm, entry.number)
-    _count(head.awaited, arm, 1)
-    _count(head.unreported, arm, entry.is_unreported)
+    add_count(head.awaited, arm, 1)
+    add_count(head.unreported, arm, entry.is_unreported)
     head.now, head.real = books.now, books.records.real
     head.first_at = books.now if head.first_at is None else head.first_at
     head.due = min(head.due, books.now + min(terms.wait or terms.hold_for, terms.hold_for))
@@ -273,8 +266,8 @@ def settle(
         entry.state == WAITING,
     )
     head.waiting += (state == WAITING) - was_waiting
-    _count(head.awaited, entry.arm, -was_waiting)
-    _count(head.unreported, entry.arm, -was_unreported)
+    add_count(head.awaited, entry.arm, -was_waiting)
+    add_count(head.unreported, entry.arm, -was_unreported)
     if arm is not None and arm != entry.arm:
         outages.note_failure(books, entry)
         entry.arm, entry.sure = arm, holds.sure_use(terms, arm, entry.known)
@@ -305,8 +298,8 @@ def settle(
         was_unreported and not is_void and any(n not in used for n in terms.predicted)
     )
     head.open += entry.is_open - was_open
-    _count(head.awaited, entry.arm, state == WAITING)
-    _count(head.unreported, entry.arm, entry.is_unreported)
+    add_count(head.awaited, entry.arm, state == WAITING)
+    add_count(head.unreported, entry.arm, entry.is_unreported)
     if was_unreported and not (entry.is_unreported or is_void):
         head.heard_at = head.choices
 

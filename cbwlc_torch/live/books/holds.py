@@ -9,14 +9,7 @@ from cbwlc_torch.budgets.states import EXHAUSTED
 from cbwlc_torch.core.limits import Limit
 from cbwlc_torch.live.books.ledger import Ledger, share_of
 from cbwlc_torch.live.books.records import REWARDED, Amounts, ByArm, Counter, Entry, Key
-from cbwlc_torch.live.books.sums import (
-    EXACT,
-    add,
-    add_to,
-    committed,
-    exact,
-    subtract,
-)
+from cbwlc_torch.live.books.sums import EXACT, add, add_to, committed, exact, subtract
 from cbwlc_torch.live.books.terms import Terms, scope_of
 from cbwlc_torch.live.books.verdicts import present, say_once_a_period
 
@@ -137,11 +130,12 @@ def hold_anew(books: Ledger, entry: Entry, predicted: Amounts) -> None:
 
 
 def revise(books: Ledger, entry: Entry, predicted: Amounts) -> None:
-    """Hold by a better prediction. The counters keep the change apart too, for the dual."""
+    """Hold by a better prediction. Overall counters keep the change apart, for the dual."""
     before = expected_of(entry)
     hold_anew(books, entry, predicted)
     changes = {n: own - before[n] for n, own in expected_of(entry).items() if own != before[n]}
-    for key in books.keys(entry).values() if changes else ():
+    overall = (key for (_, per), key in books.keys(entry).items() if not per)
+    for key in overall if changes else ():
         counter = books.counter(*key)
         counter.revised |= {n: counter.revised.get(n, 0.0) + own for n, own in changes.items()}
         for name in counter.surprises.keys() & changes.keys():  # so much is now allowed for

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import NamedTuple
 
 from cbwlc_torch.live.books.records import LOG, Amounts, Counter, Entry, Key, Notice, Records, Span
-from cbwlc_torch.live.books.sums import add_to, difference, exact
+from cbwlc_torch.live.books.sums import add_count, add_to, difference, exact
 from cbwlc_torch.live.books.terms import Scope
 from cbwlc_torch.live.calendar import period_around
 
@@ -95,8 +95,7 @@ class Ledger:
         """In this hour's counter: as `chosen` by the bandit, played as the `control`, or
         `failed`."""
         counter = self.counter(span := self.span("hour"))
-        counts = counter.arms.setdefault(kind, {})
-        counts[arm] = counts.get(arm, 0) + 1
+        add_count(counter.arms.setdefault(kind, {}), arm, 1)
         self.records.put_counter((span, "", ""), counter)
 
     def keys(self, entry: Entry) -> dict[Scope, Key]:
@@ -148,11 +147,11 @@ class Ledger:
             if not per:
                 add_to(counter.surprises, surprises)
                 for name, change in guesses:
-                    counter.guesses[name] = counter.guesses.get(name, 0) + change
+                    add_count(counter.guesses, name, change)
                 for name in checked:
-                    counter.checked[name] = counter.checked.get(name, 0) + 1
+                    add_count(counter.checked, name, 1)
             for name, change in reports:
-                counter.reports[name] = counter.reports.get(name, 0) + change
+                add_count(counter.reports, name, change)
             self.records.put_counter(key, counter)
             counters.append(counter)
         return counters

@@ -9,11 +9,11 @@ from typing import Any
 from cbwlc_torch.errors import CbwlcError, quoted
 from cbwlc_torch.live.books.records import Entry
 from cbwlc_torch.live.books.terms import Terms
-from cbwlc_torch.tables.arm_columns import BARRED, CHOICE_ID, TIME_KEYS
+from cbwlc_torch.tables.arm_columns import BARRED, CHOICE_ID, OFFERS, TIME_KEYS
 from cbwlc_torch.tables.candidates import COLUMN
 from cbwlc_torch.tables.cells import plain_value
 
-OWN_KEYS = (CHOICE_ID, "arm", "propensity", "available", BARRED, "reward")
+OWN_KEYS = (CHOICE_ID, "arm", "propensity", OFFERS, BARRED, "reward")
 OUTCOMES_START = f'"{CHOICE_ID}": '  # within a string, its quotes would be escaped
 
 
@@ -45,16 +45,17 @@ def _outcomes(start: str, entry: Entry, terms: Terms) -> str:
         TIME_KEYS[is_taken]: entry.time,
         "arm": entry.candidate or entry.arm,
     }
-    outcomes = {name: entry.outcomes.get(name) for name in ("reward", *terms.resources)}
+    found = entry.outcomes
+    outcomes = {name: found.get(name) for name in ("reward", *terms.resources)}
     return json.dumps(facts | {"propensity": entry.probability} | outcomes)[1:]
 
 
 def line_for(start: str, entry: Entry, terms: Terms) -> str:
     """`available` is what the choice was really drawn from: the offer, less what was barred."""
-    offer: dict[str, Any] = {"available": entry.offer} if entry.offer else {}
+    offer: dict[str, Any] = {OFFERS: entry.offer} if entry.offer else {}
     if entry.barred:
         drawn_from = [arm for arm in entry.offer or terms.problem.arms if arm not in entry.barred]
-        offer = {"available": drawn_from, BARRED: entry.barred}
+        offer = {OFFERS: drawn_from, BARRED: entry.barred}
     return (
         start + (json.dumps(offer)[1:-1] + ", " if offer else "") + _outcomes(start, entry, terms)
     )

@@ -33,6 +33,14 @@ def add_to(sums: dict[str, Decimal], change: Mapping[str, Decimal]) -> None:
         sums[name] = add(sums.get(name, ZERO), amount)
 
 
+def add_count(counts: dict[str, int], name: str, change: int) -> None:
+    """A count of 0 is left out."""
+    if total := counts.get(name, 0) + change:
+        counts[name] = total
+    else:
+        counts.pop(name, None)
+
+
 def committed(counter: Counter, name: str) -> Decimal:
     """What is used, with what is held."""
     return add(counter.used.get(name, ZERO), counter.held.get(name, ZERO))

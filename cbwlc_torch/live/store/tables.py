@@ -401,7 +401,8 @@ class Tables:
 
     def to_learn_from(self, numbers: Sequence[int]) -> dict[int, Context]:
         if self._forgets != self.head.forgets:  # some of their contexts may be erased
-            self._forgets, self._encodings = self.head.forgets, OrderedDict()
+            self._forgets = self.head.forgets
+            self.forget_encodings()
         kept = self._encodings
         own = {number: Context(None, None, kept[number]) for number in numbers if number in kept}
         return own | self.contexts([number for number in numbers if number not in own])

@@ -25,6 +25,7 @@ from cbwlc_torch.envs.groups import groups_in
 from cbwlc_torch.offline.estimates.out_of_fold import OutOfFold
 from cbwlc_torch.oracles.base import played
 from cbwlc_torch.tables.candidates import ID, PREFIX
+from cbwlc_torch.tables.encoding.columns import Category
 from cbwlc_torch.tables.table import loose
 
 LIKELY_ERROR = 0.25  # of the predicted use; a correction that is less sure than this is shrunk
@@ -58,7 +59,7 @@ def labels_of(log: LoggedEnv, held_out: OutOfFold) -> Labels:
     )
     for column in columns[: max(len(limited), min(MOST_COLUMNS, MOST_CELLS // cells.size))]:
         if counts[column] <= MOST_GROUPS:
-            numbers, names = groups_in(table, column)
+            numbers, names = groups_in(Category.read(table, column))
             own = torch.tensor(numbers, dtype=torch.int32).view(cells.shape)
             for key in {_key(column), *[ID] * (column == long.arm)}:
                 labels[key] = torch.tensor(_marks(names)), own

@@ -19,19 +19,22 @@ def _pages(table: Table, is_own_log: bool, has_candidates: bool) -> np.ndarray |
     """Each row's page: by that column, or else by the order of the slots."""
     if not (column := table.find(SLOT)):
         return None
-    slots = table.text(column).str.extract(r"^\s*(?:slot_)?(\d{1,9})(?:\.0+)?\s*$").cast(pl.Int64)
+    cells, page_column = table.text(column), table.find(PAGE)
+    slots = cells.str.extract(r"^\s*(?:slot_)?(\d{1,9})(?:\.0+)?\s*$").cast(pl.Int64)
     if slots.drop_nulls().n_unique() < 2:
         return None
-    is_named = table.text(column).str.contains("slot_").any()
+    is_named = cells.str.contains("slot_").any()
     # A bandit names the slots that it logs, so a mere number there is the caller's own feature.
     goes_by_order = is_named if is_own_log else has_candidates
-    if not slots.has_nulls() and (named := table.find(PAGE)):
-        pages = table.text(named).fill_null("").rank("dense")
+    if slots.has_nulls():
+        if goes_by_order or page_column:
+            warn(f"Some rows have no number under {column!r}, {NO_PAGES}")
+        return None
+    if page_column:
+        pages = table.text(page_column).fill_null("").rank("dense")
         if not pl.DataFrame({PAGE: pages, SLOT: slots}).is_duplicated().any():
             return pages.to_numpy()  # or else it names a kind of page
-    if slots.has_nulls() and (goes_by_order or table.find(PAGE)):
-        warn(f"Some rows have no number under {column!r}, {NO_PAGES}")
-    if slots.has_nulls() or not goes_by_order:
+    if not goes_by_order:
         return None
     is_first = np.diff(numbers := slots.to_numpy(), prepend=np.inf) <= 0
     is_stray = is_first & (numbers > numbers.min())

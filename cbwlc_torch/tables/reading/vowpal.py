@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from cbwlc_torch.errors import CbwlcError, warn
-from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN
+from cbwlc_torch.tables.arm_columns import MAX_ARMS_IN_A_COLUMN, OFFERS
 from cbwlc_torch.tables.candidates import COLUMN, PREFIX, SLOT, are_fresh
 from cbwlc_torch.tables.reading.format import Format
 from cbwlc_torch.tables.reading.records import from_records
@@ -227,7 +227,7 @@ def read_vowpal(source: str, lines: Iterator[str], format: Format) -> Table:
                 "reward": 0.0 - cost if isinstance(cost, float) else cost,
                 "propensity": _number(example.propensity),
                 "features": example.features[0],
-                "available": [names[action] for action in example.actions] or None,
+                OFFERS: [names[action] for action in example.actions] or None,
             }
             | candidates(example)
             | ({SLOT: example.slot} if example.slot else {})
